@@ -1,0 +1,83 @@
+"""Shape functions on one segment, in its local coordinate t from 0 to 1.
+
+Shapes 0 and 1 are the hats 1 - t and t. Shape k ≥ 2 is a mode: the integral from 0 to t of
+the Legendre polynomial of degree k - 1. Modes vanish at both ends, and their derivatives are
+orthogonal.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Legendre, legendre
+
+# A NumPy array gives a table of constants. A JAX array gives a traced computation.
+Points = Any
+
+
+@cache
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre points and weights on (0, 1)."""
+    points, weights = legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+@cache
+def lobatto(count: int) -> np.ndarray:
+    """Chebyshev points on [0, 1], both ends included."""
+    return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+
+
+@cache
+def _polynomials(degree: int, order: int) -> np.ndarray:
+    """The `order`-th derivatives of the shapes, one a row, in rising powers of 2t - 1.
+
+    The modes themselves come divided by t (1 - t).
+    """
+    table = np.zeros((degree + 1, max(degree, 1)))
+    if order == 1:
+        table[:2, 0] = -1, 1
+    for k in range(2, degree + 1):
+        slope = Legendre.basis(k - 1)
+        if order == 0:
+            polynomial = slope.deriv() * (-2 / (k * (k - 1)))
+        else:
+            polynomial = slope.deriv(order - 1) * 2 ** (order - 1)
+        powers = legendre.leg2poly(polynomial.coef)
+        table[k, : powers.size] = powers
+    return table[:, : max(degree - 1, 1)] if order == 0 else table
+
+
+def shapes(degree: int, t: Points, order: int = 0) -> Points:
+    """All shapes up to `degree` at `t`, or their `order`-th derivatives, along a new first axis."""
+    xp = t.__array_namespace__()
+    table = _polynomials(degree, order).astype(t.dtype)
+    table = table.reshape(table.shape + (1,) * t.ndim)
+    t = t[None]
+    centred = 2 * t - 1
+    result = table[:, -1] + xp.zeros_like(t)
+    for power in reversed(range(table.shape[1] - 1)):
+        result = result * centred + table[:, power]
+    if order > 0:
+        return result
+    # The factor is exact near the ends, where singular data weigh a mode most.
+    index = np.arange(degree + 1).reshape((-1,) + (1,) * (t.ndim - 1))
+    return xp.where(index == 0, 1 - t, xp.where(index == 1, t, result * (t * (1 - t))))
+
+
+@cache
+def gram(degree: int, order: int) -> np.ndarray:
+    """Integrals over (0, 1) of the products of two shapes, or of their first derivatives."""
+    if order == 1:
+        matrix = np.diag([1.0, 1.0] + [1 / (2 * k - 1) for k in range(2, degree + 1)])
+        matrix[0, 1] = matrix[1, 0] = -1
+        return matrix
+    points, weights = gauss(degree + 1)
+    values = shapes(degree, points)
+    return (values * weights) @ values.T
+
+
+@cache
+def heights(degree: int) -> np.ndarray:
+    """The largest magnitude of each shape."""
+    return np.abs(shapes(degree, lobatto(201))).max(axis=1)

@@ -1,0 +1,125 @@
+"""`jax.jit` for arguments that hold the user's functions.
+
+JAX keys a function on its identity, and bakes in the numbers that it reads. A notebook user who
+changes a global `k` and solves again would get the old answer. So those numbers join the key.
+"""
+
+import dis
+import functools
+import types
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# How far the search for numbers follows references, and the largest collection that it opens.
+_DEPTH, _BREADTH = 6, 1000
+_LIBRARIES = {"jax", "jaxlib", "numpy", "equinox", "optax", "builtins"}
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
+    """The global names that some code reads, and the outer names that it assigns."""
+    operations = [(step.opname, step.argval) for step in dis.get_instructions(code)]
+    read = frozenset(name for operation, name in operations if operation == "LOAD_GLOBAL")
+    assigned = frozenset(name for operation, name in operations if operation in ("STORE_GLOBAL", "STORE_DEREF"))
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            read, assigned = read | _names(inner)[0], assigned | _names(inner)[1]
+    return read, assigned
+
+
+def _referents(function: types.FunctionType) -> Iterator[Any]:
+    read, assigned = _names(function.__code__)
+    yield from (function.__globals__.get(name) for name in read - assigned)
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        if name not in assigned and cell != types.CellType():
+            yield cell.cell_contents
+
+
+def _numbers(value: Any, depth: int = _DEPTH) -> Iterator[Hashable]:
+    """What a value holds or reads that could change between two calls."""
+    if isinstance(value, float | np.number):
+        yield value
+    elif isinstance(value, np.ndarray):
+        yield hash(value.tobytes())
+    elif isinstance(value, jax.Array):
+        if not isinstance(value, jax.core.Tracer):
+            yield _Identity(value)
+    elif depth > 0:
+        for part in _parts(value):
+            if isinstance(part, int | str | types.FunctionType) and not isinstance(value, list):
+                yield part
+            yield from _numbers(part, depth - 1)
+
+
+def _parts(value: Any) -> Any:
+    if isinstance(value, types.FunctionType):
+        return () if str(value.__module__).partition(".")[0] in _LIBRARIES else _referents(value)
+    if isinstance(value, types.MethodType):
+        return value.__self__, value.__func__
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, dict):
+        return value.values() if len(value) <= _BREADTH else ()
+    if isinstance(value, list | tuple):
+        return value if len(value) <= _BREADTH else ()
+    if isinstance(value, type | types.ModuleType) or not hasattr(value, "__dict__"):
+        return ()
+    return vars(value), vars(type(value)).get("__call__")
+
+
+def _key(leaf: Any) -> Hashable:
+    if not callable(leaf):
+        return leaf
+    return (leaf if isinstance(leaf, Hashable) else _Identity(leaf)), tuple(_numbers(leaf))
+
+
+class _Statics:
+    """All of a call's arguments but their arrays."""
+
+    def __init__(self, structure: Any, leaves: list[Any]):
+        self.structure, self.leaves = structure, leaves
+        self.key = structure, tuple(map(_key, leaves))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Statics) and self.key == other.key
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that returns arrays. Arrays in its arguments are traced, and the rest is static."""
+
+    def with_arrays(statics: _Statics, arrays: list[Any]) -> Any:
+        leaves = [other if array is None else array for array, other in zip(arrays, statics.leaves, strict=True)]
+        return function(*statics.structure.unflatten(leaves))
+
+    with_arrays.__name__ = function.__name__
+    jitted = jax.jit(with_arrays, static_argnums=0)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf if isinstance(leaf, np.ndarray | np.generic | jax.Array) else None for leaf in leaves]
+        others = [leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)]
+        return jitted(_Statics(structure, others), arrays)
+
+    return call  # type: ignore[return-value]

@@ -1,0 +1,45 @@
+"""Loops and selections that work under every JAX transformation."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` on every leaf of two matching trees."""
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
+
+
+def _per_device(carry: Tree) -> Tree:
+    """Inside `shard_map`, mark a loop's start as differing between devices, as its end will."""
+    for axis in jax.sharding.get_abstract_mesh().manual_axes:
+        carry = select(lax.axis_index(axis) >= 0, carry, carry)
+    return carry
+
+
+def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`lax.while_loop`, for a start that may hold constants."""
+    return lax.while_loop(running, body, _per_device(start))
+
+
+def scan(
+    body: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: Any, *, reverse: bool = False
+) -> Any:
+    """The stacked outputs of `lax.scan`, for a start that may hold constants."""
+    return lax.scan(body, _per_device(start), rows, reverse=reverse)[1]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether some leaf has no value yet, because a transformation is tracing it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def precision(array: Array) -> float:
+    """The spacing of floating-point numbers near 1, at the array's precision."""
+    return float(jnp.finfo(array.dtype).eps)

@@ -1,0 +1,190 @@
+"""The shallow ReLU network, and its kin with pieces of higher degree."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .basis import shapes
+from .control import is_traced
+
+# Up to this many pairs, comparing all of them is quicker to compile and to run than bisection.
+_FEW_PAIRS = 20_000
+
+
+def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
+    """The segment that holds each x. A node belongs to the segment on its right."""
+    if isinstance(nodes, np.ndarray):
+        return np.searchsorted(nodes[1:-1], x, side="right")
+    method = "compare_all" if nodes.size * x.size <= _FEW_PAIRS and nodes.size < 200 else "scan"
+    return jnp.searchsorted(nodes[1:-1], x, side="right", method=method)
+
+
+def _evaluate(spline: "Spline", x: Any, order: int) -> Any:
+    """Values (order 0) or slopes (order 1) at x, in NumPy or JAX as the nodes are."""
+    xp = spline.nodes.__array_namespace__()
+    segment = locate(spline.nodes, x)
+    left, right = spline.nodes[segment], spline.nodes[segment + 1]
+    start, end = spline.values[segment], spline.values[segment + 1]
+    width = xp.where(right > left, right - left, 1)
+    t = xp.asarray((x - left) / width)
+    if order == 0:
+        # From the nearer node, so that both nodal values come out exactly.
+        result = xp.where(t < 0.5, start + t * (end - start), end - (1 - t) * (end - start))
+    else:
+        result = xp.where(xp.isnan(t), t, end - start)
+    if spline.degree > 1:
+        result += xp.sum(spline.modes[:, segment] * shapes(spline.degree, t, order)[2:], axis=0)
+    return result / width if order else result
+
+
+_evaluate_compiled = jax.jit(_evaluate, static_argnums=2)
+
+
+class Spline(eqx.Module):
+    """A continuous piecewise polynomial: a network with ReLU powers 1..p at each breakpoint.
+
+    Call it on any array, at O(log n) a point. The end pieces extend beyond the nodes.
+
+    Attributes:
+        nodes: Both ends and the breakpoints between them, ascending.
+        values: The function at the nodes.
+        modes: Row k - 2 holds each segment's coefficient of the integrated Legendre mode k.
+    """
+
+    nodes: Float[Array, " n+1"]
+    values: Float[Array, " n+1"]
+    modes: Float[Array, "degree-1 n"]
+
+    @property
+    def degree(self) -> int:
+        """The degree of the pieces."""
+        return self.modes.shape[-2] + 1
+
+    @property
+    def segments(self) -> int:
+        """The number of pieces."""
+        return self.nodes.shape[-1] - 1
+
+    @property
+    def breakpoints(self) -> Float[Array, " n-1"]:
+        """The interior nodes, the paper's b."""
+        return self.nodes[..., 1:-1]
+
+    @property
+    def widths(self) -> Float[Array, " n"]:
+        """The lengths of the segments, the paper's h."""
+        return self.nodes[..., 1:] - self.nodes[..., :-1]
+
+    @property
+    def slopes(self) -> Float[Array, " n"]:
+        """The mean slope of each segment."""
+        widths = self.widths
+        return (self.values[..., 1:] - self.values[..., :-1]) / (widths + (widths == 0).astype(widths.dtype))
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The function at x."""
+        return self._at(x, 0)
+
+    def derivative(self, x: ArrayLike) -> Array:
+        """The derivative at x. At a breakpoint it is the one from the right."""
+        return self._at(x, 1)
+
+    def _at(self, x: Any, order: int) -> Array:
+        if self.nodes.ndim != 1:
+            raise ValueError(
+                "This is a batch of functions. Evaluate it with jax.vmap(lambda u: u(x))(batch)."
+            )
+        if isinstance(self.nodes, np.ndarray) and not isinstance(x, jax.Array):
+            return _evaluate(self, np.asarray(x, self.nodes.dtype), order)
+        dtype = jax.dtypes.canonicalize_dtype(self.nodes.dtype)
+        return _evaluate_compiled(self, jnp.asarray(x, dtype), order)
+
+
+class ShallowReLU(Spline):
+    """The network bias + Σ weights[i] relu(x - nodes[i]), with one neuron a segment.
+
+    It stores nodal values and derives the weights. The other way round loses digits once
+    segments are short.
+
+    >>> hat = ShallowReLU([0.0, 0.5, 1.0], [0.0, 1.0, 0.0])
+    >>> float(hat(0.25)), hat.weights.tolist()
+    (0.5, [2.0, -4.0])
+    """
+
+    def __init__(self, nodes: Any, values: Any):
+        """The network that takes `values` at `nodes`, which include both ends."""
+        nodes, values = jnp.asarray(nodes, float), jnp.asarray(values, float)
+        if nodes.ndim != 1 or nodes.shape != values.shape or nodes.size < 2:
+            raise ValueError(
+                "nodes and values must be two lists of one length, at least 2, "
+                f"but their shapes are {nodes.shape} and {values.shape}."
+            )
+        if not is_traced(nodes) and not np.all(np.diff(np.asarray(nodes)) > 0):
+            raise ValueError("nodes must be distinct and in ascending order.")
+        self.nodes, self.values = nodes, values
+        self.modes = jnp.zeros((0, nodes.size - 1), nodes.dtype)
+
+    @classmethod
+    def from_weights(
+        cls, bias: ArrayLike, weights: Any, breakpoints: Any, domain: Any = (0.0, 1.0)
+    ) -> "ShallowReLU":
+        """The network with the paper's parameters c₋₁, c and b. The breakpoints may be unsorted.
+
+        `weights[0]` belongs to the neuron at the left end, and `weights[i]` to `breakpoints[i - 1]`.
+        """
+        weights, breakpoints = jnp.asarray(weights, float), jnp.asarray(breakpoints, float)
+        if breakpoints.ndim != 1 or weights.shape != (breakpoints.size + 1,):
+            raise ValueError(
+                "There must be one more weight than breakpoints, "
+                f"but their shapes are {weights.shape} and {breakpoints.shape}."
+            )
+        if not is_traced((breakpoints, domain)):
+            if not np.all((np.asarray(breakpoints) > domain[0]) & (np.asarray(breakpoints) < domain[1])):
+                raise ValueError(f"breakpoints must lie inside the domain {tuple(domain)}.")
+        spline = add_neurons(bias, weights, breakpoints, jnp.asarray(domain, float))
+        return cls(spline.nodes, spline.values)
+
+    @property
+    def bias(self) -> Float[Array, ""]:
+        """The value at the left end, the paper's c₋₁."""
+        return self.values[..., 0]
+
+    @property
+    def weights(self) -> Float[Array, " n"]:
+        """The first slope, then the jump of the slope at each breakpoint: the paper's c."""
+        slopes = self.slopes
+        xp = slopes.__array_namespace__()
+        return xp.concatenate([slopes[..., :1], slopes[..., 1:] - slopes[..., :-1]], axis=-1)
+
+
+def polyline(nodes: Array, values: Array, degree: int = 1) -> Spline:
+    """Straight pieces through the nodal values, held as a spline of the given degree."""
+    return Spline(nodes, values, jnp.zeros((degree - 1, nodes.size - 1), nodes.dtype))
+
+
+def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array) -> Spline:
+    """Sum neurons into nodal values. Breakpoints are clipped to the domain and sorted."""
+    breakpoints = jnp.clip(breakpoints, domain[0], domain[1])
+    order = jax.lax.cond(
+        jnp.all(breakpoints[1:] >= breakpoints[:-1]),
+        lambda b: jnp.zeros_like(b, dtype=int) + jnp.arange(b.size),
+        lambda b: jnp.argsort(b).astype(int),
+        jax.lax.stop_gradient(breakpoints),
+    )
+    nodes = jnp.concatenate([domain[:1], breakpoints[order], domain[1:]])
+    slopes = jnp.cumsum(jnp.concatenate([weights[:1], weights[1:][order]]))
+    return polyline(nodes, bias + jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)))
+
+
+def as_network(spline: Spline) -> Spline:
+    """The same arrays as a `ShallowReLU` if the pieces are linear, with no check and no copy."""
+    if spline.degree > 1:
+        return spline
+    network = object.__new__(ShallowReLU)
+    for name in ("nodes", "values", "modes"):
+        object.__setattr__(network, name, getattr(spline, name))
+    return network

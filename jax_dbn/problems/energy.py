@@ -1,0 +1,89 @@
+"""The one functional that every solver minimises."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..control import precision
+from .boundary import End
+from .fields import Field, sample
+
+# The tanh-sinh rule on (0, 1) for the reaction's potential. It stays accurate when a pole lies
+# just outside, as that of u / (K + u) does for small K.
+_STEPS = np.linspace(-3, 3, 49)
+_POTENTIAL_POINTS = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
+_POTENTIAL_WEIGHTS = np.cosh(_STEPS) / np.cosh(np.pi / 2 * np.sinh(_STEPS)) ** 2
+_POTENTIAL_WEIGHTS /= _POTENTIAL_WEIGHTS.sum()
+
+
+class Energy(eqx.Module):
+    """J(v) = ∫ ½ a v'² + ½ r (v - target)² - f v + ∫ reaction dv, plus what the two ends add.
+
+    An equation has no target. Least squares has a = f = 0, and its weight is r.
+
+    Attributes:
+        samples: If given, the integral is the midpoint rule on this many points.
+        resolution: The number of cells that the background mesh may use.
+    """
+
+    a: Field
+    r: Field
+    f: Field
+    target: Field | None
+    reaction: Callable[..., Array] | None
+    domain: Float[Array, "2"]
+    interfaces: Float[Array, " k"]
+    left: End
+    right: End
+    samples: int | None = eqx.field(static=True)
+    resolution: int = eqx.field(static=True)
+
+    @property
+    def length(self) -> Array:
+        return self.domain[1] - self.domain[0]
+
+    @property
+    def joints(self) -> Array:
+        """Both ends and the interfaces between them."""
+        return jnp.concatenate([self.domain[:1], self.interfaces, self.domain[1:]])
+
+    @property
+    def harmless_point(self) -> Array:
+        """Where to sample when the value will not be used: no singularity is likely to be there."""
+        return self.domain[0] + 0.381966 * self.length
+
+    def spacing(self, x: Array) -> Array:
+        """About the gap between floating-point numbers at x. Near 0 it is kept from vanishing."""
+        return precision(x) * (jnp.abs(x) + precision(x) * self.length)
+
+    def inside(self, x: Array) -> Array:
+        """Move points off the ends, where the data may be infinite."""
+        low, high = self.domain + jnp.array([1.0, -1.0]) * self.spacing(self.domain)
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+    def first_guess(self) -> Float[Array, "2"]:
+        """End values of the straight line from which a non-linear reaction is solved."""
+        left, right = self.left, self.right
+        return jnp.stack(
+            [jnp.where(left.held, left.level, right.level), jnp.where(right.held, right.level, left.level)]
+        )
+
+    def react(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """The reaction, and its derivative in u."""
+        reaction = self.reaction
+        assert reaction is not None
+        return jax.jvp(lambda u: sample(reaction, x, u), (u,), (jnp.ones_like(u),))
+
+    def potential(self, x: Array, u: Array) -> Array:
+        """The integral of the reaction from 0 to u. If it is not finite at 0, from 1 instead."""
+        assert self.reaction is not None
+        origin = jnp.where(jnp.isfinite(sample(self.reaction, x, jnp.zeros_like(u))), 0.0, 1.0)
+        points = jnp.asarray(_POTENTIAL_POINTS, u.dtype).reshape((-1,) + (1,) * u.ndim)
+        weights = jnp.asarray(_POTENTIAL_WEIGHTS, u.dtype).reshape(points.shape)
+        levels = origin[None] + points * (u - origin)[None]
+        rates = jax.vmap(lambda level: sample(self.reaction, x, level))(levels)  # type: ignore[arg-type]
+        return (u - origin) * jnp.sum(weights * rates, axis=0)

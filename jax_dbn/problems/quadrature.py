@@ -1,0 +1,118 @@
+"""Integration over segments, on the pieces into which the background's cells cut them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..basis import gauss, shapes
+from ..network import Spline, locate
+from .energy import Energy
+
+# Beyond degree + 1 Gauss points, which are exact for constant data: enough for resolved data.
+_EXTRA_POINTS = 6
+
+
+class Quadrature(eqx.Module):
+    """Points and weights, one column a piece. Each piece lies within one segment.
+
+    Attributes:
+        local: The points in their segment's coordinate. If the pieces are the segments themselves
+            this is `None`, for all share the same Gauss points.
+        owner: The segment of each piece, or `None` likewise.
+    """
+
+    nodes: Float[Array, " n+1"]
+    points: Float[Array, "q pieces"]
+    weights: Float[Array, "q pieces"]
+    local: Float[Array, "q pieces"] | None
+    owner: Int[Array, " pieces"] | None
+
+    @property
+    def widths(self) -> Array:
+        """The segments' widths, with 1 for an empty one, so that they can be divided by."""
+        widths = jnp.diff(self.nodes)
+        return jnp.where(widths > 0, widths, 1)
+
+    def shapes(self, degree: int, order: int = 0) -> Any:
+        """The shapes, or their derivatives in the local coordinate, at the points."""
+        if self.local is not None:
+            return shapes(degree, self.local, order)
+        return shapes(degree, gauss(self.points.shape[0])[0][:, None], order).astype(self.points.dtype)
+
+    def spread(self, per_segment: Float[Array, "*rows n"]) -> Float[Array, "*rows 1 pieces"]:
+        """Hand each piece its segment's entry."""
+        return (per_segment if self.owner is None else per_segment[..., self.owner])[..., None, :]
+
+    def collect(self, per_piece: Float[Array, "*rows pieces"]) -> Float[Array, "*rows n"]:
+        """Add up the pieces of each segment."""
+        if self.owner is None:
+            return per_piece
+        totals = jnp.zeros((*per_piece.shape[:-1], self.nodes.size - 1), per_piece.dtype)
+        return totals.at[..., self.owner].add(per_piece, mode="promise_in_bounds")
+
+    def integrate(self, integrand: Float[Array, "q pieces"]) -> Float[Array, " n"]:
+        """The integral over each segment."""
+        return self.collect(jnp.sum(self.weights * integrand, axis=0))
+
+    def moments(self, integrand: Float[Array, "q pieces"], tests: Any) -> Float[Array, "*rows n"]:
+        """The integral over each segment of the integrand times each test function."""
+        weighted = self.weights * integrand
+        if isinstance(tests, np.ndarray):
+            return jnp.tensordot(tests[..., 0], weighted, 1, precision="highest")
+        return self.collect(jnp.sum(tests * jnp.expand_dims(weighted, range(tests.ndim - 2)), axis=-2))
+
+    def evaluate(self, spline: Spline) -> tuple[Array, Array]:
+        """The values and slopes, at the points, of a spline on these nodes."""
+        rise = jnp.diff(spline.values)
+        coefficients = jnp.concatenate([rise[None], spline.modes])
+
+        def combine(order: int) -> Array:
+            table = self.shapes(spline.degree, order)[1:]
+            if isinstance(table, np.ndarray):
+                return jnp.matmul(table[..., 0].T, coefficients, precision="highest")
+            return jnp.sum(table * self.spread(coefficients), axis=0)
+
+        return self.spread(spline.values[:-1]) + combine(0), combine(1) / self.spread(self.widths)
+
+
+def _midpoint_rule(energy: Energy, nodes: Array, samples: int) -> Quadrature:
+    x = energy.domain[0] + energy.length * (jnp.arange(samples, dtype=nodes.dtype) + 0.5) / samples
+    owner = locate(nodes, x)
+    local = (x - nodes[owner]) / (nodes[owner + 1] - nodes[owner])
+    return Quadrature(nodes, x[None], jnp.full_like(x, energy.length / samples)[None], local[None], owner)
+
+
+def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Quadrature:
+    """A rule for products of two pieces of the given degree with the data.
+
+    `edges` are the background's. Pass `None` if the segments resolve the data by themselves.
+    """
+    if energy.samples is not None:
+        return _midpoint_rule(energy, nodes, energy.samples)
+    constant = not any(map(callable, (energy.a, energy.r, energy.f, energy.target, energy.reaction)))
+    # Constant data need the points only to test the next two modes.
+    order = degree + 3 if constant else degree + 1 + _EXTRA_POINTS
+    t, weights = (jnp.asarray(v, nodes.dtype)[:, None] for v in gauss(order))
+    left, right, owner, local = nodes[:-1], nodes[1:], None, None
+    if edges is not None:
+        # A piece starts at each node and at each edge, and ends at whichever comes next. Merging
+        # the two lists in this way takes no sorting.
+        cuts = edges[1:-1]
+        cut_owner = locate(nodes, jax.lax.stop_gradient(cuts))
+        cuts_before = jnp.cumsum(jnp.zeros(nodes.size, int).at[cut_owner + 1].add(1))[:-1]
+        owner = jnp.concatenate([jnp.arange(left.size), cut_owner.astype(int)])
+        next_edge = jnp.concatenate([edges[1:][cuts_before], edges[2:]])
+        left, right = jnp.concatenate([left, cuts]), nodes[1:][owner]
+        right = jnp.where(next_edge < right, next_edge, right)
+        # Not by way of x, whose rounding would show in a short segment far from 0.
+        widths = jnp.diff(nodes)[owner]
+        offsets = (left - nodes[owner])[None] + t * (right - left)[None]
+        local = offsets / jnp.where(widths > 0, widths, 1)[None]
+    x = left[None] + t * (right - left)[None]
+    # An empty piece at an end or an interface must not sample there.
+    x = jnp.where((right > left)[None], energy.inside(x), energy.harmless_point)
+    return Quadrature(nodes, x, weights * (right - left)[None], local, owner)

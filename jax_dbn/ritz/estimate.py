@@ -1,0 +1,92 @@
+"""The largest error of a spline, measured against something better."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import mesh
+from ..basis import lobatto, shapes
+from ..control import precision
+from ..network import Spline, locate
+from ..problems.energy import Energy
+from ..problems.fields import sample
+from ..results import Status, check
+from ..results import Result
+from .iterate import Iterate, solve_on
+from .motion import derivatives_at_ends
+from .task import Task
+
+# The reference has at least this many segments, to see a negative mode that a few would miss.
+_LEAST_SEGMENTS = 16
+
+
+class Estimate(eqx.Module):
+    """max |error| / max |u|, where it is reached, and whether the finer problem has a minimum too."""
+
+    error: Float[Array, ""]
+    x: Float[Array, ""]
+    status: Status
+
+
+def beside_nodes(energy: Energy, nodes: Array) -> Float[Array, "2 n"]:
+    """Points just inside both ends of each segment, on its own side of any jump."""
+    widths = jnp.diff(nodes)
+    ends = jnp.stack([nodes[:-1], nodes[1:]])
+    nudge = jnp.minimum(4 * precision(nodes) * (jnp.abs(ends) + widths[None]), widths[None] / 4)
+    x = energy.inside(ends + jnp.array([[1.0], [-1.0]], nodes.dtype) * nudge)
+    return jnp.where(widths[None] > 0, x, energy.harmless_point)
+
+
+def local_errors(energy: Energy, iterate: Iterate) -> Float[Array, " n"]:
+    """The largest error in each segment: that of the missing modes, and of layers that it hides.
+
+    A layer far thinner than its segment barely excites the modes. It shows as a gap between the
+    flux that the slope carries and the flux that the equation needs at the node.
+    """
+    if energy.target is not None:
+        return iterate.deviations
+    nodes, widths = iterate.nodes, iterate.spline.widths
+    flux = sample(energy.a, beside_nodes(energy, nodes)) * derivatives_at_ends(iterate, 1)
+    gap = jnp.abs(jnp.stack([-flux[0], flux[1]]) - iterate.residuals).max(axis=0)
+    # What a point load must overcome: diffusion over the finest scale that the modes resolve,
+    # or the layer's own stiffness √(a r) if that is more.
+    resolved = iterate.diffusion / widths * (4 * (iterate.spline.degree + 2) ** 2)
+    stiffness = jnp.maximum(resolved, jnp.sqrt(iterate.diffusion) * jnp.sqrt(jnp.abs(iterate.mass))) / widths
+    hidden = jnp.where((widths > 0) & jnp.isfinite(gap / stiffness), gap / stiffness, 0)
+    return jnp.maximum(iterate.deviations, hidden)
+
+
+def _on_pieces(spline: Spline, nodes: Array, t: Array) -> Float[Array, "points pieces"]:
+    """A spline at the local points t of each segment of a finer mesh."""
+    owner = locate(spline.nodes, nodes[:-1])
+    widths = spline.widths[owner]
+    local = ((nodes[:-1] - spline.nodes[owner])[None] + t * jnp.diff(nodes)[None]) / jnp.where(widths > 0, widths, 1)[None]
+    coefficients = jnp.concatenate([spline.values[None, :-1], spline.values[None, 1:], spline.modes])
+    return jnp.sum(shapes(spline.degree, local) * coefficients[:, None, owner], axis=0)
+
+
+def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
+    """Compare with the target, or with a solution of two degrees more on a mesh that resolves the data.
+
+    With `refine=False` the spline's own mesh is known to resolve them.
+    """
+    energy, nodes, edges = task.energy, spline.nodes, task.background.edges
+    if refine:
+        extra = [mesh.uniform(energy.domain, _LEAST_SEGMENTS)] + ([] if edges is None else [edges])
+        nodes = jnp.sort(jnp.concatenate([nodes, *(points[1:-1] for points in extra)]))
+    t = jnp.asarray(lobatto(2 * spline.degree + 7), nodes.dtype)[:, None]
+    low, high = beside_nodes(energy, nodes)
+    x = low[None] + t * (high - low)[None]
+    used = (nodes[1:] > nodes[:-1])[None]
+    if energy.target is None:
+        reference = solve_on(energy, nodes, None, spline.degree + 2, spline)
+        better = _on_pieces(reference.spline, nodes, t)
+        margin, status = local_errors(energy, reference)[None], reference.status
+    else:
+        better = sample(energy.target, x)
+        used &= (sample(energy.r, x) > 0) & jnp.isfinite(better)
+        margin, status = jnp.zeros((1, 1), nodes.dtype), check(False, Result.successful)
+    errors = jnp.where(used, jnp.abs(_on_pieces(spline, nodes, t) - better) + margin, 0)
+    worst, size = jnp.max(errors), jnp.max(jnp.where(used, jnp.abs(better), 0))
+    error = jnp.where(worst == 0, 0, worst / size)
+    return Estimate(error, jnp.min(jnp.where(errors == worst, x, energy.domain[1])), status)

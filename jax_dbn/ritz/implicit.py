@@ -1,0 +1,98 @@
+"""Derivatives of a solved problem, from its optimality conditions and not from the solver's steps.
+
+The breakpoints make the gradient of J vanish, so they move by one solve with its Hessian. The
+values then follow by one linear solve. The rule calls itself, so it holds to every order.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..control import precision
+from ..mesh import interpolate
+from ..network import Spline
+from ..problems.energy import Energy
+from ..results import Result, check
+from .assembly import discretise
+from .iterate import assess, best_values
+from .motion import hessian, kinks, springs
+from .reaction import newton_step
+
+# Breakpoints count as converged if a Newton step would gain no more than this part of the error.
+_CONVERGED = 1e-6
+
+
+class Found(eqx.Module):
+    """What a solve found that depends on the problem. `edges` are the background's."""
+
+    spline: Spline
+    energy: Float[Array, ""]
+    flux: Float[Array, "2"]
+    edges: Float[Array, " cells+1"] | None
+
+
+def _tangent(energy: Energy, change: Energy, found: Found, movable: Bool[Array, " n+1"] | None) -> Found:
+    """How `found` changes with the energy. Only the `movable` nodes seek their optimum."""
+    arrays, rest = eqx.partition(energy, eqx.is_inexact_array)
+    spline = found.spline
+
+    def carried(x: Array) -> Array:
+        """Points keep their place between the ends and interfaces as those move."""
+        return interpolate(x, energy.joints, change.joints)
+
+    def refit(arrays: Energy, nodes: Array, edges: Array | None) -> tuple[tuple[Found, Any], Any]:
+        energy = eqx.combine(arrays, rest)
+        sampled = discretise(energy, nodes, edges, spline.degree)
+        if energy.reaction is None:
+            best = best_values(sampled, None)[0]
+        else:
+            # At the solution, a Newton step does not depend on where it starts.
+            best = newton_step(sampled, Spline(nodes, spline.values, spline.modes))[0]
+        iterate = assess(sampled, best, check(False, Result.successful))
+        at = None if movable is None else kinks(energy, iterate, movable)
+        gradient = None if at is None else at.gradient
+        return (Found(best, iterate.energy, iterate.flux, edges), gradient), (iterate, at)
+
+    _, linear, (iterate, at) = jax.linearize(refit, arrays, spline.nodes, found.edges, has_aux=True)
+    shift, edge_shift = carried(spline.nodes), None if found.edges is None else carried(found.edges)
+    if movable is not None:
+        # A kink at the level of rounding says nothing about where it should be.
+        reach = jnp.pad(jnp.minimum(spline.widths[1:], spline.widths[:-1]), 1)
+        free = movable & (jnp.abs(at.slope_jumps) * reach > 64 * precision(reach) * jnp.max(jnp.abs(spline.values)))
+        curvature, damping = hessian(energy, iterate, at, exact=True), springs(iterate, 0.0)
+        step = curvature.solve(at.gradient, free, damping)
+        remaining = -jnp.sum(at.gradient * step.solution)
+        free &= step.definite & (remaining <= _CONVERGED * jnp.sum(iterate.gains) + 16 * iterate.noise)
+        shift += curvature.solve(linear(change, shift, edge_shift)[1], free, damping).solution
+    return linear(change, shift, edge_shift)[0]
+
+
+def attach(energy: Energy, found: Found, movable: Array | None, ok: Array, poison: bool) -> Found:
+    """Give `found` its derivatives in the energy.
+
+    Those of a failed solve are NaN if `poison` is set, and otherwise zero.
+    """
+    arrays, rest = eqx.partition(energy, eqx.is_inexact_array)
+    counts, static = eqx.partition(rest, eqx.is_array)
+
+    @jax.custom_jvp
+    def attached(arrays: Energy, counts: Energy, found: Found, movable: Array | None, ok: Array) -> Found:
+        return found
+
+    @attached.defjvp
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
+        arrays, counts, _, movable, ok = primals
+
+        def guarded(tree: Any) -> Any:
+            if poison:
+                return jax.tree.map(lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree)
+            return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), tree)
+
+        found = attached(*primals)
+        # Guarded on both sides, for reverse mode runs through this backwards.
+        return found, guarded(_tangent(eqx.combine(arrays, counts, static), guarded(tangents[0]), found, movable))
+
+    return attached(arrays, counts, found, movable, ok)

@@ -1,0 +1,37 @@
+"""A problem made ready for solvers: its energy, with the data resolved."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..mesh import is_anchored
+from ..network import Spline
+from ..problems.background import Background
+from ..problems.energy import Energy
+from .assembly import Sampled, discretise
+from .iterate import Iterate, assess, best_values
+
+
+class Task(eqx.Module):
+    """Minimise `energy` over splines of one degree that have a node on every anchor."""
+
+    energy: Energy
+    background: Background
+    anchors: Float[Array, " k"]
+    degree: int = eqx.field(static=True)
+
+    def sample(self, nodes: Array) -> Sampled:
+        return discretise(self.energy, nodes, self.background.edges, self.degree)
+
+    def solve_on(self, nodes: Array, guess: Spline | None = None) -> Iterate:
+        """The Ritz solution on the given nodes."""
+        sampled = self.sample(nodes)
+        return assess(sampled, *best_values(sampled, guess))
+
+    def movable(self, nodes: Array) -> Bool[Array, " n+1"]:
+        return ~is_anchored(nodes, self.anchors)
+
+    def is_ordered(self, nodes: Array) -> Bool[Array, ""]:
+        """Whether the nodes ascend by more than rounding, up to any padding."""
+        apart = jnp.diff(nodes) > 2 * self.energy.spacing(nodes[1:])
+        return jnp.all(apart | (nodes[:-1] == nodes[-1]))

@@ -1,0 +1,91 @@
+"""What `solve` returns."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .basis import gauss
+from .control import is_traced
+from .network import Spline
+from .problems.fields import sample
+from .results import Result, Status
+
+# Gauss points a segment in `integrate`, beyond those that a square of the solution needs.
+_EXTRA_POINTS = 8
+
+
+class Solution(eqx.Module):
+    """A solved problem. Call it on any array.
+
+    Attributes:
+        network: A `ShallowReLU` at degree 1, and otherwise a `Spline`.
+        energy: The paper's J.
+        flux: a u' at the left and the right end.
+        error_estimate: The estimated max |error| / max |u|.
+        stats: `num_steps`, and what the solver adds.
+    """
+
+    network: Spline
+    energy: Float[Array, ""]
+    flux: Float[Array, "2"]
+    error_estimate: Float[Array, ""]
+    status: Status
+    stats: dict[str, Array]
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The solution at x."""
+        return self.network(x)
+
+    def derivative(self, x: ArrayLike) -> Array:
+        """The derivative at x. At a breakpoint it is the one from the right."""
+        return self.network.derivative(x)
+
+    @property
+    def breakpoints(self) -> Array:
+        """The `segments - 1` interior nodes, ascending."""
+        return self.network.breakpoints
+
+    @property
+    def success(self) -> Any:
+        """Whether the answer can be trusted. For a batch, or under `jit`, it is an array."""
+        code = self.status.code
+        return code == 0 if is_traced(code) or code.ndim else int(code) == 0
+
+    @property
+    def result(self) -> Any:
+        """A `Result`. For a batch, or under `jit`, it is an array of their numbers."""
+        code = self.status.code
+        return code if is_traced(code) or code.ndim else Result(int(code))
+
+    @property
+    def message(self) -> str:
+        """The result in words."""
+        return self.status.describe()
+
+    def integrate(self, integrand: Callable[[Array, Array], Any] | None = None) -> Array:
+        """The integral over the domain of `integrand(x, u)`, or of u itself.
+
+        It uses a Gauss rule on each segment, so the integrand must be smooth on their scale.
+        """
+        nodes = jnp.asarray(self.network.nodes)
+        t, weights = (jnp.asarray(v, nodes.dtype)[:, None] for v in gauss(self.network.degree + 1 + _EXTRA_POINTS))
+        widths = jnp.diff(nodes)[None]
+        x = nodes[None, :-1] + t * widths
+        values = self(x) if integrand is None else sample(integrand, x, self(x))
+        return jnp.sum(weights * widths * values)
+
+    def plot(self, ax: Any = None, *, exact: Callable[[Array], Any] | None = None) -> Any:
+        """Draw the solution with its breakpoints, and return the Matplotlib axes."""
+        from .plotting import plot_spline
+
+        return plot_spline(self.network, ax, exact=exact)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the solution to a file that `jax_dbn.load` reads back exactly."""
+        from .io.saved import save
+
+        save(self, path)

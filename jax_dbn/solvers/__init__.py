@@ -1,0 +1,1 @@
+"""Methods that place the breakpoints, and the driver that they share."""

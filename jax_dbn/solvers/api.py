@@ -1,0 +1,115 @@
+"""`solve`, the one way in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..compiling import compiled
+from ..control import is_traced
+from ..network import Spline
+from ..problems.arguments import as_count, as_positive
+from ..problems.equations import MAX_RESOLUTION, Problem, energy_of
+from ..results import Result, SolveError
+from ..solution import Solution
+from .adaptive import Refiner
+from .base import Solver, conclude
+from .newton import JointNewton
+from .request import Init, as_init, as_segments, check_problem, check_samples
+from .tolerance import solve_to_tolerance
+
+
+def solve(
+    problem: Problem,
+    segments: int | None = None,
+    *,
+    tol: float | None = None,
+    degree: int | None = None,
+    solver: Solver[Any] | Refiner | None = None,
+    init: Init = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    freeze_breakpoints: bool = False,
+) -> Solution:
+    """Find the spline of least energy, breakpoints included.
+
+    Args:
+        problem: A `DiffusionReaction` or a `LeastSquares`.
+        segments: The number of pieces. With it, `solve` works under `jit`, `vmap` and `grad`.
+        tol: Ask for max |error| ≤ tol · max |u|. Without `segments` it chooses size and degree,
+            and defaults to 1e-6 (1e-3 in float32). With `segments` it is only checked.
+        degree: The degree of the pieces. With `segments` it defaults to 1.
+        solver: `DBN`, `AdBN`, `AFEM` or `Optax`, in place of the default `JointNewton`.
+        init: Breakpoints, or an earlier solution, to start from.
+        max_steps: A limit on the solver's steps. Reaching it is no failure.
+        throw: Raise `SolveError` if the answer cannot be trusted. Under `jit` or `vmap` nothing can
+            be raised, so its numbers and derivatives are NaN. With `False`, check `success`.
+        freeze_breakpoints: Leave the breakpoints' motion out of derivatives.
+
+    >>> u = solve(DiffusionReaction(f=2.0), segments=4)
+    >>> u.breakpoints.round(3).tolist(), round(float(u(0.5)), 3)
+    ([0.25, 0.5, 0.75], 0.25)
+    """
+    check_problem(problem)
+    if solver is not None and not isinstance(solver, Solver | Refiner):
+        raise TypeError(
+            f"solver must be DBN(), AdBN(tol), AFEM(tol), Optax(optimizer) or None, but it is {solver!r}."
+        )
+    limit = None if tol is None else as_positive("tol", tol)
+    steps = None if max_steps is None else np.asarray(as_count("max_steps", max_steps, 0, 2**31 - 1))
+    start = as_init(init, problem, None if segments is None else as_segments(problem, segments))
+    if segments is None and start is not None and (solver is not None or tol is None):
+        segments = start.segments if isinstance(start, Spline) else start.size + 1
+    if degree is None and tol is None and solver is None and isinstance(start, Spline) and segments == start.segments:
+        degree = start.degree
+
+    if segments is None:
+        if solver is not None:
+            raise ValueError(f"{type(solver).__name__} needs segments. To solve to a tolerance, leave out solver.")
+        solution = _resolving(problem, lambda cells: solve_to_tolerance(problem, limit, degree, start, steps, cells))
+    elif isinstance(solver, Refiner):
+        size = as_segments(problem, segments)
+        solution = _resolving(problem, lambda cells: solver.solve(problem, size, degree, limit, start, steps, cells))
+    else:
+        method, size = solver or JointNewton(), as_segments(problem, segments)
+        order = method.checked_degree(degree, size)
+        check_samples(problem, size, order)
+        steps = np.asarray(method.default_steps) if steps is None else steps
+        options = bool(freeze_breakpoints), bool(throw)
+        solution = _resolving(problem, lambda cells: _solve(problem, method, size, order, limit, start, steps, cells, *options))
+    if throw and not is_traced(solution.status.code) and not solution.success:
+        raise SolveError(solution.message)
+    return solution
+
+
+def _resolving(problem: Problem, attempt: Callable[[int], Solution]) -> Solution:
+    """Try again with more background cells for as long as the data need them."""
+    cells = problem.resolution
+    while True:
+        solution = attempt(cells)
+        code = solution.status.code
+        if isinstance(code, jax.core.Tracer) or int(code) != Result.data_unresolved or cells >= MAX_RESOLUTION:
+            return solution
+        cells = min(8 * cells, MAX_RESOLUTION)
+
+
+@compiled
+def _solve(
+    problem: Problem,
+    solver: Solver[Any],
+    segments: int,
+    degree: int,
+    tol: Array | None,
+    init: Init,
+    max_steps: Array,
+    cells: int,
+    frozen: bool,
+    poison: bool,
+) -> Solution:
+    energy = energy_of(problem, cells)
+    state = solver.run(energy, solver.prepare(energy, segments, degree, init), max_steps)
+    task = state.task(energy)
+    best = solver.best(task, state.memory)
+    return conclude(energy, task, best, state.steps, tol=tol, frozen=frozen, poison=poison)

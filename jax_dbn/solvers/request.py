@@ -1,0 +1,74 @@
+"""Checks on what the user asks of a solver, made before anything is compiled."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..control import is_traced
+from ..network import Spline
+from ..problems.arguments import as_count
+from ..problems.equations import DiffusionReaction, LeastSquares, Problem
+from ..solution import Solution
+
+# Breakpoints or an earlier solution. `as_init` turns it into an array, a `Spline` or `None`.
+Init = Any
+
+# Memory goes as segments × degree², and is a few gigabytes at this limit.
+MAX_SEGMENTS = 2_000_000
+MAX_DEGREE = 10
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, DiffusionReaction | LeastSquares):
+        raise TypeError(f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}.")
+
+
+def as_segments(problem: Problem, segments: Any) -> int:
+    check_problem(problem)
+    segments = as_count("segments", segments, 1, MAX_SEGMENTS)
+    if segments <= (interfaces := len(problem.interfaces)):
+        raise ValueError(
+            f"A breakpoint stays on each of the {interfaces} interfaces, so segments must be "
+            f"at least {interfaces + 1}, but it is {segments}."
+        )
+    return segments
+
+
+def as_degree(degree: Any, segments: int) -> int:
+    degree = 1 if degree is None else as_count("degree", degree, 1, MAX_DEGREE)
+    as_count(f"At degree {degree}, segments", segments, 1, MAX_SEGMENTS // degree**2)
+    return degree
+
+
+def check_samples(problem: Problem, segments: int, degree: int) -> None:
+    if isinstance(problem, LeastSquares) and problem.samples is not None:
+        needed = segments * degree + 1 - (problem.left is not None) - (problem.right is not None)
+        if problem.samples < needed:
+            raise ValueError(
+                f"{problem.samples} samples are too few for {segments} segments of degree "
+                f"{degree}, which need at least {needed}."
+            )
+
+
+def as_init(init: Init, problem: Problem, segments: int | None) -> Init:
+    if isinstance(init, Solution):
+        init = init.network
+    if isinstance(init, Spline) and init.nodes.ndim != 1:
+        raise ValueError("init is a batch of solutions. Pass it through jax.vmap, beside the problems.")
+    if init is None or isinstance(init, Spline):
+        return init
+    points = jnp.asarray(init) if is_traced(init) else np.asarray(init)
+    if points.ndim != 1 or points.dtype.kind not in "fiu":
+        raise TypeError(f"init must be a list of breakpoints or an earlier solution, but it is {init!r}.")
+    if segments is not None and points.size != segments - 1:
+        raise ValueError(f"{segments} segments have {segments - 1} breakpoints, but init holds {points.size}.")
+    points = points.astype(float)
+    if not is_traced((points, problem.domain)):
+        nodes = np.concatenate([[problem.domain[0]], points, [problem.domain[1]]])
+        if not np.all(ascending := np.diff(nodes) > 0):
+            raise ValueError(
+                "init must hold finite, distinct, ascending breakpoints inside the domain, "
+                f"but that fails at x = {points[min(np.argmin(ascending), points.size - 1)]}."
+            )
+    return points

@@ -1,0 +1,1 @@
+solve_to_tolerance=None
