@@ -11,6 +11,7 @@ _HOMES = {
     "AdBN": "solvers.adaptive",
     "DBN": "solvers.dbn",
     "DiffusionReaction": "problems.equations",
+    "Fit": "regression.result",
     "JointNewton": "solvers.newton",
     "LeastSquares": "problems.equations",
     "Neumann": "problems.boundary",
@@ -23,6 +24,7 @@ _HOMES = {
     "SolveError": "results",
     "Spline": "network",
     "compare": "comparison",
+    "fit": "regression.api",
     "load": "io.saved",
     "solve": "solvers.api",
 }
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from .problems.boundary import Robin as Robin
     from .problems.equations import DiffusionReaction as DiffusionReaction
     from .problems.equations import LeastSquares as LeastSquares
+    from .regression.api import fit as fit
+    from .regression.result import Fit as Fit
     from .results import Result as Result
     from .results import SolveError as SolveError
     from .solution import Solution as Solution

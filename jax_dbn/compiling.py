@@ -12,12 +12,15 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # How far the search for numbers follows references, and the largest collection that it opens.
 _DEPTH, _BREADTH = 6, 1000
 _LIBRARIES = {"jax", "jaxlib", "numpy", "equinox", "optax", "builtins"}
+# A solve is hundreds of tiny kernels. XLA's older emitters compile and run those a third faster.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 class _Identity:
@@ -38,7 +41,9 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     """The global names that some code reads, and the outer names that it assigns."""
     operations = [(step.opname, step.argval) for step in dis.get_instructions(code)]
     read = frozenset(name for operation, name in operations if operation == "LOAD_GLOBAL")
-    assigned = frozenset(name for operation, name in operations if operation in ("STORE_GLOBAL", "STORE_DEREF"))
+    assigned = frozenset(
+        name for operation, name in operations if operation in ("STORE_GLOBAL", "STORE_DEREF")
+    )
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             read, assigned = read | _names(inner)[0], assigned | _names(inner)[1]
@@ -105,21 +110,56 @@ class _Statics:
         return isinstance(other, _Statics) and self.key == other.key
 
 
+@functools.cache
+def _tuning() -> dict[str, Any]:
+    """Those of the tuned options that this version of XLA knows."""
+
+    def known(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _CPU_OPTIONS.items() if known(name, value)}
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs under `jit`, `vmap`, `grad` or their like."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
+
+
 def compiled(function: Function) -> Function:
     """Compile a function that returns arrays. Arrays in its arguments are traced, and the rest is static."""
 
     def with_arrays(statics: _Statics, arrays: list[Any]) -> Any:
-        leaves = [other if array is None else array for array, other in zip(arrays, statics.leaves, strict=True)]
+        leaves = [
+            other if array is None else array
+            for array, other in zip(arrays, statics.leaves, strict=True)
+        ]
         return function(*statics.structure.unflatten(leaves))
 
     with_arrays.__name__ = function.__name__
-    jitted = jax.jit(with_arrays, static_argnums=0)
+
+    @functools.cache
+    def jitted(nested: bool) -> Callable[..., Any]:
+        # Only the outermost program may set compiler options.
+        return jax.jit(
+            with_arrays, static_argnums=0, compiler_options=None if nested else _tuning()
+        )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf if isinstance(leaf, np.ndarray | np.generic | jax.Array) else None for leaf in leaves]
-        others = [leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)]
-        return jitted(_Statics(structure, others), arrays)
+        arrays = [
+            leaf if isinstance(leaf, np.ndarray | np.generic | jax.Array) else None
+            for leaf in leaves
+        ]
+        others = [
+            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
+        ]
+        return jitted(is_transformed())(_Statics(structure, others), arrays)
 
     return call  # type: ignore[return-value]

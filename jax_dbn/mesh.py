@@ -47,7 +47,9 @@ def equidistribute(
     return jnp.where(index >= total, anchors[-1], placed.at[slots.astype(int)].set(anchors))
 
 
-def regrade(nodes: Float[Array, " n+1"], shares: Float[Array, " n"], anchors: Array) -> Float[Array, " n+1"]:
+def regrade(
+    nodes: Float[Array, " n+1"], shares: Float[Array, " n"], anchors: Array
+) -> Float[Array, " n+1"]:
     """Equidistribute, with each old segment's share leaning toward its shorter neighbours.
 
     Spread evenly, the share of a long segment beside a thin layer would throw nodes far from it.
@@ -73,6 +75,11 @@ def uniform(anchors: Array, size: int, count: ArrayLike | None = None) -> Array:
     """Segments as equal as the anchors allow."""
     ends = jnp.stack([anchors[0], anchors[-1]])
     return equidistribute(ends, jnp.ones_like(ends[:1]), anchors, size, count)
+
+
+def without_repeats(nodes: Array) -> Array:
+    """Turn repeated nodes into padding."""
+    return jnp.sort(jnp.where(jnp.pad(jnp.diff(nodes) > 0, (0, 1)), nodes, nodes[-1]))
 
 
 def subdivide(nodes: Float[Array, " n+1"], parts: Float[Array, " n"]) -> Float[Array, " n+1"]:

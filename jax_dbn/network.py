@@ -83,7 +83,9 @@ class Spline(eqx.Module):
     def slopes(self) -> Float[Array, " n"]:
         """The mean slope of each segment."""
         widths = self.widths
-        return (self.values[..., 1:] - self.values[..., :-1]) / (widths + (widths == 0).astype(widths.dtype))
+        return (self.values[..., 1:] - self.values[..., :-1]) / (
+            widths + (widths == 0).astype(widths.dtype)
+        )
 
     def __call__(self, x: ArrayLike) -> Array:
         """The function at x."""
@@ -143,7 +145,9 @@ class ShallowReLU(Spline):
                 f"but their shapes are {weights.shape} and {breakpoints.shape}."
             )
         if not is_traced((breakpoints, domain)):
-            if not np.all((np.asarray(breakpoints) > domain[0]) & (np.asarray(breakpoints) < domain[1])):
+            if not np.all(
+                (np.asarray(breakpoints) > domain[0]) & (np.asarray(breakpoints) < domain[1])
+            ):
                 raise ValueError(f"breakpoints must lie inside the domain {tuple(domain)}.")
         spline = add_neurons(bias, weights, breakpoints, jnp.asarray(domain, float))
         return cls(spline.nodes, spline.values)
@@ -188,3 +192,8 @@ def as_network(spline: Spline) -> Spline:
     for name in ("nodes", "values", "modes"):
         object.__setattr__(network, name, getattr(spline, name))
     return network
+
+
+def on_host(spline: Spline) -> Spline:
+    """The same spline in NumPy arrays. Evaluating it compiles nothing."""
+    return jax.tree.map(np.asarray, spline)

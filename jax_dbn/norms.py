@@ -1,44 +1,127 @@
-"""Errors against a known solution."""
+"""Errors against a known solution. They are measured on the host, so any size compiles once."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .basis import gauss
-from .network import Spline
-from .problems.fields import Field, sample
+from .compiling import compiled
+from .network import Spline, on_host
+from .problems.fields import sample, trace
 
-# Each segment is cut in halves, and those toward its ends this many times, to follow singularities
-# and layers there. The even cuts catch a feature that a long segment spans.
-_GRADINGS, _EVEN_CUTS, _POINTS = 40, 32, 8
+Function = Callable[[Any], Any]
 
-
-def _rule(nodes: Array) -> tuple[Array, Array]:
-    """Points and weights that integrate the error of a spline on these nodes."""
-    graded = 0.5 ** jnp.arange(_GRADINGS, 0, -1, dtype=nodes.dtype) / _EVEN_CUTS
-    even = jnp.linspace(0, 1, _EVEN_CUTS + 1, dtype=nodes.dtype)
-    cuts = jnp.concatenate([even[:1], graded, even[1:-1], 1 - graded[::-1], even[-1:]])
-    t, weights = (jnp.asarray(v, nodes.dtype)[None] for v in gauss(_POINTS))
-    local = (cuts[:-1, None] + t * jnp.diff(cuts)[:, None]).reshape(1, -1)
-    widths = jnp.diff(nodes)[:, None]
-    return nodes[:-1, None] + widths * local, widths * (weights * jnp.diff(cuts)[:, None]).reshape(1, -1)
+# Each segment is cut evenly, to catch a feature that it spans, and in halves toward both its ends,
+# to follow a singularity or a layer there.
+_EVEN_CUTS, _HALVINGS, _POINTS = 32, 40, 6
+# Past this many segments the cuts thin out, which bounds the memory.
+_MANY_SEGMENTS = 2000
+_BATCH = 2**16
 
 
-def seminorm_error(spline: Spline, exact: Callable[[Array], Array], a: Field | None = None) -> Array:
-    """The relative H¹-seminorm error, the paper's eₙ. With `a`, the slopes are weighted by it."""
-    x, weights = _rule(jnp.asarray(spline.nodes))
-    slopes = sample(jax.grad(exact), x)
+@compiled
+def _batch(function: Function, x: Array, slope: bool) -> Array:
+    traced = trace("the exact solution", function)
+    return sample(jax.grad(traced) if slope else traced, x)  # type: ignore[arg-type]
+
+
+def evaluate(function: Function, x: np.ndarray, *, slope: bool = False) -> np.ndarray:
+    """A JAX function of one scalar, or its derivative, on any array."""
+    batches = np.pad(x.ravel(), (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)
+    return np.concatenate([_batch(function, batch, slope) for batch in batches])[: x.size].reshape(
+        x.shape
+    )
+
+
+def _rule(spline: Spline) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that integrate the error of a spline."""
+    thinning = -(-spline.segments // _MANY_SEGMENTS)
+    graded = 0.5 ** np.arange(1, _HALVINGS // thinning + 1) / _EVEN_CUTS
+    cuts = np.sort(
+        np.concatenate([np.linspace(0, 1, _EVEN_CUTS // thinning + 2), graded, 1 - graded])
+    )
+    t, weights = gauss(_POINTS)
+    nodes = np.asarray(spline.nodes)[:, None]
+    widths = np.diff(nodes, axis=0)
+    x = nodes[:-1] + widths * (cuts[:-1, None] + t * np.diff(cuts)[:, None]).ravel()
+    return x.astype(nodes.dtype), widths * (weights * np.diff(cuts)[:, None]).ravel()
+
+
+def _relative(found: np.ndarray, exact: np.ndarray, weights: np.ndarray) -> float:
     # Rounding can put a point on a singular end.
-    weights, slopes = (jnp.where(jnp.isfinite(slopes), v, 0) for v in (weights, slopes))
-    if a is not None:
-        weights *= sample(a if callable(a) else jnp.asarray(a), x)
-    return jnp.sqrt(jnp.sum(weights * (spline.derivative(x) - slopes) ** 2) / jnp.sum(weights * slopes**2))
+    used = np.isfinite(exact)
+    return float(
+        np.sqrt(np.sum((weights * (found - exact) ** 2)[used]) / np.sum((weights * exact**2)[used]))
+    )
 
 
-def max_error(spline: Spline, exact: Callable[[Array], Array]) -> Array:
-    """max |error| / max |u|, sampled at some 900 points a segment."""
-    x, _ = _rule(jnp.asarray(spline.nodes))
-    values = sample(exact, x)
-    return jnp.max(jnp.abs(spline(x) - values)) / jnp.max(jnp.abs(values))
+def seminorm_error(spline: Spline, exact: Function, a: Function | None = None) -> float:
+    """The relative H¹-seminorm error, the paper's eₙ. With `a`, the slopes are weighted by it."""
+    x, weights = _rule(spline)
+    weights = weights if a is None else weights * evaluate(a, x)
+    return _relative(
+        np.asarray(on_host(spline).derivative(x)), evaluate(exact, x, slope=True), weights
+    )
+
+
+def l2_error(spline: Spline, exact: Function) -> float:
+    """The relative L² error."""
+    x, weights = _rule(spline)
+    return _relative(np.asarray(on_host(spline)(x)), evaluate(exact, x), weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class Deviation:
+    """The `largest` absolute error, its place `x`, the `rms` error, and the `size` max |u|."""
+
+    largest: float
+    x: float
+    rms: float
+    size: float
+
+
+def deviation(spline: Spline, exact: Function) -> Deviation:
+    """Sample the error densely, then close in on the largest."""
+    spline = on_host(spline)
+    x, weights = _rule(spline)
+    x, weights = np.append(x, spline.nodes), np.pad(weights.ravel(), (0, spline.nodes.size))
+
+    def errors_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = evaluate(exact, x)
+        defined = np.isfinite(values)
+        return np.where(defined, np.abs(spline(x) - values), 0), np.where(
+            defined, np.abs(values), 0
+        )
+
+    errors, sizes = errors_at(x)
+    worst = x[np.argmax(errors)]
+    around = (
+        np.max(x[x < worst], initial=spline.nodes[0]),
+        np.min(x[x > worst], initial=spline.nodes[-1]),
+    )
+    # An even grid catches a spike inside a long segment.
+    finer = np.concatenate(
+        [
+            [worst],
+            np.linspace(*around, 1001),
+            np.linspace(spline.nodes[0], spline.nodes[-1], _BATCH - 1002),
+        ]
+    )
+    closer, more_sizes = errors_at(finer.astype(x.dtype))
+    largest = float(np.max(closer))
+    rms = largest and largest * float(
+        np.sqrt(np.sum(weights * (errors / largest) ** 2) / np.sum(weights))
+    )
+    return Deviation(
+        largest, float(finer[np.argmax(closer)]), rms, float(max(sizes.max(), more_sizes.max()))
+    )
+
+
+def max_error(spline: Spline, exact: Function) -> float:
+    """max |error| / max |u|."""
+    found = deviation(spline, exact)
+    return found.largest and found.largest / found.size

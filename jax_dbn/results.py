@@ -140,7 +140,9 @@ class Status(eqx.Module):
     def describe(self) -> str:
         """The message. It needs concrete values."""
         result = Result(int(self.code))
-        message = _MESSAGES[result].format(x=f"{float(self.x):.8g}", value=f"{float(self.value):.3g}")
+        message = _MESSAGES[result].format(
+            x=f"{float(self.x):.8g}", value=f"{float(self.value):.3g}"
+        )
         if result in _HELPED_BY_64_BITS and self.x.dtype != np.float64:
             message += _64_BIT_ADVICE
         return message

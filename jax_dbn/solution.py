@@ -1,18 +1,21 @@
 """What `solve` returns."""
 
+import dataclasses
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .basis import gauss
 from .control import is_traced
-from .network import Spline
+from .network import Spline, as_network
 from .problems.fields import sample
-from .results import Result, Status
+from .results import Result, Status, check
 
 # Gauss points a segment in `integrate`, beyond those that a square of the solution needs.
 _EXTRA_POINTS = 8
@@ -72,7 +75,10 @@ class Solution(eqx.Module):
         It uses a Gauss rule on each segment, so the integrand must be smooth on their scale.
         """
         nodes = jnp.asarray(self.network.nodes)
-        t, weights = (jnp.asarray(v, nodes.dtype)[:, None] for v in gauss(self.network.degree + 1 + _EXTRA_POINTS))
+        t, weights = (
+            jnp.asarray(v, nodes.dtype)[:, None]
+            for v in gauss(self.network.degree + 1 + _EXTRA_POINTS)
+        )
         widths = jnp.diff(nodes)[None]
         x = nodes[None, :-1] + t * widths
         values = self(x) if integrand is None else sample(integrand, x, self(x))
@@ -89,3 +95,20 @@ class Solution(eqx.Module):
         from .io.saved import save
 
         save(self, path)
+
+
+def without_padding(solution: Solution, **stats: Any) -> Solution:
+    """Drop the empty segments at the right end, and add to the statistics. It needs concrete values."""
+    nodes, values, modes = map(np.asarray, jax.tree.leaves(solution.network))
+    count = max(int(np.sum(nodes < nodes[-1])), 1)
+    arrays, stats = jax.device_put(
+        ((nodes[: count + 1], values[: count + 1], modes[:, :count]), stats)
+    )
+    return dataclasses.replace(
+        solution, network=as_network(Spline(*arrays)), stats=solution.stats | stats
+    )
+
+
+def failed(solution: Solution, result: Result, x: ArrayLike, value: ArrayLike) -> Solution:
+    """The same solution, marked with a failure."""
+    return dataclasses.replace(solution, status=check(True, result, x, value))

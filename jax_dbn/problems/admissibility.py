@@ -18,7 +18,9 @@ def check_statement(energy: Energy) -> Status:
     """The domain, the interfaces and the boundary conditions."""
     joints = energy.joints
     ordered = jnp.isfinite(energy.length) & (jnp.diff(joints) > 4 * energy.spacing(joints[1:]))
-    numbers = jnp.array([[end.value, end.stiffness, end.inflow] for end in (energy.left, energy.right)])
+    numbers = jnp.array(
+        [[end.value, end.stiffness, end.inflow] for end in (energy.left, energy.right)]
+    )
     places = jnp.broadcast_to(energy.domain[:, None], numbers.shape)
     return first_failure(
         check(~ordered, Result.invalid_domain, joints[1:]),
@@ -98,7 +100,9 @@ def check_ends(energy: Energy, typical: dict[str, Array]) -> Status:
     )
 
 
-def check_poles(energy: Energy, edges: Array, data: dict[str, Array], typical: dict[str, Array]) -> Status:
+def check_poles(
+    energy: Energy, edges: Array, data: dict[str, Array], typical: dict[str, Array]
+) -> Status:
     """Poles inside the interval, which the background has graded toward but not integrated.
 
     `data` holds the samples in the middle of each cell.

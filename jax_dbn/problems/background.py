@@ -21,7 +21,9 @@ from .fields import depends_on_x, sample
 
 # A cell is resolved when the top two Chebyshev coefficients of its samples are negligible.
 _POINTS = 16
-_TOP_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * lobatto(_POINTS) - 1, _POINTS - 1))[-2:]
+_TOP_COEFFICIENTS = np.linalg.inv(
+    np.polynomial.chebyshev.chebvander(2 * lobatto(_POINTS) - 1, _POINTS - 1)
+)[-2:]
 # The fine screen leaves no gap over 1e-4 of the interval. The coarse one catches features that
 # look smooth on a fine cell, yet could fall between the points of a long one.
 _FINE_CELLS, _COARSE_CELLS = 1088, 128
@@ -69,7 +71,10 @@ def _varying_data(energy: Energy, x: Array) -> dict[str, Array]:
         data["1/a"] = (t * (1 - t)) ** 2 / data["a"]
     if energy.reaction is not None and depends_on_x(energy.reaction):
         guess = jnp.max(energy.first_guess())
-        for name, level in (("reaction", guess), ("raised reaction", guess + 0.618 * (1 + jnp.abs(guess)))):
+        for name, level in (
+            ("reaction", guess),
+            ("raised reaction", guess + 0.618 * (1 + jnp.abs(guess))),
+        ):
             rate = sample(energy.reaction, x, jnp.full_like(x, level))
             data[name] = jnp.where(jnp.isfinite(rate), rate, 0)
     return data
@@ -82,13 +87,19 @@ def _sample_points(energy: Energy, left: Array, right: Array) -> Float[Array, "p
     margin = jnp.maximum(nudge, _END_MARGIN * width)
     low = left + jnp.where(left == energy.domain[0], margin, nudge)
     high = right - jnp.where(right == energy.domain[1], margin, nudge)
-    return energy.inside(low[None] + jnp.asarray(lobatto(_POINTS), left.dtype)[:, None] * (high - low)[None])
+    return energy.inside(
+        low[None] + jnp.asarray(lobatto(_POINTS), left.dtype)[:, None] * (high - low)[None]
+    )
 
 
-def _roughness(energy: Energy, data: dict[str, Array], typical: dict[str, Array], left: Array, right: Array) -> Array:
+def _roughness(
+    energy: Energy, data: dict[str, Array], typical: dict[str, Array], left: Array, right: Array
+) -> Array:
     """How far the data are from polynomials on each cell, relative to their size."""
     values = jnp.stack(list(data.values()))
-    floors = jnp.stack([jnp.zeros_like(size) if name == "a" else size for name, size in typical.items()])
+    floors = jnp.stack(
+        [jnp.zeros_like(size) if name == "a" else size for name, size in typical.items()]
+    )
     tail = jnp.sum(jnp.abs(jnp.asarray(_TOP_COEFFICIENTS, left.dtype)[None] @ values), axis=1)
     highest, lowest = jnp.max(values, axis=1), jnp.min(values, axis=1)
     size = jnp.maximum(jnp.maximum(highest, -lowest), floors[:, None])
@@ -109,7 +120,9 @@ class _Screen(eqx.Module):
 def _screen(energy: Energy) -> tuple[_Screen, Status]:
     regions = energy.interfaces.size
     # An interface can stretch the cells beside it by half, so there are that many more.
-    fine = mesh.uniform(energy.joints, _FINE_CELLS + 8 * regions + (_FINE_CELLS // 8 if regions else 0))
+    fine = mesh.uniform(
+        energy.joints, _FINE_CELLS + 8 * regions + (_FINE_CELLS // 8 if regions else 0)
+    )
     coarse = mesh.uniform(energy.joints, _COARSE_CELLS + regions)
     left, right = jnp.concatenate([fine[:-1], coarse[:-1]]), jnp.concatenate([fine[1:], coarse[1:]])
     x = _sample_points(energy, left, right)
@@ -141,7 +154,9 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
 
     def begin(tolerance: Array) -> _March:
         edges = jnp.full(capacity + 1, high).at[0].set(low)
-        return _March(edges, jnp.zeros((), int), low, low, infinity, infinity, energy.length, tolerance)
+        return _March(
+            edges, jnp.zeros((), int), low, low, infinity, infinity, energy.length, tolerance
+        )
 
     def reach(left: Array, tolerance: Array) -> Array:
         """A cell stops at an interface, and is no longer than a rough screen cell that it meets."""
@@ -158,7 +173,9 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
         grown = jnp.where(left + 1.1 * state.width < limit, left + state.width, limit)
         right = jnp.where(state.bad < infinity, (state.good + state.bad) / 2, grown)
         data = _varying_data(energy, _sample_points(energy, left[None], right[None]))
-        roughness = _roughness(energy, data, screen.typical, left[None], right[None])[0] / state.tolerance
+        roughness = (
+            _roughness(energy, data, screen.typical, left[None], right[None])[0] / state.tolerance
+        )
         resolved = ~(roughness > 1) | (right - left <= 32 * energy.spacing(left))
 
         good, bad = jnp.where(resolved, right, state.good), jnp.where(resolved, state.bad, right)
@@ -176,7 +193,9 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
             good=good,
             bad=jnp.where(found, infinity, bad),
             bad_roughness=jnp.where(found, infinity, bad_roughness),
-            width=jnp.maximum((right - left) * jnp.where(long_enough, 1.5, 3.0), 32 * energy.spacing(good)),
+            width=jnp.maximum(
+                (right - left) * jnp.where(long_enough, 1.5, 3.0), 32 * energy.spacing(good)
+            ),
             tolerance=state.tolerance,
         )
         return advanced

@@ -69,7 +69,10 @@ class Energy(eqx.Module):
         """End values of the straight line from which a non-linear reaction is solved."""
         left, right = self.left, self.right
         return jnp.stack(
-            [jnp.where(left.held, left.level, right.level), jnp.where(right.held, right.level, left.level)]
+            [
+                jnp.where(left.held, left.level, right.level),
+                jnp.where(right.held, right.level, left.level),
+            ]
         )
 
     def react(self, x: Array, u: Array) -> tuple[Array, Array]:

@@ -32,13 +32,17 @@ def _as_domain(domain: Any) -> tuple[Array, Array]:
             raise ValueError(f"The domain must be finite, but it is ({low}, {high}).")
         if low >= high:
             fault = "empty" if low == high else "reversed"
-            raise ValueError(f"The domain ({low}, {high}) is {fault}: it must be (low, high) with low < high.")
+            raise ValueError(
+                f"The domain ({low}, {high}) is {fault}: it must be (low, high) with low < high."
+            )
     return low, high
 
 
 def _as_interfaces(interfaces: Any, domain: tuple[Array, Array]) -> Any:
     if not isinstance(interfaces, Iterable) or getattr(interfaces, "ndim", 1) != 1:
-        raise TypeError(f"interfaces must be a list of points, such as [0.5], but it is {interfaces!r}.")
+        raise TypeError(
+            f"interfaces must be a list of points, such as [0.5], but it is {interfaces!r}."
+        )
     points = [as_number("Each interface", point) for point in interfaces]
     as_count("The number of interfaces", len(points), 0, MAX_INTERFACES)
     if is_traced(points):

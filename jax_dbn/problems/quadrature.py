@@ -41,7 +41,9 @@ class Quadrature(eqx.Module):
         """The shapes, or their derivatives in the local coordinate, at the points."""
         if self.local is not None:
             return shapes(degree, self.local, order)
-        return shapes(degree, gauss(self.points.shape[0])[0][:, None], order).astype(self.points.dtype)
+        return shapes(degree, gauss(self.points.shape[0])[0][:, None], order).astype(
+            self.points.dtype
+        )
 
     def spread(self, per_segment: Float[Array, "*rows n"]) -> Float[Array, "*rows 1 pieces"]:
         """Hand each piece its segment's entry."""
@@ -63,7 +65,9 @@ class Quadrature(eqx.Module):
         weighted = self.weights * integrand
         if isinstance(tests, np.ndarray):
             return jnp.tensordot(tests[..., 0], weighted, 1, precision="highest")
-        return self.collect(jnp.sum(tests * jnp.expand_dims(weighted, range(tests.ndim - 2)), axis=-2))
+        return self.collect(
+            jnp.sum(tests * jnp.expand_dims(weighted, range(tests.ndim - 2)), axis=-2)
+        )
 
     def evaluate(self, spline: Spline) -> tuple[Array, Array]:
         """The values and slopes, at the points, of a spline on these nodes."""
@@ -83,7 +87,9 @@ def _midpoint_rule(energy: Energy, nodes: Array, samples: int) -> Quadrature:
     x = energy.domain[0] + energy.length * (jnp.arange(samples, dtype=nodes.dtype) + 0.5) / samples
     owner = locate(nodes, x)
     local = (x - nodes[owner]) / (nodes[owner + 1] - nodes[owner])
-    return Quadrature(nodes, x[None], jnp.full_like(x, energy.length / samples)[None], local[None], owner)
+    return Quadrature(
+        nodes, x[None], jnp.full_like(x, energy.length / samples)[None], local[None], owner
+    )
 
 
 def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Quadrature:
@@ -93,7 +99,9 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
     """
     if energy.samples is not None:
         return _midpoint_rule(energy, nodes, energy.samples)
-    constant = not any(map(callable, (energy.a, energy.r, energy.f, energy.target, energy.reaction)))
+    constant = not any(
+        map(callable, (energy.a, energy.r, energy.f, energy.target, energy.reaction))
+    )
     # Constant data need the points only to test the next two modes.
     order = degree + 3 if constant else degree + 1 + _EXTRA_POINTS
     t, weights = (jnp.asarray(v, nodes.dtype)[:, None] for v in gauss(order))

@@ -72,7 +72,9 @@ def assemble(sampled: Sampled, r: Array, f: Array) -> Blocks:
     return Blocks(matrix, row_sums, rule.moments(f + r * sampled.target, rule.shapes(degree)))
 
 
-def eliminate_modes(rows: Float[Array, "rows columns n"], degree: int) -> tuple[Array, Bool[Array, " n"]]:
+def eliminate_modes(
+    rows: Float[Array, "rows columns n"], degree: int
+) -> tuple[Array, Bool[Array, " n"]]:
     """Gauss-Jordan elimination of rows 2 to `degree` in every segment, and whether they are definite.
 
     The other rows are left with their Schur complement, and a mode's row with its solution.
@@ -86,7 +88,9 @@ def eliminate_modes(rows: Float[Array, "rows columns n"], degree: int) -> tuple[
         pivot = lax.dynamic_index_in_dim(row, k, 1)
         # An empty segment has a zero block.
         row /= jnp.where(pivot == 0, 1, pivot)
-        return jnp.where(index == k, row, rows - lax.dynamic_index_in_dim(rows, k, 1) * row), pivot[0, 0]
+        return jnp.where(index == k, row, rows - lax.dynamic_index_in_dim(rows, k, 1) * row), pivot[
+            0, 0
+        ]
 
     rows, pivots = lax.scan(eliminate, rows, jnp.arange(2, degree + 1))
     return rows, jnp.all(pivots >= 0, axis=0)

@@ -10,8 +10,7 @@ from ..control import precision
 from ..network import Spline, locate
 from ..problems.energy import Energy
 from ..problems.fields import sample
-from ..results import Status, check
-from ..results import Result
+from ..results import Result, Status, check
 from .iterate import Iterate, solve_on
 from .motion import derivatives_at_ends
 from .task import Task
@@ -51,7 +50,10 @@ def local_errors(energy: Energy, iterate: Iterate) -> Float[Array, " n"]:
     # What a point load must overcome: diffusion over the finest scale that the modes resolve,
     # or the layer's own stiffness √(a r) if that is more.
     resolved = iterate.diffusion / widths * (4 * (iterate.spline.degree + 2) ** 2)
-    stiffness = jnp.maximum(resolved, jnp.sqrt(iterate.diffusion) * jnp.sqrt(jnp.abs(iterate.mass))) / widths
+    stiffness = (
+        jnp.maximum(resolved, jnp.sqrt(iterate.diffusion) * jnp.sqrt(jnp.abs(iterate.mass)))
+        / widths
+    )
     hidden = jnp.where((widths > 0) & jnp.isfinite(gap / stiffness), gap / stiffness, 0)
     return jnp.maximum(iterate.deviations, hidden)
 
@@ -60,8 +62,12 @@ def _on_pieces(spline: Spline, nodes: Array, t: Array) -> Float[Array, "points p
     """A spline at the local points t of each segment of a finer mesh."""
     owner = locate(spline.nodes, nodes[:-1])
     widths = spline.widths[owner]
-    local = ((nodes[:-1] - spline.nodes[owner])[None] + t * jnp.diff(nodes)[None]) / jnp.where(widths > 0, widths, 1)[None]
-    coefficients = jnp.concatenate([spline.values[None, :-1], spline.values[None, 1:], spline.modes])
+    local = ((nodes[:-1] - spline.nodes[owner])[None] + t * jnp.diff(nodes)[None]) / jnp.where(
+        widths > 0, widths, 1
+    )[None]
+    coefficients = jnp.concatenate(
+        [spline.values[None, :-1], spline.values[None, 1:], spline.modes]
+    )
     return jnp.sum(shapes(spline.degree, local) * coefficients[:, None, owner], axis=0)
 
 

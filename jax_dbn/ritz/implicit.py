@@ -34,7 +34,9 @@ class Found(eqx.Module):
     edges: Float[Array, " cells+1"] | None
 
 
-def _tangent(energy: Energy, change: Energy, found: Found, movable: Bool[Array, " n+1"] | None) -> Found:
+def _tangent(
+    energy: Energy, change: Energy, found: Found, movable: Bool[Array, " n+1"] | None
+) -> Found:
     """How `found` changes with the energy. Only the `movable` nodes seek their optimum."""
     arrays, rest = eqx.partition(energy, eqx.is_inexact_array)
     spline = found.spline
@@ -61,11 +63,16 @@ def _tangent(energy: Energy, change: Energy, found: Found, movable: Bool[Array, 
     if movable is not None:
         # A kink at the level of rounding says nothing about where it should be.
         reach = jnp.pad(jnp.minimum(spline.widths[1:], spline.widths[:-1]), 1)
-        free = movable & (jnp.abs(at.slope_jumps) * reach > 64 * precision(reach) * jnp.max(jnp.abs(spline.values)))
+        free = movable & (
+            jnp.abs(at.slope_jumps) * reach
+            > 64 * precision(reach) * jnp.max(jnp.abs(spline.values))
+        )
         curvature, damping = hessian(energy, iterate, at, exact=True), springs(iterate, 0.0)
         step = curvature.solve(at.gradient, free, damping)
         remaining = -jnp.sum(at.gradient * step.solution)
-        free &= step.definite & (remaining <= _CONVERGED * jnp.sum(iterate.gains) + 16 * iterate.noise)
+        free &= step.definite & (
+            remaining <= _CONVERGED * jnp.sum(iterate.gains) + 16 * iterate.noise
+        )
         shift += curvature.solve(linear(change, shift, edge_shift)[1], free, damping).solution
     return linear(change, shift, edge_shift)[0]
 
@@ -79,7 +86,9 @@ def attach(energy: Energy, found: Found, movable: Array | None, ok: Array, poiso
     counts, static = eqx.partition(rest, eqx.is_array)
 
     @jax.custom_jvp
-    def attached(arrays: Energy, counts: Energy, found: Found, movable: Array | None, ok: Array) -> Found:
+    def attached(
+        arrays: Energy, counts: Energy, found: Found, movable: Array | None, ok: Array
+    ) -> Found:
         return found
 
     @attached.defjvp
@@ -88,11 +97,15 @@ def attach(energy: Energy, found: Found, movable: Array | None, ok: Array, poiso
 
         def guarded(tree: Any) -> Any:
             if poison:
-                return jax.tree.map(lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree)
+                return jax.tree.map(
+                    lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree
+                )
             return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), tree)
 
         found = attached(*primals)
         # Guarded on both sides, for reverse mode runs through this backwards.
-        return found, guarded(_tangent(eqx.combine(arrays, counts, static), guarded(tangents[0]), found, movable))
+        return found, guarded(
+            _tangent(eqx.combine(arrays, counts, static), guarded(tangents[0]), found, movable)
+        )
 
     return attached(arrays, counts, found, movable, ok)

@@ -71,7 +71,9 @@ class Iterate(eqx.Module):
         """
         rising = (self.nodes - self.nodes[0]) / (self.nodes[-1] - self.nodes[0])
         rising = jnp.stack([rising[:-1], rising[1:]])
-        return jnp.stack([-jnp.sum(self.residuals * (1 - rising)), jnp.sum(self.residuals * rising)])
+        return jnp.stack(
+            [-jnp.sum(self.residuals * (1 - rising)), jnp.sum(self.residuals * rising)]
+        )
 
     def excess_over(self, other: "Iterate") -> Array:
         """How much higher J is here, or infinity if this iterate failed."""
@@ -84,7 +86,9 @@ def segment_energies(sampled: Sampled, spline: Spline) -> Float[Array, " n"]:
     """Each segment's part of J, for any spline on the sampled mesh."""
     energy, rule = sampled.energy, sampled.rule
     u, slope = rule.evaluate(spline)
-    density = (sampled.a * slope * slope + sampled.r * (u - sampled.target) * (u - sampled.target)) / 2 - sampled.f * u
+    density = (
+        sampled.a * slope * slope + sampled.r * (u - sampled.target) * (u - sampled.target)
+    ) / 2 - sampled.f * u
     if energy.reaction is not None:
         density += energy.potential(rule.points, u)
     index = jnp.arange(spline.segments)
@@ -99,7 +103,11 @@ def assess(sampled: Sampled, spline: Spline, status: Status) -> Iterate:
     u, slope = rule.evaluate(spline)
     error, r = u - sampled.target, sampled.r
     source = r * error - sampled.f
-    size = sampled.a * slope * slope + jnp.abs(r * error) * (jnp.abs(error) + jnp.abs(u)) + jnp.abs(sampled.f * u)
+    size = (
+        sampled.a * slope * slope
+        + jnp.abs(r * error) * (jnp.abs(error) + jnp.abs(u))
+        + jnp.abs(sampled.f * u)
+    )
     if energy.reaction is not None:
         rate, rate_slope = energy.react(rule.points, u)
         source, size, r = source + rate, size + jnp.abs(rate * u), r + rate_slope
@@ -109,7 +117,11 @@ def assess(sampled: Sampled, spline: Spline, status: Status) -> Iterate:
 
     def residuals(rows: slice) -> Array:
         reactive = rule.moments(source, shapes[rows])
-        return reactive if energy.target is not None else reactive + rule.moments(sampled.a * slope, slopes[rows]) / widths
+        return (
+            reactive
+            if energy.target is not None
+            else reactive + rule.moments(sampled.a * slope, slopes[rows]) / widths
+        )
 
     next_modes = slice(degree + 1, None)
     curvatures = rule.moments(jnp.abs(r), shapes[next_modes] ** 2)
@@ -119,7 +131,9 @@ def assess(sampled: Sampled, spline: Spline, status: Status) -> Iterate:
     amplitudes = mode_residuals / jnp.where(curvatures > 0, curvatures, 1)
 
     energies = segment_energies(sampled, spline)
-    noise = eps * (jnp.sum(rule.weights * (size + eps * jnp.abs(r) * u * u)) + jnp.sum(jnp.abs(energies)))
+    noise = eps * (
+        jnp.sum(rule.weights * (size + eps * jnp.abs(r) * u * u)) + jnp.sum(jnp.abs(energies))
+    )
     return Iterate(
         spline=spline,
         status=first_failure(status, check(~jnp.isfinite(noise), Result.overflow)),
@@ -130,7 +144,10 @@ def assess(sampled: Sampled, spline: Spline, status: Status) -> Iterate:
         diffusion=rule.integrate(sampled.a),
         mass=rule.integrate(r),
         gains=jnp.sum(amplitudes * mode_residuals, axis=0) / 2,
-        deviations=jnp.sum(jnp.abs(amplitudes) * jnp.asarray(heights(degree + 2)[next_modes, None], u.dtype), axis=0),
+        deviations=jnp.sum(
+            jnp.abs(amplitudes) * jnp.asarray(heights(degree + 2)[next_modes, None], u.dtype),
+            axis=0,
+        ),
     )
 
 
@@ -142,11 +159,14 @@ def best_values(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Status]
     blocks = assemble(sampled, sampled.r, sampled.f)
     spline, definite = solve_blocks(blocks, sampled.rule.nodes, energy.left, energy.right)
     return spline, first_failure(
-        check(~jnp.isfinite(jnp.sum(blocks.matrix)), Result.overflow), check(~definite, Result.no_minimum)
+        check(~jnp.isfinite(jnp.sum(blocks.matrix)), Result.overflow),
+        check(~definite, Result.no_minimum),
     )
 
 
-def solve_on(energy: Energy, nodes: Array, edges: Array | None, degree: int, guess: Spline | None = None) -> Iterate:
+def solve_on(
+    energy: Energy, nodes: Array, edges: Array | None, degree: int, guess: Spline | None = None
+) -> Iterate:
     """The Ritz solution on the given nodes. `edges` are the background's, as for `quadrature`."""
     sampled = discretise(energy, nodes, edges, degree)
     return assess(sampled, *best_values(sampled, guess))

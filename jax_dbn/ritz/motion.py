@@ -66,7 +66,9 @@ def derivatives_at_ends(iterate: Iterate, order: int) -> Float[Array, "2 n"]:
 def kinks(energy: Energy, iterate: Iterate, free: Bool[Array, " n+1"]) -> Kinks:
     """Evaluate the nodes of an iterate whose values are the best on its mesh."""
     x, u = jnp.where(free, iterate.nodes, energy.harmless_point), iterate.spline.values
-    a, a_slope = jax.jvp(lambda x: sample(energy.a, x) + jnp.zeros_like(x), (x,), (jnp.ones_like(x),))
+    a, a_slope = jax.jvp(
+        lambda x: sample(energy.a, x) + jnp.zeros_like(x), (x,), (jnp.ones_like(x),)
+    )
     error = u if energy.target is None else u - sample(energy.target, x)
     source = sample(energy.r, x) * error - sample(energy.f, x)
     if energy.reaction is not None:
@@ -139,12 +141,17 @@ def hessian(energy: Energy, iterate: Iterate, at: Kinks, *, exact: bool = False)
         return jnp.stack([nodal[:-1], nodal[1:]])
 
     mismatch = sign * sides(at.a) * at.slopes - iterate.residuals
-    bend = mismatch * derivatives_at_ends(iterate, 2) + sign * at.slopes * (sides(at.a_slope) * at.slopes / 2 - sides(source))
+    bend = mismatch * derivatives_at_ends(iterate, 2) + sign * at.slopes * (
+        sides(at.a_slope) * at.slopes / 2 - sides(source)
+    )
     end_slopes = jnp.asarray(shapes(degree, _ENDS, 1)[:, :, None], widths.dtype)
     coupling = end_slopes * (mismatch / widths[None])[None]
     shifts = jnp.eye(2, dtype=widths.dtype)[:, :, None] * bend[None]
     rows = jnp.concatenate(
-        [jnp.concatenate([iterate.matrix, coupling], axis=1), jnp.concatenate([coupling.swapaxes(0, 1), shifts], axis=1)]
+        [
+            jnp.concatenate([iterate.matrix, coupling], axis=1),
+            jnp.concatenate([coupling.swapaxes(0, 1), shifts], axis=1),
+        ]
     )
     rows, _ = eliminate_modes(rows, degree)
 
@@ -161,6 +168,10 @@ def hessian(energy: Energy, iterate: Iterate, at: Kinks, *, exact: bool = False)
     index = jnp.arange(widths.size + 1)
     first, last = index == 0, index == widths.size
     ends = jnp.where(first, energy.left.stiffness, jnp.where(last, energy.right.stiffness, 0))
-    diagonal = jnp.pad(block(0, 0), ((0, 1), (0, 0), (0, 0))) + jnp.pad(block(1, 1), ((1, 0), (0, 0), (0, 0)))
+    diagonal = jnp.pad(block(0, 0), ((0, 1), (0, 0), (0, 0))) + jnp.pad(
+        block(1, 1), ((1, 0), (0, 0), (0, 0))
+    )
     diagonal += jnp.array([[[1.0, 0.0], [0.0, 0.0]]], widths.dtype) * ends[:, None, None]
-    return Hessian(diagonal, block(0, 1), ~((first & energy.left.pinned) | (last & energy.right.pinned)))
+    return Hessian(
+        diagonal, block(0, 1), ~((first & energy.left.pinned) | (last & energy.right.pinned))
+    )

@@ -20,7 +20,9 @@ _OVERSHOOT = 0.5
 _STILL_FALLING = 0.33
 
 
-def newton_step(sampled: Sampled, spline: Spline, convexify: Array | None = None) -> tuple[Spline, Array, Array]:
+def newton_step(
+    sampled: Sampled, spline: Spline, convexify: Array | None = None
+) -> tuple[Spline, Array, Array]:
     """The solution with the reaction linearised at `spline`, whether that is a minimum, and the slope used.
 
     With `convexify` the slope is raised until the step must descend.
@@ -41,26 +43,38 @@ def _step_length(sampled: Sampled, spline: Spline, step: Spline, used_slope: Arr
     u, _ = rule.evaluate(spline)
     change, change_slope = rule.evaluate(step)
     rate, slope = energy.react(rule.points, u)
-    descent = jnp.sum(rule.weights * (sampled.a * change_slope**2 + (sampled.r + used_slope) * change**2))
-    descent += energy.left.stiffness * step.values[0] ** 2 + energy.right.stiffness * step.values[-1] ** 2
+    descent = jnp.sum(
+        rule.weights * (sampled.a * change_slope**2 + (sampled.r + used_slope) * change**2)
+    )
+    descent += (
+        energy.left.stiffness * step.values[0] ** 2 + energy.right.stiffness * step.values[-1] ** 2
+    )
 
     def climb(length: Array) -> Array:
         """The energy's slope there over the rate of its first fall. NaN where the step is unsafe."""
         new_rate, new_slope = energy.react(rule.points, u + length * change)
         bend = jnp.sum(rule.weights * (new_rate - rate - length * used_slope * change) * change)
         # A reaction that rises at both ends of the step, yet fell over it, has passed a pole.
-        fell = (new_rate - rate) * jnp.sign(change) < -precision(u) ** 0.5 * (jnp.abs(rate) + jnp.abs(slope * u))
+        fell = (new_rate - rate) * jnp.sign(change) < -(precision(u) ** 0.5) * (
+            jnp.abs(rate) + jnp.abs(slope * u)
+        )
         unsafe = ((slope > 0) & (new_slope > 0) & fell) | ~jnp.isfinite(new_slope)
         return jnp.where(jnp.any(unsafe & (rule.weights > 0)), jnp.nan, length - 1 + bend / descent)
 
     def search(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, accepted, _ = state
         slope_there = climb(length)
-        acceptable = jnp.isfinite(slope_there) & (slope_there <= jnp.where(length > 1, 0, _OVERSHOOT))
+        acceptable = jnp.isfinite(slope_there) & (
+            slope_there <= jnp.where(length > 1, 0, _OVERSHOOT)
+        )
         falling = slope_there < jnp.where(length > 1, 0, -_STILL_FALLING)
         stretch = acceptable & falling & (length >= 1) & (length < _LONGEST_STRETCH)
         shrink = ~acceptable & (length <= 1) & (length > _SHORTEST_STEP)
-        return jnp.where(stretch, 2, 0.5) * length, jnp.where(acceptable, length, accepted), stretch | shrink
+        return (
+            jnp.where(stretch, 2, 0.5) * length,
+            jnp.where(acceptable, length, accepted),
+            stretch | shrink,
+        )
 
     start = jnp.ones_like(descent), jnp.zeros_like(descent), jnp.array(True)
     return while_loop(lambda state: state[2], search, start)[1]
@@ -108,7 +122,9 @@ def solve_reaction(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Stat
         small = definite & (moved <= tolerance * size)
         length = jnp.where(small, 1, _step_length(sampled, spline, step, slope))
         usable = definite & (length > 0)
-        advanced = Spline(spline.nodes, spline.values + length * step.values, spline.modes + length * step.modes)
+        advanced = Spline(
+            spline.nodes, spline.values + length * step.values, spline.modes + length * step.modes
+        )
         return _Newton(
             spline=select(usable, select(length == 1, aim, advanced), spline),
             steps=state.steps + 1,
@@ -120,7 +136,9 @@ def solve_reaction(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Stat
         )
 
     no = jnp.array(False)
-    start = _Newton(_starting_spline(sampled, guess), jnp.zeros((), int), jnp.ones((), float), no, no, no)
+    start = _Newton(
+        _starting_spline(sampled, guess), jnp.zeros((), int), jnp.ones((), float), no, no, no
+    )
     end = while_loop(lambda s: ~s.converged & ~s.stuck & (s.steps < _MAX_STEPS), iterate, start)
     u, _ = rule.evaluate(end.spline)
     rate, slope = energy.react(rule.points, u)

@@ -1,6 +1,8 @@
 """`solve`, the one way in."""
 
+from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from ..network import Spline
 from ..problems.arguments import as_count, as_positive
 from ..problems.equations import MAX_RESOLUTION, Problem, energy_of
 from ..results import Result, SolveError
-from ..solution import Solution
+from ..solution import Solution, failed
 from .adaptive import Refiner
 from .base import Solver, conclude
 from .newton import JointNewton
@@ -58,27 +60,53 @@ def solve(
             f"solver must be DBN(), AdBN(tol), AFEM(tol), Optax(optimizer) or None, but it is {solver!r}."
         )
     limit = None if tol is None else as_positive("tol", tol)
-    steps = None if max_steps is None else np.asarray(as_count("max_steps", max_steps, 0, 2**31 - 1))
+    steps = (
+        None if max_steps is None else np.asarray(as_count("max_steps", max_steps, 0, 2**31 - 1))
+    )
     start = as_init(init, problem, None if segments is None else as_segments(problem, segments))
     if segments is None and start is not None and (solver is not None or tol is None):
         segments = start.segments if isinstance(start, Spline) else start.size + 1
-    if degree is None and tol is None and solver is None and isinstance(start, Spline) and segments == start.segments:
+    if (
+        degree is None
+        and tol is None
+        and solver is None
+        and isinstance(start, Spline)
+        and segments == start.segments
+    ):
         degree = start.degree
 
     if segments is None:
         if solver is not None:
-            raise ValueError(f"{type(solver).__name__} needs segments. To solve to a tolerance, leave out solver.")
-        solution = _resolving(problem, lambda cells: solve_to_tolerance(problem, limit, degree, start, steps, cells))
+            raise ValueError(
+                f"{type(solver).__name__} needs segments. To solve to a tolerance, leave out solver."
+            )
+        solution = _resolving(
+            problem, lambda cells: solve_to_tolerance(problem, limit, degree, start, steps, cells)
+        )
     elif isinstance(solver, Refiner):
-        size = as_segments(problem, segments)
-        solution = _resolving(problem, lambda cells: solver.solve(problem, size, degree, limit, start, steps, cells))
+        if degree not in (None, 1):
+            raise ValueError(
+                f"{type(solver).__name__} needs degree 1. For degree {degree}, leave out solver."
+            )
+        refine = partial(solver.refinements, problem, segments, init=start, max_steps=max_steps)
+        solution = _resolving(problem, lambda cells: deque(refine(cells=cells), maxlen=1)[0])
+        if limit is not None and solution.success and not solution.error_estimate <= limit:
+            network = solution.network
+            solution = failed(
+                solution, Result.size_limit, network.segments, solution.error_estimate
+            )
     else:
         method, size = solver or JointNewton(), as_segments(problem, segments)
         order = method.checked_degree(degree, size)
         check_samples(problem, size, order)
         steps = np.asarray(method.default_steps) if steps is None else steps
         options = bool(freeze_breakpoints), bool(throw)
-        solution = _resolving(problem, lambda cells: _solve(problem, method, size, order, limit, start, steps, cells, *options))
+        solution = _resolving(
+            problem,
+            lambda cells: _solve(
+                problem, method, size, order, limit, start, steps, cells, *options
+            ),
+        )
     if throw and not is_traced(solution.status.code) and not solution.success:
         raise SolveError(solution.message)
     return solution
@@ -90,7 +118,11 @@ def _resolving(problem: Problem, attempt: Callable[[int], Solution]) -> Solution
     while True:
         solution = attempt(cells)
         code = solution.status.code
-        if isinstance(code, jax.core.Tracer) or int(code) != Result.data_unresolved or cells >= MAX_RESOLUTION:
+        if (
+            isinstance(code, jax.core.Tracer)
+            or int(code) != Result.data_unresolved
+            or cells >= MAX_RESOLUTION
+        ):
             return solution
         cells = min(8 * cells, MAX_RESOLUTION)
 

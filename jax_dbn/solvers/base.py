@@ -82,7 +82,9 @@ class Solver(eqx.Module, Generic[Memory]):
     @abc.abstractmethod
     def best(self, task: Task, memory: Memory) -> Iterate: ...
 
-    def init(self, problem: Problem, segments: int, *, degree: int | None = None, init: Init = None) -> State[Memory]:
+    def init(
+        self, problem: Problem, segments: int, *, degree: int | None = None, init: Init = None
+    ) -> State[Memory]:
         """The state before the first step. The arguments are those of `solve`."""
         segments = as_segments(problem, segments)
         degree = self.checked_degree(degree, segments)
@@ -99,14 +101,18 @@ class Solver(eqx.Module, Generic[Memory]):
     def checked_degree(self, degree: int | None, segments: int) -> int:
         degree = as_degree(degree, segments)
         if degree > 1 and self.linear_only:
-            raise ValueError(f"{type(self).__name__} needs degree 1. For degree {degree}, leave out solver.")
+            raise ValueError(
+                f"{type(self).__name__} needs degree 1. For degree {degree}, leave out solver."
+            )
         return degree
 
     def prepare(self, energy: Energy, segments: int, degree: int, init: Init) -> State[Memory]:
         """Resolve the data, and place the first nodes."""
         task = make_task(energy, segments, degree)
         start, status = make_start(task, segments, init)
-        background = eqx.tree_at(lambda b: b.status, task.background, first_failure(task.background.status, status))
+        background = eqx.tree_at(
+            lambda b: b.status, task.background, first_failure(task.background.status, status)
+        )
         return State(background, task.anchors, self.begin(task, start), jnp.array(-1), degree)
 
     def run(self, energy: Energy, state: State[Memory], max_steps: ArrayLike) -> State[Memory]:
@@ -123,16 +129,22 @@ class Solver(eqx.Module, Generic[Memory]):
 
 
 def without_derivatives(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree
+    )
 
 
-def make_task(energy: Energy, segments: ArrayLike, degree: int, tolerance: ArrayLike | None = None) -> Task:
+def make_task(
+    energy: Energy, segments: ArrayLike, degree: int, tolerance: ArrayLike | None = None
+) -> Task:
     energy = without_derivatives(energy)
     background = resolve(energy, tolerance)
     return Task(energy, background, background.anchors(energy, segments), degree)
 
 
-def make_start(task: Task, size: int, init: Init, count: ArrayLike | None = None) -> tuple[Start, Status]:
+def make_start(
+    task: Task, size: int, init: Init, count: ArrayLike | None = None
+) -> tuple[Start, Status]:
     """`count` segments, padded to `size`: uniform, or distributed as those of `init` are."""
     domain, uniform = task.energy.domain, mesh.uniform(task.anchors, size, count)
     if init is None:
@@ -159,7 +171,9 @@ def unevaluated(task: Task, start: Start) -> Iterate:
     """A stand-in that any real iterate beats. It carries the guess for a non-linear reaction."""
     blank = Iterate.blank(start.nodes, task.degree)
     values = mesh.interpolate(start.nodes, task.energy.domain, task.energy.first_guess())
-    spline = polyline(start.nodes, values if start.guess is None else start.guess.values, task.degree)
+    spline = polyline(
+        start.nodes, values if start.guess is None else start.guess.values, task.degree
+    )
     return eqx.tree_at(lambda iterate: iterate.spline, blank, spline)
 
 
@@ -178,17 +192,27 @@ def conclude(
     judged = estimate(task, iterate.spline) if judged is None else judged
     status = first_failure(task.background.status, iterate.status, judged.status)
     if tol is not None:
-        status = first_failure(status, check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error))
+        status = first_failure(
+            status, check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error)
+        )
     found = Found(iterate.spline, iterate.energy, iterate.flux, task.background.edges)
-    found = attach(energy, found, None if frozen else task.movable(iterate.nodes), status.ok, poison)
+    found = attach(
+        energy, found, None if frozen else task.movable(iterate.nodes), status.ok, poison
+    )
     error = judged.error
     if poison:
-        found, error = jax.tree.map(lambda leaf: jnp.where(status.ok, leaf, jnp.nan), (found, error))
-    return Solution(as_network(found.spline), found.energy, found.flux, error, status, {"num_steps": steps})
+        found, error = jax.tree.map(
+            lambda leaf: jnp.where(status.ok, leaf, jnp.nan), (found, error)
+        )
+    return Solution(
+        as_network(found.spline), found.energy, found.flux, error, status, {"num_steps": steps}
+    )
 
 
 @compiled
-def _init(solver: Solver[Memory], problem: Problem, segments: int, degree: int, init: Init) -> State[Memory]:
+def _init(
+    solver: Solver[Memory], problem: Problem, segments: int, degree: int, init: Init
+) -> State[Memory]:
     energy = energy_of(problem)
     return solver.stepped(energy, solver.prepare(energy, segments, degree, init))
 

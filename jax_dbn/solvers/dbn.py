@@ -29,10 +29,14 @@ _SHORTEST_STEP = 2.0**-40
 
 def curvatures(at: Kinks) -> Float[Array, " n+1"]:
     """The paper's g / c at each node."""
-    return (at.source - at.a_slope * at.mean_slopes) / jnp.where(at.slope_jumps == 0, 1, at.slope_jumps)
+    return (at.source - at.a_slope * at.mean_slopes) / jnp.where(
+        at.slope_jumps == 0, 1, at.slope_jumps
+    )
 
 
-def newton_direction(energy: Energy, iterate: Iterate, at: Kinks, active: Bool[Array, " n+1"]) -> Float[Array, " n+1"]:
+def newton_direction(
+    energy: Energy, iterate: Iterate, at: Kinks, active: Bool[Array, " n+1"]
+) -> Float[Array, " n+1"]:
     """Solve the reduced Newton system for the `active` breakpoints, the paper's S, in O(n).
 
     In y = cumsum(c p), one entry a segment, the Hessian D(g/c) + A_r + γ 11ᵀ is tridiagonal.
@@ -46,7 +50,9 @@ def newton_direction(energy: Energy, iterate: Iterate, at: Kinks, active: Bool[A
         right=zero if energy.right.pinned else None,
         rigid=~active[1:-1],
     )
-    return jnp.where(active, jnp.pad(jnp.diff(sweep.solution), 1) / jnp.where(active, at.slope_jumps, 1), 0)
+    return jnp.where(
+        active, jnp.pad(jnp.diff(sweep.solution), 1) / jnp.where(active, at.slope_jumps, 1), 0
+    )
 
 
 def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -> Array:
@@ -56,7 +62,9 @@ def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -
 
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         length = state[0] / 2
-        trial = add_neurons(spline.values[0], weights, (spline.nodes + length * direction)[1:-1], energy.domain)
+        trial = add_neurons(
+            spline.values[0], weights, (spline.nodes + length * direction)[1:-1], energy.domain
+        )
         change = jnp.sum(segment_energies(task.sample(trial.nodes), trial) - iterate.energies)
         if energy.right.pinned:
             # The flux is the multiplier of the end value, which a neuron that leaves would upset.
@@ -75,7 +83,9 @@ def _least_useful(iterate: Iterate, at: Kinks, movable: Array) -> Bool[Array, " 
     widths = jnp.where(iterate.spline.widths > 0, iterate.spline.widths, 1)
     stiffness = iterate.diffusion / widths / widths + iterate.mass / 3
     height = at.slope_jumps[1:-1] / (1 / widths[1:] + 1 / widths[:-1])
-    costs = jnp.where(movable, jnp.pad(height * height * (stiffness[1:] + stiffness[:-1]) / 2, 1), jnp.inf)
+    costs = jnp.where(
+        movable, jnp.pad(height * height * (stiffness[1:] + stiffness[:-1]) / 2, 1), jnp.inf
+    )
     worth_moving = jnp.min(costs) < _WORTH_MOVING * _MIDPOINT_GAIN * jnp.max(iterate.gains)
     return worth_moving & (jnp.arange(costs.size) == jnp.argmin(costs))
 
@@ -85,7 +95,11 @@ def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
     scores = jnp.where(jnp.diff(nodes) > 0, scores, -1)
     turn = jnp.maximum(jnp.cumsum(idle) - 1, 0)
     # One idle neuron is the usual case, and needs no sorting.
-    chosen = lax.cond(turn[-1] > 0, lambda: jnp.argsort(-scores)[turn], lambda: jnp.zeros_like(turn) + jnp.argmax(scores))
+    chosen = lax.cond(
+        turn[-1] > 0,
+        lambda: jnp.argsort(-scores)[turn],
+        lambda: jnp.zeros_like(turn) + jnp.argmax(scores),
+    )
     return (nodes[chosen] + nodes[chosen + 1]) / 2
 
 
@@ -124,7 +138,9 @@ class DBN(Solver[Blockwise]):
         key: PRNGKeyArray | None = None,
     ):
         if redistribution not in ("greedy", "random"):
-            raise ValueError(f'redistribution must be "greedy" or "random", but it is {redistribution!r}.')
+            raise ValueError(
+                f'redistribution must be "greedy" or "random", but it is {redistribution!r}.'
+            )
         if key is not None and not isinstance(key, jax.Array):
             raise TypeError(f"key must be a JAX key, such as jax.random.key(0), but it is {key!r}.")
         self.tau1, self.tau2 = as_positive("tau1", tau1), as_positive("tau2", tau2)
@@ -144,14 +160,18 @@ class DBN(Solver[Blockwise]):
 
     def advance(self, task: Task, memory: Blockwise) -> Blockwise:
         iterate = task.solve_on(memory.nodes, memory.last.spline)
-        best = select((iterate.excess_over(memory.best) < 0) | ~memory.best.status.ok, iterate, memory.best)
+        best = select(
+            (iterate.excess_over(memory.best) < 0) | ~memory.best.status.ok, iterate, memory.best
+        )
         nodes, key = memory.nodes, memory.key
         if nodes.size == 2:
             return Blockwise(nodes, iterate, best, key, jnp.array(True))
 
         movable = task.movable(nodes)
         at = kinks(task.energy, iterate, movable)
-        idle = movable & (jnp.abs(at.slope_jumps) <= self.tau1 * jnp.max(jnp.abs(iterate.spline.slopes)))
+        idle = movable & (
+            jnp.abs(at.slope_jumps) <= self.tau1 * jnp.max(jnp.abs(iterate.spline.slopes))
+        )
         if key is None:
             idle |= _least_useful(iterate, at, movable)
         moved = nodes + self._step(task, iterate, at, movable & ~idle)
@@ -166,7 +186,9 @@ class DBN(Solver[Blockwise]):
         moved = mesh.ordered(jnp.where(idle, midpoints, moved))
         moved = jnp.where(task.is_ordered(moved), moved, nodes)
         exact = jnp.sum(iterate.gains) <= iterate.noise
-        return Blockwise(moved, iterate, best, key, jnp.all(moved == nodes) | exact | ~iterate.status.ok)
+        return Blockwise(
+            moved, iterate, best, key, jnp.all(moved == nodes) | exact | ~iterate.status.ok
+        )
 
     def _step(self, task: Task, iterate: Iterate, at: Kinks, contributing: Array) -> Array:
         # The paper's r₀ h̃ / 4, with the local r in place of its least value.
@@ -180,6 +202,8 @@ class DBN(Solver[Blockwise]):
 
         # If the relaxed test gives no descent, the strict one must.
         start = jnp.array(0), jnp.zeros_like(allowance), jnp.zeros_like(iterate.noise)
-        _, direction, slope = while_loop(lambda state: (state[0] < 2) & ~(state[2] < 0), attempt, start)
+        _, direction, slope = while_loop(
+            lambda state: (state[0] < 2) & ~(state[2] < 0), attempt, start
+        )
         length = _line_search(task, iterate, direction, slope)
         return jnp.where(length > 0, length * direction, 0)

@@ -83,10 +83,16 @@ def _newton(task: Task, iterate: Iterate, damping: Array) -> tuple[Array, Array,
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         sweep = curvature.solve(at.gradient, free, springs(iterate, state[0]))
-        return jnp.where(sweep.definite, state[0], jnp.maximum(4 * state[0], 0.01)), sweep.solution, sweep.definite
+        return (
+            jnp.where(sweep.definite, state[0], jnp.maximum(4 * state[0], 0.01)),
+            sweep.solution,
+            sweep.definite,
+        )
 
     damping, shift, definite = while_loop(
-        lambda state: ~state[2] & (state[0] < _STIFFEST), attempt, (damping, jnp.zeros_like(nodes), jnp.array(False))
+        lambda state: ~state[2] & (state[0] < _STIFFEST),
+        attempt,
+        (damping, jnp.zeros_like(nodes), jnp.array(False)),
     )
     shift = jnp.where(definite & free, shift, 0)
     shrinkage = jnp.max(-jnp.diff(shift) / iterate.spline.widths)
@@ -116,7 +122,18 @@ class JointNewton(Solver[_Search]):
 
     def begin(self, task: Task, start: Start) -> _Search:
         blank, zero, real = unevaluated(task, start), jnp.array(0), jnp.zeros_like(start.nodes[0])
-        return _Search(start.nodes, jnp.array(True), blank, blank, zero + _SWEEP, zero, zero, real + _FIRST_DAMPING, real, start.warm)
+        return _Search(
+            start.nodes,
+            jnp.array(True),
+            blank,
+            blank,
+            zero + _SWEEP,
+            zero,
+            zero,
+            real + _FIRST_DAMPING,
+            real,
+            start.warm,
+        )
 
     def best(self, task: Task, memory: _Search) -> Iterate:
         return memory.best
@@ -137,7 +154,9 @@ class JointNewton(Solver[_Search]):
         best = select(first | leads, current, memory.best)
 
         agreement = -excess / memory.expected
-        factor = jnp.where(accepted, jnp.where((agreement > 0.5) | (memory.expected < 16 * noise), 0.15, 1.0), 8.0)
+        factor = jnp.where(
+            accepted, jnp.where((agreement > 0.5) | (memory.expected < 16 * noise), 0.15, 1.0), 8.0
+        )
         damping = jnp.where(accepted, memory.damping, jnp.maximum(memory.damping, 0.01)) * factor
         damping = jnp.where(memory.forced, _FIRST_DAMPING, damping)
 
@@ -148,12 +167,16 @@ class JointNewton(Solver[_Search]):
         balance = _balance(current)
         swept = ~(balance < _BALANCED) | (memory.sweeps >= _MAX_SWEEPS) | ~accepted
         hopeless = (phase == _RELOCATE) & (converged | ~accepted & memory.forced)
-        failures = jnp.where(phase == _RELOCATE, jnp.where(leads, -1, memory.failures), 0) + hopeless.astype(int)
+        failures = jnp.where(
+            phase == _RELOCATE, jnp.where(leads, -1, memory.failures), 0
+        ) + hopeless.astype(int)
         relocates = task.degree == 1 and 2 < memory.trial.size - 1 <= _MOST_SEGMENTS_TO_RELOCATE
 
         ended = jnp.where(phase == _SWEEP, swept, converged | hopeless)
         after_descent = jnp.where(relocates & (failures < _MAX_FAILURES), _RELOCATE, _POLISH)
-        following = jnp.where(phase == _SWEEP, _DESCEND, jnp.where(phase == _POLISH, _DONE, after_descent))
+        following = jnp.where(
+            phase == _SWEEP, _DESCEND, jnp.where(phase == _POLISH, _DONE, after_descent)
+        )
         phase = jnp.where(ended, following, phase)
         if memory.warm:
             settled = first & (balance > _BALANCED_ENOUGH)
@@ -163,11 +186,25 @@ class JointNewton(Solver[_Search]):
         current = select(ended, best, current)
 
         sweeping, moving = phase == _SWEEP, ended & (phase == _RELOCATE)
-        proposals = [lambda: _newton(task, current, damping), lambda: (_sweep(task, current), damping, error)]
+        proposals = [
+            lambda: _newton(task, current, damping),
+            lambda: (_sweep(task, current), damping, error),
+        ]
         if relocates:
             proposals.append(lambda: (_relocate(task, current, failures), damping, error))
-        trial, damping, expected = lax.switch(jnp.where(sweeping, 1, jnp.where(moving, 2, 0)), proposals)
+        trial, damping, expected = lax.switch(
+            jnp.where(sweeping, 1, jnp.where(moving, 2, 0)), proposals
+        )
         trial = jnp.where(task.is_ordered(trial), trial, current.nodes)
         return _Search(
-            trial, sweeping | moving, current, best, phase, memory.sweeps + 1, failures, damping, expected, memory.warm
+            trial,
+            sweeping | moving,
+            current,
+            best,
+            phase,
+            memory.sweeps + 1,
+            failures,
+            damping,
+            expected,
+            memory.warm,
         )

@@ -21,7 +21,9 @@ MAX_DEGREE = 10
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, DiffusionReaction | LeastSquares):
-        raise TypeError(f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}.")
+        raise TypeError(
+            f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}."
+        )
 
 
 def as_segments(problem: Problem, segments: Any) -> int:
@@ -55,14 +57,20 @@ def as_init(init: Init, problem: Problem, segments: int | None) -> Init:
     if isinstance(init, Solution):
         init = init.network
     if isinstance(init, Spline) and init.nodes.ndim != 1:
-        raise ValueError("init is a batch of solutions. Pass it through jax.vmap, beside the problems.")
+        raise ValueError(
+            "init is a batch of solutions. Pass it through jax.vmap, beside the problems."
+        )
     if init is None or isinstance(init, Spline):
         return init
     points = jnp.asarray(init) if is_traced(init) else np.asarray(init)
     if points.ndim != 1 or points.dtype.kind not in "fiu":
-        raise TypeError(f"init must be a list of breakpoints or an earlier solution, but it is {init!r}.")
+        raise TypeError(
+            f"init must be a list of breakpoints or an earlier solution, but it is {init!r}."
+        )
     if segments is not None and points.size != segments - 1:
-        raise ValueError(f"{segments} segments have {segments - 1} breakpoints, but init holds {points.size}.")
+        raise ValueError(
+            f"{segments} segments have {segments - 1} breakpoints, but init holds {points.size}."
+        )
     points = points.astype(float)
     if not is_traced((points, problem.domain)):
         nodes = np.concatenate([[problem.domain[0]], points, [problem.domain[1]]])

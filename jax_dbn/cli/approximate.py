@@ -1,0 +1,105 @@
+"""`jax-dbn approximate`."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from ..corridor import fewest_pieces
+from ..io.exports import c_name, describe, samples, to_c, to_csv
+from ..io.expressions import parse, parse_function, parse_number
+from ..network import Spline, on_host
+from ..norms import deviation, evaluate
+from ..problems.arguments import as_positive
+from ..problems.equations import LeastSquares
+from ..solvers.api import solve
+from .report import Report, aligned, pieces
+
+_DEFAULT_SEGMENTS = 16
+# The corridor is laid around a smooth stand-in for the target, which uses up this part of tol.
+_STAND_IN_SHARE = 0.005
+_CSV_POINTS = 16
+
+
+def _fewest(problem: LeastSquares, tol: float) -> Spline:
+    free = LeastSquares(problem.target, domain=problem.domain, interfaces=problem.interfaces)
+    smooth = solve(free, tol=max(_STAND_IN_SHARE * tol, 1e-13), degree=8, throw=False)
+    if not smooth.success:
+        # The failure that the user's own tolerance gives is the one to report.
+        solve(free, tol=tol, degree=8)
+    curve = on_host(smooth.network)
+    if not smooth.error_estimate < tol / 2:
+        raise ValueError(smooth.message)
+    size = float(np.max(np.abs(curve(samples(curve, 64)))))
+    distance = (tol - 2 * float(smooth.error_estimate)) * size
+    left, right = (None if pin is None else float(pin) for pin in (problem.left, problem.right))
+    for name, pin, value in (("left", left, curve.values[0]), ("right", right, curve.values[-1])):
+        if pin is not None and abs(pin - value) > distance:
+            raise ValueError(
+                f"--{name} {pin:g} is further than the tolerance from the target there, {value:g}."
+            )
+    return fewest_pieces(curve, distance, left, right)
+
+
+def run(flags: argparse.Namespace) -> Report:
+    target = parse_function("EXPR", flags.target, ("x",))
+    left, right, tol = (
+        None if (text := getattr(flags, name)) is None else parse_number(name, text)
+        for name in ("left", "right", "tol")
+    )
+    problem = LeastSquares(
+        target,
+        domain=[parse_number("domain", end) for end in flags.domain or ("0", "1")],
+        weight=parse("weight", flags.weight or "1"),
+        left=left,
+        right=right,
+        interfaces=[parse_number("interfaces", point) for point in flags.interfaces or ()],
+    )
+    if tol is not None and flags.segments is None and flags.degree in (None, 1):
+        if flags.weight is not None:
+            raise ValueError(
+                "--tol bounds the error everywhere alike, so --weight needs --segments."
+            )
+        network = _fewest(problem, float(as_positive("tol", tol)))
+    else:
+        segments = _DEFAULT_SEGMENTS if flags.segments is None and tol is None else flags.segments
+        network = on_host(solve(problem, segments, tol=tol, degree=flags.degree).network)
+
+    found = deviation(network, target)
+    if tol is not None and found.largest > tol * found.size and flags.weight is None:
+        raise ValueError(
+            f"The tolerance was not met: the error is {found.largest / found.size:.3g} near x = {found.x:.8g}."
+        )
+    relative = f" ({found.largest / found.size:.3g} of the largest value)" if found.size else ""
+    rows = {
+        "max error": f"{found.largest:.4g} at x = {found.x:.6g}{relative}",
+        "rms error": f"{found.rms:.4g}",
+    }
+    heading = f"{' '.join(flags.target.split())} on [{network.nodes[0]:g}, {network.nodes[-1]:g}]: {pieces(network)}"
+    x = samples(network, _CSV_POINTS)
+
+    def figure() -> Any:
+        from ..plotting import approximation_figure
+
+        return approximation_figure(network, lambda x: evaluate(target, x), flags.target)
+
+    def source() -> str:
+        return to_c(
+            network,
+            c_name(flags.output.stem),
+            f"{heading}, max error {found.largest:.4g}.",
+            flags.c_type,
+        )
+
+    return Report(
+        summary=aligned(heading, rows),
+        record=describe(network) | {"max_error": found.largest, "rms_error": found.rms},
+        figure=figure,
+        files={
+            ".csv": lambda: to_csv(("x", "y"), (x, network(x))),
+            ".c": source,
+            ".h": lambda: source().replace(
+                f"*/\n{flags.c_type}", f"*/\nstatic inline {flags.c_type}", 1
+            ),
+        },
+    )

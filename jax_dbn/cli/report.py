@@ -1,0 +1,55 @@
+"""What a command has to say, and the one place where it is printed and written."""
+
+import argparse
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from ..io.exports import to_json
+from ..io.files import Where, write_atomically
+from ..network import Spline
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """A `summary` for people, a `record` for JSON, and makers of a figure and of files by suffix."""
+
+    summary: str
+    record: dict[str, Any]
+    figure: Callable[[], Any]
+    files: dict[str, Callable[[], str | bytes]]
+
+
+def pieces(spline: Spline) -> str:
+    count = f"{spline.segments} segment{'s' * (spline.segments > 1)}"
+    return count if spline.degree == 1 else f"{count} of degree {spline.degree}"
+
+
+def aligned(heading: str, rows: dict[str, str]) -> str:
+    width = max(map(len, rows))
+    return "\n".join([heading, *(f"  {name.ljust(width)}  {text}" for name, text in rows.items())])
+
+
+def deliver(report: Report, flags: argparse.Namespace) -> None:
+    """Make every file before writing any, so that a failure leaves none behind."""
+    contents: dict[Where, bytes] = {}
+    if flags.output:
+        content = (report.files | {".json": lambda: to_json(report.record)})[
+            flags.output.suffix.lower()
+        ]()
+        contents[flags.output] = content.encode() if isinstance(content, str) else content
+    if flags.plot:
+        from ..plotting import render
+
+        contents[flags.plot] = render(report.figure(), flags.plot)
+    write_atomically(contents)
+    text = (
+        to_json(report.record)
+        if flags.json
+        else "".join([report.summary, *(f"\nWrote {path}" for path in contents), "\n"])
+    )
+    # A terminal that cannot show a character must not fail a finished run.
+    encoding = sys.stdout.encoding or "utf-8"
+    sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
+    sys.stdout.flush()

@@ -1,0 +1,1 @@
+"""Expressions, problem files and tables in; saved results and exports out."""

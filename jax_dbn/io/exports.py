@@ -1,0 +1,109 @@
+"""A spline as a table: CSV, JSON, or a C function."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..basis import lobatto
+from ..network import Spline
+
+_C_WORDS = (
+    "auto break case char const continue default do double else enum extern float for goto if inline int long main "
+    "register restrict return short signed sizeof static struct switch typedef union unsigned void volatile while "
+    "abs acos asin atan cbrt ceil cos cosh erf erfc exp floor gamma log log10 log2 pow round sin sinh sqrt tan tanh"
+)
+
+
+def samples(spline: Spline, per_segment: int) -> np.ndarray:
+    """The nodes, with points between them wherever the pieces are curved."""
+    nodes = np.asarray(spline.nodes)
+    if spline.degree == 1:
+        return nodes
+    inner = nodes[:-1, None] + np.diff(nodes)[:, None] * lobatto(per_segment + 1)[None, :-1]
+    return np.append(inner.ravel(), nodes[-1])
+
+
+def as_text(name: str) -> str:
+    """A column name that no spreadsheet will take for a formula."""
+    return f"'{name}" if name.lstrip()[:1] in tuple("=+-@") or name[:1] in tuple("\t\r") else name
+
+
+def to_csv(names: Sequence[str], columns: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(as_text, names))
+    writer.writerows(zip(*(np.asarray(column).tolist() for column in columns), strict=True))
+    return text.getvalue()
+
+
+def describe(spline: Spline) -> dict[str, Any]:
+    """The keys that the JSON of every command shares."""
+    table = {"nodes": spline.nodes, "values": spline.values, "breakpoints": spline.breakpoints}
+    table |= {"segments": spline.segments, "degree": spline.degree}  # type: ignore[dict-item]
+    return table | ({"modes": spline.modes} if spline.degree > 1 else {})
+
+
+def to_json(record: dict[str, Any]) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(record)) + "\n"
+
+
+def c_name(stem: str) -> str:
+    """A C identifier from a file's name, clear of the language's own and of math.h."""
+    name = re.sub(r"\W", "_", stem, flags=re.ASCII)
+    if not name[:1].isalpha():
+        return f"table_{name}"
+    return f"{name}_table" if name in _C_WORDS.split() else name
+
+
+def to_c(spline: Spline, name: str, note: str, ctype: str = "double") -> str:
+    """A self-contained C function for straight pieces. It finds the segment by bisection."""
+    if spline.degree > 1:
+        raise ValueError(
+            "A C table holds straight pieces. Leave out --degree, or write CSV or JSON."
+        )
+    dtype, suffix = (np.float32, "f") if ctype == "float" else (np.float64, "")
+    with np.errstate(over="ignore"):
+        nodes, values = np.asarray(spline.nodes, dtype), np.asarray(spline.values, dtype)
+    if not (np.all(np.diff(nodes) > 0) and np.isfinite(values).all()):
+        raise ValueError(
+            f"This table does not fit the type {ctype}: nodes coincide or values overflow."
+        )
+
+    def array(label: str, numbers: np.ndarray) -> str:
+        literals = [np.format_float_scientific(number, trim="0") + suffix for number in numbers]
+        rows = (", ".join(literals[start : start + 3]) for start in range(0, len(literals), 3))
+        return (
+            f"    static const {ctype} {label}[{numbers.size}] = {{\n"
+            + "".join(f"        {row},\n" for row in rows)
+            + "    };\n"
+        )
+
+    comment = " ".join(note.split()).replace("*/", "* /").replace("/*", "/ *")
+    return (
+        f"/* {comment}\n   The end pieces extend beyond the table. */\n"
+        f"{ctype} {name}({ctype} x)\n{{\n{array('nodes', nodes)}{array('values', values)}"
+        f"    long low = 0, high = {nodes.size - 1};\n"
+        "    while (high - low > 1) {\n"
+        "        long middle = low + (high - low) / 2;\n"
+        "        if (x < nodes[middle]) high = middle; else low = middle;\n"
+        "    }\n"
+        "    return values[low] + (values[high] - values[low]) * ((x - nodes[low]) / (nodes[high] - nodes[low]));\n"
+        "}\n"
+    )

@@ -1,0 +1,262 @@
+"""A diffusion-reaction problem stated in text: a TOML file, flags, or both."""
+
+import ast
+import dataclasses
+import keyword
+import re
+import tomllib
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..problems.boundary import Condition, Neumann, Penalty, Robin
+from ..problems.equations import DiffusionReaction
+from .expressions import Expression, is_reserved, parse, parse_function, parse_number, syntax_tree
+from .files import decode, read_bytes
+from .spelling import suggest
+
+MAX_BYTES, MAX_LAYERS = 1_000_000, 200
+
+_COEFFICIENTS = {"a": 1.0, "r": 0.0, "f": 0.0}
+_KEYS = (
+    *_COEFFICIENTS,
+    *("reaction", "domain", "left", "right", "interfaces", "layers", "parameters", "integrals"),
+    *("segments", "degree", "tol", "title", "x_label", "u_label"),
+)
+_LAYER_KEYS = ("name", "thickness", *_COEFFICIENTS)
+_CONDITIONS: dict[str, tuple[Any, tuple[int, ...]]] = {
+    "neumann": (Neumann, (1,)),
+    "robin": (Robin, (2,)),
+    "penalty": (Penalty, (1, 2)),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Statement:
+    """A problem, the `options` of `solve` for it, and how to present its solution."""
+
+    problem: DiffusionReaction
+    options: dict[str, Any]
+    integrals: dict[str, Expression]
+    labels: dict[str, str]
+
+
+class _Layered(eqx.Module):
+    """A coefficient with a formula of its own in each layer."""
+
+    interfaces: Array
+    formulas: list[Expression | Array]
+
+    def __call__(self, x: Array) -> Array:
+        values = [formula(x) if callable(formula) else formula for formula in self.formulas]
+        result = values[-1]
+        for index in reversed(range(len(values) - 1)):
+            result = jnp.where(x < self.interfaces[index], values[index], result)
+        return result
+
+
+def read_settings(path: str | Path) -> dict[str, Any]:
+    """The table of a TOML file."""
+    text = decode(read_bytes(path, MAX_BYTES), str(path))
+    try:
+        settings = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f'{path} is not valid TOML: {error}. Formulas need quotes, as in f = "sin(x)".'
+        ) from None
+    if not settings:
+        raise ValueError(f"{path} states no problem: it holds no keys.")
+    return settings
+
+
+def _table(label: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"{label} must be a table of keys and values, but it is {table!r}.")
+    for key in table:
+        if keys is not None and key not in keys:
+            misplaced = key in _KEYS
+            advice = "Move it above the first [heading]." if misplaced else suggest(key, keys)
+            raise ValueError(f"The key '{key}' is unknown in {label}. {advice}")
+    return table
+
+
+def _list(label: str, items: Any, length: int | None = None) -> list[Any]:
+    if not isinstance(items, list) or length not in (None, len(items)):
+        raise ValueError(
+            f"{label} must be a list{f' of {length} numbers' if length else ''}, but it is {items!r}."
+        )
+    return items
+
+
+def _text(label: str, value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"{label} must be a number or a formula in quotes, but it is {value!r}.")
+    if isinstance(value, float) and not np.isfinite(value):
+        raise ValueError(f"{label} must be finite, but it is {value}.")
+    return str(value)
+
+
+def _parameters(table: Any) -> dict[str, float]:
+    """Named numbers. Each may use those above it."""
+    parameters: dict[str, float] = {}
+    for name, value in _table("[parameters]", table).items():
+        if not name.isidentifier() or keyword.iskeyword(name) or is_reserved(name):
+            raise ValueError(
+                f"'{name}' cannot name a parameter: it is reserved, or is not one word."
+            )
+        # Python's parser normalises names, the micro sign to the Greek letter for one.
+        parameters[unicodedata.normalize("NFKC", name)] = parse_number(
+            name, _text(name, value), parameters
+        )
+    return parameters
+
+
+def _condition(label: str, value: Any, parameters: Mapping[str, float]) -> Condition:
+    if isinstance(value, dict):
+        raise ValueError(
+            f'{label} must be a number, "Neumann(g)", "Robin(k, g)" or "Penalty(value, gamma)".'
+        )
+    text = _text(label, value)
+    if not (match := re.match(r"\s*(neumann|robin|penalty)\b", text, re.IGNORECASE)):
+        return parse_number(label, text, parameters)
+    kind, counts = _CONDITIONS[match.group(1).lower()]
+    try:
+        call = syntax_tree(text)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {label}: {error}") from None
+    if (
+        not isinstance(call, ast.Call)
+        or not isinstance(call.func, ast.Name)
+        or call.keywords
+        or len(call.args) not in counts
+    ):
+        raise ValueError(
+            f"{label} must be a number, Neumann(g), Robin(k, g) or Penalty(value, gamma), but it is {text!r}."
+        )
+    return kind(*(parse_number(label, argument, parameters) for argument in _arguments(text)))
+
+
+def _arguments(call: str) -> list[str]:
+    """The text between a call's outermost commas."""
+    arguments, depth = [""], 0
+    for character in call[call.index("(") + 1 : call.rindex(")")]:
+        depth += (character == "(") - (character == ")")
+        if character == "," and depth == 0:
+            arguments.append("")
+        else:
+            arguments[-1] += character
+    return arguments
+
+
+def _layers(
+    settings: dict[str, Any], parameters: Mapping[str, float], domain: list[float] | None
+) -> dict[str, Any]:
+    """The coefficients, domain and interfaces of a composite. A layer inherits what it leaves out."""
+    layers = [
+        _table("a layer", layer, _LAYER_KEYS) for layer in _list("layers", settings["layers"])
+    ]
+    if not 0 < len(layers) <= MAX_LAYERS:
+        raise ValueError(
+            f"There must be from 1 to {MAX_LAYERS} layers, but there are {len(layers)}."
+        )
+    edges = [domain[0] if domain else 0.0]
+    for number, layer in enumerate(layers, 1):
+        label = f"the thickness of layer {number}"
+        if (
+            "thickness" not in layer
+            or (thickness := parse_number(label, _text(label, layer["thickness"]), parameters)) <= 0
+        ):
+            raise ValueError(f"Layer {number} needs a positive thickness.")
+        edges.append(edges[-1] + thickness)
+    if domain and abs(edges[-1] - domain[1]) > 1e-9 * (edges[-1] - edges[0]):
+        raise ValueError(
+            f"The layers end at x = {edges[-1]:.10g}, but the domain ends at {domain[1]:.10g}."
+        )
+    composite: dict[str, Any] = {
+        "domain": domain or [edges[0], edges[-1]],
+        "interfaces": edges[1:-1],
+    }
+    for name, default in _COEFFICIENTS.items():
+        stating = [name in layer for layer in layers]
+        if name == "a" and any(stating) and not all(stating) and name not in settings:
+            raise ValueError(
+                f"Layer {stating.index(False) + 1} has no a, though other layers have."
+            )
+        if any(stating):
+            texts = [_text(name, layer.get(name, settings.get(name, default))) for layer in layers]
+            formulas = [
+                parse(f"{name} of layer {n}", text, ("x",), parameters)
+                for n, text in enumerate(texts, 1)
+            ]
+            composite[name] = _Layered(np.array(edges[1:-1]), formulas)  # type: ignore[arg-type]
+    return composite
+
+
+def interpret(settings: dict[str, Any]) -> Statement:
+    """Check the settings, and build what they state."""
+    parameters = _parameters(_table("the problem", settings, _KEYS).get("parameters", {}))
+    for heading in ("parameters", "integrals"):
+        # A key that is written below a heading belongs to it, and would be ignored in silence.
+        for key in _table(f"[{heading}]", settings.get(heading, {})):
+            if key in _KEYS and (heading == "integrals" or not _is_used(key, settings)):
+                raise ValueError(
+                    f"The key '{key}' is under [{heading}]. Move it above the first [heading]."
+                )
+
+    def numbers(key: str, length: int | None = None) -> list[float]:
+        return [
+            parse_number(key, _text(key, item), parameters)
+            for item in _list(key, settings.get(key, []), length)
+        ]
+
+    stated: dict[str, Any] = {
+        name: parse(name, _text(name, settings[name]), ("x",), parameters)
+        for name in _COEFFICIENTS
+        if name in settings
+    }
+    stated |= {
+        end: _condition(end, settings[end], parameters)
+        for end in ("left", "right")
+        if end in settings
+    }
+    if "domain" in settings:
+        stated["domain"] = numbers("domain", 2)
+    if "reaction" in settings:
+        stated["reaction"] = parse_function(
+            "reaction", _text("reaction", settings["reaction"]), ("x", "u"), parameters
+        )
+    if "layers" in settings:
+        stated |= _layers(settings, parameters, stated.get("domain"))
+    between = stated.get("interfaces", [])
+    stated["interfaces"] = between + [
+        x for x in numbers("interfaces") if not np.isclose(x, between, 1e-12, 0).any()
+    ]
+
+    options = {key: settings[key] for key in ("segments", "degree") if key in settings}
+    if "tol" in settings:
+        options["tol"] = parse_number("tol", _text("tol", settings["tol"]), parameters)
+    integrals = {
+        name: parse_function(name, _text(name, text), ("x", "u"), parameters)
+        for name, text in settings.get("integrals", {}).items()
+    }
+    labels = {key: str(settings[key]) for key in ("title", "x_label", "u_label") if key in settings}
+    return Statement(DiffusionReaction(**stated), options, integrals, labels)
+
+
+def _is_used(name: str, value: Any) -> bool:
+    """Whether some formula among the settings mentions the name."""
+    if isinstance(value, dict):
+        return any(
+            _is_used(name, item)
+            for key, item in value.items()
+            if key not in ("title", "x_label", "u_label", "name")
+        )
+    if isinstance(value, list):
+        return any(_is_used(name, item) for item in value)
+    return isinstance(value, str) and re.search(rf"\b{name}\b", value) is not None

@@ -1,0 +1,153 @@
+"""Where in a grid the table is: its first row, its columns of values, and their names."""
+
+import bisect
+import dataclasses
+import re
+from collections import Counter
+
+from .cells import Kind, kind_of, tidy
+from .grid import Grid
+
+# The layout is judged from this many rows at the top, and as many spread over the rest.
+_SAMPLE_ROWS = 1000
+# Names may stand this many rows above the data, with units or the like between.
+_HEADER_ROWS = 3
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[%°-].{0,2}|[kmµμunMGc]?(s|m|g|N|Pa|V|A|W|J|K|Hz|L|l|mol)([/·*^].+|[²³23])?|sec|min|h|deg.*|pp[mb]|USD|EUR|units?|years?|days?"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The table starts at row `start` of the grid. Most of its rows have `width` cells.
+
+    Attributes:
+        numeric: The columns that hold numbers or dates.
+        headers: The rows that may name the columns, the likeliest first.
+    """
+
+    start: int
+    width: int
+    numeric: list[int]
+    headers: list[list[str]]
+
+    def name(self, column: int) -> str:
+        return self.headers[0][column] if self.headers and column < len(self.headers[0]) else ""
+
+
+def _kinds(row: list[str], columns: list[int]) -> list[Kind]:
+    return [kind_of(row[column]) if column < len(row) else Kind.missing for column in columns]
+
+
+def is_heading(row: list[str], numeric: list[int]) -> bool:
+    """Whether a row has words where the table has values."""
+    kinds = _kinds(row, numeric)
+    return kinds.count(Kind.text) >= 2 and kinds.count(Kind.text) > kinds.count(Kind.value)
+
+
+def _first_row(rows: list[list[str]], numeric: list[int], width: int) -> int:
+    """A preamble may hold a line of two numbers, but not several in a row."""
+
+    def is_data(row: list[str]) -> bool:
+        kinds = _kinds(row, numeric)
+        return Kind.text not in kinds and kinds.count(Kind.value) >= 2
+
+    def is_words(row: list[str]) -> bool:
+        return (
+            is_heading(row, numeric) or len(row) >= width and Kind.value not in _kinds(row, numeric)
+        )
+
+    starts = (
+        i
+        for i, row in enumerate(rows)
+        if is_data(row) and not any(map(is_words, rows[i + 1 : i + 3]))
+    )
+    start = next(starts, None)
+    start = next((i for i, row in enumerate(rows) if is_data(row)), 0) if start is None else start
+    # Rows above it that begin with a value are data with something missing, if names stand above them.
+    top = start
+    while (
+        top > 0
+        and _kinds(rows[top - 1], numeric)[0] is not Kind.text
+        and Kind.value in _kinds(rows[top - 1], numeric)
+    ):
+        top -= 1
+    named = top > 0 and len(rows[top - 1]) > 1
+    if not named and top < start and Kind.text in _kinds(rows[top], numeric):
+        return top + 1
+    # With names above, so is a row that has a mark where its first value should be.
+    return top
+
+
+def _headers(grid: Grid, start: int, numeric: list[int]) -> list[list[str]]:
+    """The lines just above the data that have about as many cells as a row, comments included."""
+    above = {grid.lines[i]: grid.rows[i] for i in range(max(start - _HEADER_ROWS, 0), start)}
+    found = [
+        [tidy(cell) for cell in above[line]]
+        for line in sorted(above, reverse=True)
+        if len(above[line]) >= max(2, len(numeric) // 2)
+    ]
+    if not found:
+        comments = [cells for line, cells in grid.comments.items() if line < grid.lines[start]]
+        found = [
+            [tidy(cell) for cell in cells]
+            for cells in comments[-1:]
+            if len(cells) == len(grid.rows[start])
+        ]
+    if (
+        len(found) > 1
+        and len(found[1]) >= len(found[0])
+        and all(_UNIT.fullmatch(cell) or not cell for cell in found[0])
+    ):
+        found[:2] = found[1], found[0]
+    return found
+
+
+def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
+    """`header` is the line of the names, 0 if there are none, or `None` to find out."""
+    first = bisect.bisect_right(grid.lines, header or 0)
+    body = grid.rows[first:]
+    sample = body[:_SAMPLE_ROWS] + body[_SAMPLE_ROWS :: len(body) // _SAMPLE_ROWS + 1]
+    kinds = [
+        row
+        for row in ([kind_of(cell) for cell in row] for row in sample)
+        if row.count(Kind.value) >= 2
+    ]
+    if not kinds:
+        raise ValueError(
+            f"{name} has no rows with two columns of numbers or dates. If it should, give its --separator or --encoding."
+        )
+    counts = Counter((column, kind) for row in kinds for column, kind in enumerate(row))
+    widths = Counter(map(len, kinds))
+    width = max(widths, key=lambda width: (widths[width], width))
+    numeric = [
+        column
+        for column in range(max(widths))
+        if counts[column, Kind.value] > counts[column, Kind.text]
+    ]
+    if len(numeric) < 2:
+        raise ValueError(f"{name} has no two columns that hold mostly numbers or dates.")
+
+    start = first + _first_row(body, numeric, width)
+    if header is None:
+        headers = _headers(grid, start, numeric)
+    else:
+        named = grid.comments.get(header) or (
+            grid.rows[first - 1] if first and grid.lines[first - 1] == header else None
+        )
+        if header and named is None:
+            raise ValueError(f"--header {header}: that line of {name} is empty.")
+        headers = [[tidy(cell) for cell in named]] if named else []
+    # A column beyond the usual width is real if it has a name. Otherwise it is a stray cell.
+    numeric = [column for column in numeric if column < max([width, *map(len, headers[:1])])]
+    if headers and len(headers[0]) == width - 1 and _labels_rows(grid.rows[start:]):
+        headers = [["", *names] for names in headers]
+    return Layout(start, width, numeric, headers)
+
+
+def _labels_rows(rows: list[list[str]]) -> bool:
+    """Whether the first column only counts or names the rows. R and pandas give that no heading."""
+    firsts = [tidy(row[0]) for row in rows[:_SAMPLE_ROWS]]
+    if all(cell.isdecimal() and len(cell) < 10 for cell in firsts):
+        return len(set(firsts)) == len(firsts) and min(map(int, firsts)) <= len(rows)
+    return all(kind_of(cell) is Kind.text for cell in firsts)

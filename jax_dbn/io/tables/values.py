@@ -1,0 +1,167 @@
+"""A column of cells as numbers or dates. A mark or an order that could mean two things is refused."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from .cells import CLOCK, NUMBER, SHORT_DATE, is_date, split_unit
+from .options import TableOptions
+
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?")
+_COMPACT_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+
+
+class Unreadable(ValueError):
+    """The cell at `index` of a column has the fault that the message states."""
+
+    def __init__(self, index: int, fault: str):
+        super().__init__(fault)
+        self.index = index
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks without which some of these tidy cells would be no number."""
+    marks = set()
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fitting = [
+                mark for mark, pattern in NUMBER.items() if pattern.fullmatch(split_unit(cell)[0])
+            ]
+            marks.update(fitting if len(fitting) == 1 else ())
+    return marks
+
+
+def _decimal_mark(cells: list[str], elsewhere: set[str], separator: str | None) -> str:
+    own = decimal_marks(cells)
+    if len(own) == 2:
+        odd = min(own, key=lambda mark: sum(decimal_marks([cell]) == {mark} for cell in cells))
+        index = next(i for i, cell in enumerate(cells) if decimal_marks([cell]) == {odd})
+        raise Unreadable(
+            index, "has another decimal mark than the rest of its column. Make them agree"
+        )
+    if len(marks := own or elsewhere) == 1:
+        return next(iter(marks))
+    # Every cell is like 1,234 or 1.234. A point is decimal, unless the file looks continental.
+    for index, cell in enumerate(cells):
+        if "," in cell or "." in cell and (separator == ";" or marks):
+            raise Unreadable(
+                index,
+                "may hold a decimal mark or a mark of thousands. Settle it with --decimal . or --decimal ,",
+            )
+    return "."
+
+
+def _numbers(
+    cells: list[str], options: TableOptions, elsewhere: set[str], separator: str | None
+) -> np.ndarray:
+    bare, units = zip(*map(split_unit, cells), strict=True)
+    if len(set(units)) > 1:
+        raise Unreadable(
+            next(i for i, unit in enumerate(units) if unit != units[0]),
+            "has another unit than the first row",
+        )
+    mark = options.decimal or _decimal_mark(list(bare), elsewhere, separator)
+    for index, cell in enumerate(bare):
+        if not NUMBER[mark].fullmatch(cell):
+            raise Unreadable(
+                index,
+                f"is not a number with the decimal mark '{mark}'. If it marks a missing value, pass it to --missing",
+            )
+    plain = str.maketrans(
+        {" ": None, "'": None, "d": "e", "D": "e", ".": None, ",": None} | {mark: "."}
+    )
+    numbers = np.array([cell.translate(plain) for cell in bare], float)
+    if not np.isfinite(numbers).all():
+        raise Unreadable(int(np.argmin(np.isfinite(numbers))), "is too large a number")
+    return numbers
+
+
+def _date_order(cells: list[str]) -> str:
+    """The only order in which all the short dates make sense."""
+    short = {
+        index: match for index, cell in enumerate(cells) if (match := SHORT_DATE.fullmatch(cell))
+    }
+    orders = {"dmy": (1, 3), "mdy": (3, 1)} | (
+        {"ymd": (4, 3)} if all(len(m[4]) == 2 for m in short.values()) else {}
+    )
+    possible = [
+        order
+        for order, (day, month) in orders.items()
+        if all(0 < int(m[day]) <= 31 and 0 < int(m[month]) <= 12 for m in short.values())
+    ]
+    if not short:
+        return "mdy"
+    if len(possible) == 1:
+        return possible[0]
+    if not possible:
+        raise Unreadable(
+            min(short), "starts a column of dates that fit no one order of day and month"
+        )
+    raise Unreadable(
+        min(short),
+        f"is an ambiguous date. Settle it with {' or '.join(f'--date-order {order}' for order in possible)}",
+    )
+
+
+def _dates(cells: list[str], order: str | None) -> np.ndarray:
+    if all(map(_PLAIN_ISO.fullmatch, cells)):
+        try:
+            return np.array(cells, "datetime64[us]")
+        except ValueError:
+            pass  # The slow way below names the line.
+    from dateutil import parser
+
+    order, dates = order or _date_order(cells), []
+    for index, cell in enumerate(cells):
+        short = SHORT_DATE.fullmatch(cell)
+        try:
+            if not is_date(cell) or short and int(short[1 if order == "mdy" else 3]) > 12:
+                raise ValueError
+            with warnings.catch_warnings(action="ignore"):
+                date = parser.parse(
+                    cell,
+                    datetime.datetime(2000, 1, 1),
+                    dayfirst=bool(short) and order == "dmy",
+                    yearfirst=bool(short) and order == "ymd",
+                )
+            dates.append(
+                date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date
+            )
+        except (ValueError, OverflowError):
+            raise Unreadable(index, "is not a valid date, as the rest of its column are") from None
+    return np.array(dates, "datetime64[us]")
+
+
+def convert(
+    cells: list[str],
+    options: TableOptions,
+    elsewhere: set[str],
+    separator: str | None,
+    *,
+    dates: bool,
+) -> tuple[np.ndarray, str]:
+    """Tidy cells as an array, with a note if it is not the obvious one.
+
+    `elsewhere` holds the decimal marks that the rest of the table shows.
+    """
+    sample = cells[:: len(cells) // 100 + 1]
+    if 2 * sum(map(is_date, sample)) > len(sample):
+        if not dates:
+            raise Unreadable(
+                0, "is a date, and only x may hold dates. Choose the columns with --x and --y"
+            )
+        return _dates(cells, options.date_order), ""
+    if dates and options.decimal is None and all(map(_COMPACT_DATE.fullmatch, cells)):
+        return _dates(
+            [f"{c[:4]}-{c[4:6]}-{c[6:]}" for c in cells], None
+        ), "was read as dates, YYYYMMDD. For numbers, pass --decimal ."
+    if all(clocks := [CLOCK.fullmatch(cell) for cell in sample]) and all(
+        clocks := [CLOCK.fullmatch(cell) for cell in cells]
+    ):
+        return np.array(
+            [3600 * int(c[1]) + 60 * int(c[2]) + float(c[3].replace(",", ".")) for c in clocks if c]
+        ), "was read as seconds"
+    return _numbers(cells, options, elsewhere, separator), ""

@@ -1,0 +1,1 @@
+"""Piecewise regression: the search for breakpoints, the exact fit on them, and its statistics."""

@@ -1,0 +1,196 @@
+"""`fit`: piecewise regression with free breakpoints."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..network import as_network
+from ..problems.arguments import as_count
+from ..progress import progress
+from .constraints import Demands
+from .data import Data, as_data
+from .dates import Calendar
+from .exact import best_spline, normal_equations, settle
+from .placement import MAX_SEGMENTS, Placer
+from .result import Fit
+from .statistics import uncertainty
+
+MAX_DEGREE = 5
+# With fixed breakpoints there is no search, but the final solve is dense.
+MAX_COEFFICIENTS = 2000
+# BIC stops after this many counts in a row that do not improve on the best.
+_PATIENCE = 3
+
+
+class Contradiction(ValueError):
+    """The constraints cannot hold with this count of segments."""
+
+
+@dataclasses.dataclass
+class _Fitter:
+    data: Data
+    calendar: Calendar | None
+    demands: Demands
+    degree: int
+
+    @cached_property
+    def placer(self) -> Placer:
+        return Placer(self.data, self.degree)
+
+    @cached_property
+    def distinct(self) -> int:
+        """The number of distinct x. While tracing, only the number of rows is known."""
+        x = self.data.x
+        return 1 + int(np.count_nonzero(x[1:] > x[:-1])) if self.data.xp is np else x.size
+
+    def fit(self, segments: int) -> Fit:
+        data, degree, xp = self.data, self.degree, self.data.xp
+        self._check_size(segments)
+        constraints = self.demands.at(segments, data)
+        nodes = constraints.low
+        if segments > 1 and not self.demands.fixes_breakpoints:
+            nodes = settle(data, self.placer.nodes(constraints), constraints, degree)
+        system = normal_equations(data, nodes, degree)
+        spline, met = best_spline(system, constraints)
+        ssr = xp.dot(data.weights, (data.y - spline(data.x)) ** 2)
+        if xp is not np:
+            # Nothing can be raised here, so what known data would be refused for gives NaN.
+            distinct = 1 + xp.sum(data.x[1:] > data.x[:-1])
+            met &= (
+                xp.isfinite(ssr) & xp.all(data.weights >= 0) & (distinct >= self._needed(segments))
+            )
+            met &= xp.all(xp.diff(nodes) > xp.maximum(constraints.min_length * (1 - 1e-4), 0))
+            spline, ssr = jax.tree.map(
+                lambda leaf: leaf * xp.where(met, 1, xp.nan).astype(leaf.dtype), (spline, ssr)
+            )
+        elif not np.isfinite(ssr):
+            raise ValueError(
+                "The sum of squares overflows. Choose units that bring y and the weights nearer to 1."
+            )
+        elif not met:
+            raise Contradiction(
+                f"The constraints contradict each other: no fit with {segments} segment{'s' * (segments > 1)} "
+                "was found that passes through those points with those slopes."
+            )
+        errors = uncertainty(system, constraints, data.weights.sum())
+        slopes, candidates = (
+            xp.asarray(constraints.slopes, nodes.dtype),
+            xp.zeros((0, 2), nodes.dtype),
+        )
+        return Fit(as_network(spline), ssr, data, errors, slopes, candidates, self.calendar)
+
+    def _needed(self, segments: int) -> int:
+        return max(
+            segments * self.degree + 1 - len(self.demands.pins) - len(self.demands.slopes), 2
+        )
+
+    def _check_size(self, segments: int) -> None:
+        if self.distinct == 1:
+            raise ValueError("There is only a single x, and a line needs two.")
+        if self.distinct < (needed := self._needed(segments)):
+            raise ValueError(
+                f"There are too few distinct x: {segments} segments need at least {needed}, but there are {self.distinct}."
+            )
+        most = (
+            MAX_COEFFICIENTS // (self.degree + 1)
+            if self.demands.fixes_breakpoints
+            else MAX_SEGMENTS
+        )
+        as_count("segments", segments, 1, most)
+
+    def choose(self, max_segments: int) -> Fit:
+        """The fit of least BIC."""
+        if self.data.xp is not np:
+            raise TypeError(
+                "Under jit, vmap or grad the count cannot be chosen from the data. Pass segments."
+            )
+        # With more parameters than half the rows, BIC would choose to interpolate.
+        most = min(
+            max_segments,
+            (self.data.x.size + 1) // (2 * (self.degree + 1)),
+            (self.distinct - 1) // self.degree,
+        )
+        if self.demands.min_length:
+            most = min(
+                most,
+                int((self.data.x[-1] - self.data.x[0]) / self.demands.min_length * (1 + 1e-12)),
+            )
+        fewest = self.demands.fewest_segments
+        # Each pin beyond two may need a breakpoint of its own.
+        most = max(most, fewest + max(len(self.demands.pins) + len(self.demands.slopes) - 2, 0))
+        best, scores, refusal = None, {}, None
+        for count in progress(range(fewest, most + 1), "Choosing the count"):
+            try:
+                candidate = self.fit(count)
+            except ValueError as error:
+                refusal = refusal or error
+                if isinstance(error, Contradiction):
+                    continue
+                break
+            scores[count] = float(candidate.bic)
+            if best is None or scores[count] < scores[best.segments]:
+                best = candidate
+            if count >= best.segments + _PATIENCE or best.r_squared == 1:
+                break
+        if best is None:
+            raise refusal or ValueError("There is no count of segments to try.")
+        return dataclasses.replace(best, candidates=np.array(list(scores.items()), float))
+
+
+def fit(
+    x: Any,
+    y: Any,
+    segments: int | None = None,
+    *,
+    weights: Any = None,
+    degree: int = 1,
+    breakpoints: Any = None,
+    through: Iterable[tuple[Any, float]] = (),
+    slopes: Mapping[int, float] | None = None,
+    bounds: Iterable[tuple[Any, Any]] | None = None,
+    min_length: Any = None,
+    max_segments: int = 16,
+    drop_missing: bool = False,
+) -> Fit:
+    """Fit a continuous piecewise polynomial by least squares, with a global search for its breakpoints.
+
+    Args:
+        x: Numbers or dates, in any order: a list, an array, or a pandas or Polars column.
+        y: The same number of values.
+        segments: The number of pieces. Without it, BIC chooses. With it, `fit` works under `jit`,
+            `vmap` and `grad`, where bad data give NaN.
+        weights: They multiply the squared residuals.
+        degree: The degree of the pieces.
+        breakpoints: Fix the breakpoints here.
+        through: Points (x, y) that the fit must meet.
+        slopes: Fixed slopes by segment, counted from 0, as in `{0: 0.0}`.
+        bounds: One pair (low, high) for each breakpoint.
+        min_length: No segment is shorter than this.
+        max_segments: The most that BIC may choose.
+        drop_missing: Leave out rows with NaN or infinity, which are otherwise refused.
+
+    >>> trend = fit([0, 1, 2, 3, 4, 5], [1, 1, 1, 2, 4, 6], segments=2)
+    >>> trend.breakpoints.round(6).tolist(), round(float(trend.slopes[1]), 6)
+    ([2.5], 2.0)
+    """
+    degree = as_count("degree", degree, 1, MAX_DEGREE)
+    count = None if segments is None else as_count("segments", segments, 1)
+    data, calendar = as_data(x, y, weights, drop_missing)
+    demands = Demands.read(calendar, degree, breakpoints, through, slopes, bounds, min_length)
+    if demands.bounds is not None:
+        if count not in (None, len(demands.bounds) + 1):
+            given = "bounds" if breakpoints is None else "breakpoints"
+            raise ValueError(
+                f"{count} segments have {count - 1} breakpoints, but {given} holds {len(demands.bounds)}."
+            )  # type: ignore[operator]
+        count = len(demands.bounds) + 1
+    fitter = _Fitter(data, calendar, demands, degree)
+    return (
+        fitter.choose(as_count("max_segments", max_segments, 1, MAX_SEGMENTS))
+        if count is None
+        else fitter.fit(count)
+    )

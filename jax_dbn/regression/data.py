@@ -1,0 +1,143 @@
+"""Observations, checked and sorted.
+
+Known data are held in NumPy, which is 64-bit whatever JAX's mode and compiles nothing for a new
+length. Traced data are held in JAX. All later steps are written once, for either.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..control import is_traced
+from .dates import Calendar, as_dates
+
+# A NumPy or a JAX array.
+Vector = Any
+
+
+class Data(eqx.Module):
+    """Rows in ascending order of x."""
+
+    x: Vector
+    y: Vector
+    weights: Vector
+
+    @property
+    def xp(self) -> Any:
+        """The array library that holds the data."""
+        return np if isinstance(self.x, np.ndarray) else jnp
+
+
+def sum_by(group: Vector, values: Vector, groups: int) -> Vector:
+    """The sum of the values in each group, for ascending group numbers."""
+    if not isinstance(values, np.ndarray):
+        return jax.ops.segment_sum(values, group, groups, indices_are_sorted=True)
+    starts = np.searchsorted(group, np.arange(groups + 1))
+    filled, sums = starts[:-1] < starts[1:], np.zeros(groups)
+    sums[filled] = np.add.reduceat(values, starts[:-1][filled])
+    return sums
+
+
+def fixed(value: Any) -> Any:
+    """The same value, with no derivative."""
+    return jax.lax.stop_gradient(value) if is_traced(value) else value
+
+
+def as_numbers(name: str, values: Any) -> Vector:
+    """Floats from a list, an array or a column. Missing entries become NaN."""
+    if is_traced(values):
+        return jnp.asarray(values, float)
+    try:
+        if np.ma.isMaskedArray(values):
+            return values.astype(float).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            # pandas marks a gap with an object that is no number.
+            array = np.where(
+                [type(v).__name__ == "NAType" for v in array.ravel()], None, array.ravel()
+            ).reshape(array.shape)
+        if array.dtype.kind not in "cmMUS":
+            return array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold numbers: {error}") from None
+    kind = {"c": "complex numbers", "m": "durations: divide them by a unit", "M": "dates"}.get(
+        array.dtype.kind, "text"
+    )
+    raise TypeError(f"{name} must hold real numbers, but it holds {kind}.")
+
+
+def _as_column(name: str, values: Any) -> Vector:
+    column = as_numbers(name, values)
+    if column.ndim == 2 and column.shape[1] == 1:
+        return column[:, 0]
+    if column.ndim != 1:
+        raise ValueError(
+            f"{name} must be one column, but its shape is {column.shape}. For many series, use jax.vmap."
+        )
+    return column
+
+
+def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Calendar | None]:
+    """Check and sort the columns. Known rows of no weight are left out."""
+    dates = None if is_traced(x) else as_dates(x)
+    calendar = None if dates is None else Calendar.starting(dates)
+    columns = {
+        "x": _as_column("x", x if calendar is None else calendar.to_days(dates)),
+        "y": _as_column("y", y),
+    }
+    if weights is not None:
+        columns["weights"] = _as_column("weights", weights)
+    if len({column.size for column in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} has {column.size}" for name, column in columns.items())
+        raise ValueError(f"The columns must have equal lengths, but {lengths}.")
+    if columns["x"].size == 0:
+        raise ValueError("There are no rows to fit.")
+
+    used = np.ones(columns["x"].size, bool)
+    for name, column in columns.items():
+        if is_traced(column):
+            continue
+        used &= (finite := np.isfinite(column))
+        if not drop_missing and not finite.all():
+            index = int(np.argmin(finite))
+            raise ValueError(
+                f"{name}[{index}] is {column[index]}. Remove such rows, or pass drop_missing=True."
+            )
+        if name == "weights":
+            if np.any(negative := column < 0):
+                raise ValueError(
+                    f"weights must not be negative, but weights[{np.argmax(negative)}] is {column[np.argmax(negative)]}."
+                )
+            used &= column > 0
+    if not used.any():
+        raise ValueError("There are no rows to fit: every row is missing a value or has no weight.")
+    if not used.all():
+        columns = {name: column[used] for name, column in columns.items()}
+    return _sorted(columns, drop_missing), calendar
+
+
+def _sorted(columns: dict[str, Vector], drop_missing: bool) -> Data:
+    x = columns["x"]
+    if is_traced(x):
+        order = jnp.argsort(jax.lax.stop_gradient(x))
+    else:
+        order = None if np.all(x[1:] >= x[:-1]) else np.argsort(x)
+    traced = is_traced(columns)
+    if traced:
+        columns = {name: jnp.asarray(column, float) for name, column in columns.items()}
+    # A copy in either case: the fit must not change when the caller's arrays do.
+    columns = {
+        name: column.copy() if order is None else column[order] for name, column in columns.items()
+    }
+    x, y = columns["x"], columns["y"]
+    weights = columns["weights"] if "weights" in columns else (jnp if traced else np).ones_like(y)
+    if traced and drop_missing:
+        known = jnp.isfinite(x) & jnp.isfinite(y) & jnp.isfinite(weights)
+        y, weights = jnp.where(known, y, 0), jnp.where(known, weights, 0)
+        # Sorting has put an x that is not finite at one end or the other.
+        low, high = jnp.min(jnp.where(known, x, jnp.inf)), jnp.max(jnp.where(known, x, -jnp.inf))
+        x = jnp.where(x < low, low, jnp.where(x <= high, x, high))
+    return Data(x, y, weights)

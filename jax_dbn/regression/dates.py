@@ -1,0 +1,71 @@
+"""Dates as x. A fit counts in days from the midnight before its first date."""
+
+import dataclasses
+import datetime
+from typing import Any
+
+import numpy as np
+
+_DAY = np.timedelta64(86_400, "s")
+
+
+def as_dates(values: Any) -> np.ndarray | None:
+    """The values as `datetime64`, or `None` if they are no dates. Those with a time zone become UTC."""
+    if hasattr(values, "to_timestamp") or hasattr(getattr(values, "dt", None), "to_timestamp"):
+        # pandas periods, such as months, stand for their first moment.
+        if str(getattr(values, "dtype", "period")).startswith("period"):
+            values = getattr(values, "dt", values).to_timestamp()
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return None
+    if array.dtype.kind == "M":
+        return array.astype("datetime64[D]") if np.datetime_data(array.dtype)[0] in "YMW" else array
+    if array.dtype.kind != "O" or not any(
+        isinstance(value, datetime.date | np.datetime64) for value in array.flat
+    ):
+        return None
+
+    def convert(value: Any) -> np.datetime64:
+        if value is None or value != value:
+            return np.datetime64("NaT", "us")
+        if not isinstance(value, datetime.date | np.datetime64):
+            raise TypeError(f"x mixes dates with other values, such as {value!r}.")
+        if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+            value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+        return np.datetime64(value, "us")
+
+    return np.array([convert(value) for value in array.flat]).reshape(array.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Calendar:
+    """Converts between dates and days since `origin`, an ISO date."""
+
+    origin: str
+
+    @classmethod
+    def starting(cls, dates: np.ndarray) -> "Calendar":
+        known = dates[~np.isnat(dates)]
+        return cls(str(known.min().astype("datetime64[D]")) if known.size else "1970-01-01")
+
+    def to_days(self, values: Any) -> Any:
+        """Dates, or ISO text, as days. Numbers are days already."""
+        dates = as_dates(values)
+        if dates is None and np.asarray(values).dtype.kind == "U":
+            dates = np.asarray(values, "datetime64[us]")
+        return values if dates is None else (dates - np.datetime64(self.origin)) / _DAY
+
+    def to_dates(self, days: Any) -> np.ndarray:
+        """Days as dates, to the microsecond. A day out of any calendar's range is NaT."""
+        ticks = np.round(np.asarray(days, float) * 86_400e6)
+        known = np.abs(ticks) < 2.0**62
+        elapsed = np.where(known, ticks, 0).astype("timedelta64[us]")
+        return np.where(known, np.datetime64(self.origin) + elapsed, np.datetime64("NaT", "us"))
+
+
+def duration_in_days(value: Any) -> Any:
+    """A `timedelta` in days. Anything else is returned as it is."""
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
+    return value / _DAY if isinstance(value, np.timedelta64) else value

@@ -1,0 +1,91 @@
+"""Run the search on data of any size: on coarse cells first, then on cells that close in."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..compiling import is_transformed
+from .cells import distinct_rows, frame_of, gather, landmarks
+from .constraints import Constraints
+from .costs import Rules
+from .data import Data, Vector, fixed
+from .search import search
+
+MAX_SEGMENTS = 64
+# The search is compiled for these capacities alone, as (segments, cells).
+_CAPACITIES = ((16, 192), (MAX_SEGMENTS, 640))
+_ROUNDS = 8
+# Each further look narrows the cells near a breakpoint by about this factor.
+_NARROWING = 30
+
+
+class Placer:
+    """Finds breakpoints for one data set, at any count."""
+
+    def __init__(self, data: Data, degree: int):
+        data = jax.tree.map(fixed, data)
+        self.xp, self.degree, self.frame = data.xp, degree, frame_of(data)
+        self.rows = distinct_rows(data, self.frame)
+        self.marks = landmarks(self.rows, _CAPACITIES[0][1])
+
+    def _rules(self, constraints: Constraints, capacity: int) -> Rules:
+        xp, frame, real = self.xp, self.frame, self.rows.x.dtype
+        padding = 0, capacity - constraints.segments
+        low, high = (
+            xp.pad(frame.place(fixed(side))[:-1], (0, padding[1] + 1), constant_values=1)
+            for side in (constraints.low, constraints.high)
+        )
+        slopes = xp.asarray(np.pad(constraints.slopes, padding), real) * frame.span / frame.spread
+        pins = xp.asarray(constraints.pins, real)
+        return Rules(
+            count=xp.asarray(constraints.segments),
+            low=low,
+            high=high,
+            min_length=xp.asarray(constraints.min_length / frame.span),
+            slopes=None if np.isnan(constraints.slopes).all() else slopes,
+            pins=xp.stack([frame.place(pins[:, 0]), frame.height(pins[:, 1])], axis=1),
+        )
+
+    def _search(self, *arguments: Any) -> Vector:
+        if self.xp is jnp:
+            return search(*arguments)
+        # Known data are searched at once and in 64 bits, even while the caller is being traced.
+        with (
+            jax.core.eval_context() if is_transformed() else contextlib.nullcontext(),
+            jax.enable_x64(True),
+        ):
+            return np.asarray(search(*arguments))
+
+    def nodes(self, constraints: Constraints) -> Vector:
+        """Both ends and the best breakpoints found, in the data's units."""
+        xp, rows, count = self.xp, self.rows, constraints.segments
+        capacity, size = next(pair for pair in _CAPACITIES if pair[0] >= count)
+        capacity = capacity if xp is np else count
+        rules = self._rules(constraints, capacity)
+        # Feasible, since the bounds on both sides are.
+        share = xp.minimum(xp.arange(capacity + 1, dtype=rules.low.dtype) / count, 1)
+        nodes = rules.low + share * (rules.high - rules.low)
+        nodes = self._search(
+            gather(rows, self.marks, size, self.degree), rules, nodes, np.asarray(_ROUNDS)
+        )
+
+        def look_closer(look: Any, nodes: Vector) -> Vector:
+            cells = gather(rows, self.marks, size, self.degree, nodes[1:count])
+            return self._search(cells, rules, nodes, xp.where(look == 0, _ROUNDS, 0))
+
+        looks = (
+            0 if rows.x.size <= size else 2 + int(np.log(rows.x.size / size) / np.log(_NARROWING))
+        )
+        if xp is np:
+            for look in range(looks):
+                nodes = look_closer(look, nodes)
+        elif looks:
+            nodes = jax.lax.fori_loop(0, looks, look_closer, nodes)
+        return xp.clip(
+            self.frame.origin + self.frame.span * nodes[: count + 1],
+            fixed(constraints.low),
+            fixed(constraints.high),
+        )

@@ -1,0 +1,276 @@
+"""What `fit` returns."""
+
+from os import PathLike
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..basis import shapes
+from ..control import is_traced
+from ..network import Spline
+from .data import Data, Vector, as_numbers
+from .dates import Calendar
+from .statistics import Uncertainty
+
+
+class Fit(eqx.Module):
+    """A piecewise regression. Call it on any array: the end pieces extend.
+
+    Standard errors come from the model linearised at the fit. They assume that the count of
+    segments is right, and that errors are independent, with variance proportional to 1 / weight.
+    What the data do not determine has an infinite standard error.
+
+    With dates as x, breakpoints are dates. Lengths are then in days and slopes per day, and
+    `network` and `intercepts` count days from `origin`.
+
+    Attributes:
+        network: A `ShallowReLU` at degree 1, and otherwise a `Spline`.
+        ssr: The weighted sum of squared residuals.
+        data: The rows that were used, sorted.
+        fixed_slopes: Each segment's slope if the user fixed it, and otherwise NaN.
+        candidates: If BIC chose the count, one row (segments, BIC) for each count tried.
+    """
+
+    network: Spline
+    ssr: Vector
+    data: Data
+    uncertainty: Uncertainty
+    fixed_slopes: Vector
+    candidates: Vector
+    calendar: Calendar | None = eqx.field(static=True)
+
+    def __call__(self, x: Any) -> Vector:
+        """The fitted curve at x."""
+        return self.network(self._numbers(x))
+
+    def derivative(self, x: Any) -> Vector:
+        """Its slope at x. At a breakpoint it is the one from the right."""
+        return self.network.derivative(self._numbers(x))
+
+    @property
+    def segments(self) -> int:
+        return self.network.segments
+
+    @property
+    def origin(self) -> np.datetime64 | None:
+        """With dates as x, the date that counts as day 0."""
+        return None if self.calendar is None else np.datetime64(self.calendar.origin)
+
+    @property
+    def breakpoints(self) -> Vector:
+        """The `segments - 1` interior nodes, ascending."""
+        return self.as_x(self.network.breakpoints)
+
+    @property
+    def slopes(self) -> Vector:
+        """Each segment's slope. For curved pieces it is the mean slope."""
+        return self._xp.where(
+            self._xp.isnan(self.fixed_slopes), self.network.slopes, self.fixed_slopes
+        )
+
+    @property
+    def intercepts(self) -> Vector:
+        """Where each segment's line meets x = 0."""
+        return self.network.values[..., :-1] - self.slopes * self.network.nodes[..., :-1]
+
+    @property
+    def residuals(self) -> Vector:
+        """y less the fit, in the order of `data`."""
+        return self._each(lambda fit: fit.data.y - fit.network(fit.data.x))
+
+    @property
+    def rows_used(self) -> Vector:
+        return self._xp.sum(self.data.weights > 0, axis=-1)
+
+    @property
+    def degrees_of_freedom(self) -> Vector:
+        """The rows, less the parameters. A free breakpoint counts as one parameter."""
+        return self.rows_used - self.uncertainty.parameters
+
+    @property
+    def sigma(self) -> Vector:
+        """The estimated standard deviation of an error at weight 1."""
+        xp, freedom = self._xp, self.degrees_of_freedom.astype(self.ssr.dtype)
+        return xp.sqrt(self.ssr / xp.where(freedom > 0, freedom, xp.nan))
+
+    @property
+    def r_squared(self) -> Vector:
+        """The part of the variance about the mean that the fit explains."""
+        xp, total = self._xp, self._total_squares
+        # Constant data are explained in full by a fit that meets them.
+        return xp.where(
+            total > 0,
+            1 - self.ssr / xp.where(total > 0, total, 1),
+            xp.where(self.ssr > self._rounding, 0, 1),
+        )[()]
+
+    @property
+    def bic(self) -> Vector:
+        """m log(ssr / m) + parameters · log m, for m rows. Sums of squares under rounding count as equal."""
+        xp, rows = self._xp, self.rows_used.astype(self.ssr.dtype)
+        return rows * xp.log(
+            xp.maximum(self.ssr, self._rounding) / rows
+        ) + self.uncertainty.parameters.astype(rows.dtype) * xp.log(rows)
+
+    @property
+    def breakpoint_errors(self) -> Vector:
+        """Standard errors. That of a fixed breakpoint is 0."""
+        return self._each(Fit._breakpoint_errors)
+
+    @property
+    def slope_errors(self) -> Vector:
+        """Standard errors. That of a fixed slope is 0."""
+        return self._each(Fit._slope_errors)
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """Two-sided t-tests that each slope is zero. NaN where it is fixed or not determined."""
+        from scipy.special import stdtr
+
+        errors = np.asarray(self.slope_errors)
+        tested = np.isnan(self.fixed_slopes) & np.isfinite(errors)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.abs(np.asarray(self.slopes)) / errors
+        return np.where(
+            tested, 2 * stdtr(np.asarray(self.degrees_of_freedom)[..., None], -ratios), np.nan
+        )
+
+    def breakpoint_intervals(self, level: float = 0.95) -> np.ndarray:
+        """Confidence intervals, one row (low, high) a breakpoint."""
+        return self.as_x(self._interval(self.network.breakpoints, self.breakpoint_errors, level))
+
+    def slope_intervals(self, level: float = 0.95) -> np.ndarray:
+        """Confidence intervals, one row (low, high) a segment."""
+        return self._interval(self.slopes, self.slope_errors, level)
+
+    def confidence_band(self, x: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Low and high bounds on the true curve, at each x by itself."""
+        return self._band(x, level, 0.0)
+
+    def prediction_band(
+        self, x: Any, level: float = 0.95, *, weights: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Low and high bounds on a new observation. Its weight defaults to the data's mean weight."""
+        return self._band(
+            x, level, 1 / np.asarray(np.mean(self.data.weights) if weights is None else weights)
+        )
+
+    def summary(self, level: float = 0.95) -> str:
+        """A regression table, with notes on what the data do not determine."""
+        from .summary import summarise
+
+        return summarise(self, level)
+
+    def plot(self, level: float = 0.95) -> Any:
+        """Draw data, fit, breakpoints with their intervals, and residuals. Returns the Matplotlib figure."""
+        from .figure import fit_figure
+
+        return fit_figure(self, level, interactive=True)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit and its data to a file that `jax_dbn.load` reads back exactly."""
+        from ..io.saved import save
+
+        save(self, path)
+
+    def as_x(self, numbers: Vector) -> Vector:
+        """The network's x as the user's: dates, if those were given."""
+        return numbers if self.calendar is None else self.calendar.to_dates(numbers)
+
+    @property
+    def _xp(self) -> Any:
+        return self.data.xp
+
+    def _numbers(self, x: Any) -> Vector:
+        if is_traced(x):
+            return x
+        return as_numbers("x", x if self.calendar is None else self.calendar.to_days(x))
+
+    def _each(self, function: Any) -> Vector:
+        """Apply a function of one fit to every member of a batch."""
+        for _ in range(self.ssr.ndim):
+            function = jax.vmap(function)
+        return function(self)
+
+    @property
+    def _total_squares(self) -> Vector:
+        y, weights = self.data.y, self.data.weights
+        shifted = y - y[..., :1]
+        mean = self._xp.sum(weights * shifted, axis=-1, keepdims=True) / self._xp.sum(
+            weights, axis=-1, keepdims=True
+        )
+        return self._xp.sum(weights * (shifted - mean) ** 2, axis=-1)
+
+    @property
+    def _rounding(self) -> Vector:
+        """A sum of squares that the search, or the rounding of y, cannot tell from zero."""
+        info = np.finfo(self.ssr.dtype)
+        stored = self._xp.sum(
+            self.data.weights * (16 * float(info.eps) * self.data.y) ** 2, axis=-1
+        )
+        return 64 * float(info.eps) * self._total_squares + stored + float(info.tiny) ** 0.9
+
+    def _errors(self, local: Vector) -> Vector:
+        """Standard errors of maps given as rows × segments × coefficients."""
+        variances = self.uncertainty.variances(
+            local.reshape(len(local), len(self.uncertainty.covariance))
+        )
+        known = self._xp.isfinite(variances)
+        return self._xp.where(
+            known, self.sigma * self._xp.sqrt(self._xp.where(known, variances, 0)), self._xp.inf
+        )
+
+    def _slope_errors(self) -> Vector:
+        xp, network = self._xp, self.network
+        rise = xp.asarray([-1, 1] + [0] * (network.degree - 1), self.ssr.dtype)
+        errors = (
+            self._errors(xp.eye(self.segments, dtype=rise.dtype)[:, :, None] * rise[None, None])
+            / network.widths
+        )
+        return xp.where(xp.isnan(self.fixed_slopes), errors, 0)
+
+    def _breakpoint_errors(self) -> Vector:
+        xp, network = self._xp, self.network
+        ends = xp.asarray([0, 1], self.ssr.dtype)
+        values, owners = (
+            shapes(network.degree, ends).T[:, None, None],
+            xp.eye(self.segments, dtype=ends.dtype)[:, :, None],
+        )
+        coefficients = xp.concatenate([xp.diff(network.values)[None], network.modes])
+        slopes = shapes(network.degree, ends, 1)[1:].T @ coefficients / network.widths[None]
+        # A gap between two pieces moves their crossing by gap / kink.
+        kinks = xp.abs(slopes[0, 1:] - slopes[1, :-1])
+        sharp = kinks * (network.nodes[-1] - network.nodes[0]) > xp.sqrt(
+            self._rounding / xp.sum(self.data.weights)
+        )
+        errors = self._errors(owners[1:] * values[0] - owners[:-1] * values[1]) / xp.where(
+            sharp, kinks, 1
+        )
+        return xp.where(self.uncertainty.held, 0, xp.where(sharp, errors, xp.inf))
+
+    def _interval(self, centres: Vector, errors: Vector, level: float) -> np.ndarray:
+        from scipy.special import stdtrit
+
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+        quantile = stdtrit(np.asarray(self.degrees_of_freedom), (1 + level) / 2)
+        centres, reach = (
+            np.asarray(centres),
+            np.asarray(errors) * (quantile[..., None] if self.ssr.ndim else quantile),
+        )
+        return np.stack([centres - reach, centres + reach], axis=-1)
+
+    def _band(self, x: Any, level: float, noise: Vector) -> tuple[np.ndarray, np.ndarray]:
+        x = self._xp.asarray(self._numbers(x))
+        centres, variances = (
+            self.network(x),
+            np.asarray(self.uncertainty.variances_at(self.network, x)) + noise,
+        )
+        with np.errstate(invalid="ignore"):
+            errors = np.where(
+                np.isinf(variances), np.inf, np.asarray(self.sigma) * np.sqrt(variances)
+            )
+        band = self._interval(centres, errors, level)
+        return band[..., 0], band[..., 1]

@@ -1,0 +1,247 @@
+"""The global search for breakpoints.
+
+One dynamic programme does all the work. It offers each node some candidate places, and threads
+the best continuous fit through them. Continuity makes the cost up to a node a quadratic in the
+node's value, and each candidate keeps only one such quadratic: the one that does best against what
+a sweep from the other side has found.
+
+A round threads a grid over the whole range, and reads off the best fit along with rivals that
+differ from it in one breakpoint. All of them then descend, by threading ever closer candidates.
+Steps and spikes, which need two breakpoints to move at once, take no special care.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..compiling import compiled
+from ..control import precision, while_loop
+from .cells import Cells
+from .costs import Costs, Form, Outlook, Rules
+
+# Fits that descend in each round, and how many cells apart the successive kinds of rival must be.
+_FITS = 24
+_FIRST_DISTANCE, _DISTANCE_GROWTH = 0.6, 2.5
+# A descent offers these multiples of its reach, and the nearest x of the data, where the cost has a kink.
+_OFFSETS = (0.0, -1.0, -0.25, 0.25, 1.0)
+# Every fit takes the least number of steps. After that only the leader must settle.
+_LEAST_STEPS, _MOST_STEPS, _SETTLED = 8, 60, 1e-5
+# Another round follows one that has gained this part of the sum of squares.
+_WORTHWHILE = 1e-5
+_GOLDEN = 0.6180339887498949
+
+# The forms of one segment, by its number: candidates of its left node × those of its right × fits.
+Forms = Callable[[Array], Form]
+
+
+def _advance(behind: Outlook, form: Form, ahead: Outlook) -> tuple[Outlook, Array]:
+    """Cross one segment: for each candidate ahead, the best candidate behind and its outlook."""
+    totals = (
+        Outlook(*(v[:, None] for v in behind))
+        .across(form)
+        .joined(Outlook(*(v[None] for v in ahead)))
+    )
+    totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
+    index = lax.broadcasted_iota(jnp.int32, totals.shape, 0)
+    choice = jnp.min(
+        jnp.where(totals == jnp.min(totals, axis=0, keepdims=True), index, len(index) - 1), axis=0
+    )
+    chosen = Form(
+        *(jnp.take_along_axis(v, choice[None], 0, mode="promise_in_bounds")[0] for v in form)
+    )
+    return Outlook(
+        *(jnp.take_along_axis(v, choice, 0, mode="promise_in_bounds") for v in behind)
+    ).across(chosen), choice
+
+
+def _sweep(
+    forms: Forms, count: Array, barred: Array, other: Array, leftward: bool
+) -> tuple[Array, Array]:
+    """Outlooks, stacked as nodes × 3 × candidates × fits, and each candidate's choice of neighbour.
+
+    `other` holds the outlooks from the opposite side. `barred` is infinite where a node may not go.
+    """
+
+    def cross(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        outlooks, choices = state
+        segment = count - 1 - step if leftward else step
+        source, node = (segment + 1, segment) if leftward else (segment, segment + 1)
+        behind = Outlook(*outlooks[source])
+        outlook, choice = _advance(
+            behind._replace(constant=behind.constant + barred[source]),
+            forms(segment),
+            Outlook(other[node, 0], other[node, 1], jnp.zeros_like(barred[0])),
+        )
+        return outlooks.at[node].set(jnp.stack(outlook)), choices.at[node].set(choice)
+
+    return lax.fori_loop(
+        0, count, cross, (jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32))
+    )
+
+
+def _follow(path: Array, choices: Array, count: Array, node: Array, leftward: bool) -> Array:
+    """Extend paths, nodes × fits, from their `node` to one end, along the choices of a sweep."""
+
+    def extend(step: Array, path: Array) -> Array:
+        here, there = (count - step, count - step - 1) if leftward else (step, step + 1)
+        chosen = jnp.take_along_axis(
+            jnp.broadcast_to(choices[here], (choices.shape[1], path.shape[1])), path[here][None], 0
+        )[0]
+        return path.at[there].set(
+            jnp.where(here <= node if leftward else here >= node, chosen, path[there])
+        )
+
+    return lax.fori_loop(0, count, extend, path)
+
+
+def _grid(cells: Cells, round_: Array) -> Array:
+    """Every centre, and as many places between them as the padding leaves room for."""
+    index, gaps = jnp.arange(cells.centres.size), cells.count - 1
+    layer, gap = jnp.divmod(
+        jnp.maximum(index - cells.count, 0) + round_ * (index.size - cells.count), gaps
+    )
+    fraction = (0.5 + _GOLDEN * layer.astype(cells.centres.dtype)) % 1
+    between = cells.centres[gap] + fraction * (cells.centres[gap + 1] - cells.centres[gap])
+    return jnp.where(index < cells.count, cells.centres, between)
+
+
+def _rivals(costs: Costs, nodes: Array, round_: Array) -> Float[Array, "nodes fits"]:
+    """The best fit on a grid that includes the given nodes, and its rivals."""
+    rules, count = costs.rules, costs.rules.count
+    grid = jnp.concatenate([_grid(costs.cells, round_), nodes])
+    before = costs.cells_before(grid)
+    rightward = costs.form(
+        grid[:, None, None], grid[None, :, None], before[:, None, None], before[None, :, None]
+    )
+    leftward = Form(*(v.swapaxes(0, 1) for v in rightward))
+    widths = jnp.abs(grid[:, None, None] - grid[None, :, None])
+    allowed = (grid[None] >= rules.low[:, None]) & (grid[None] <= rules.high[:, None])
+    barred = jnp.where(allowed, 0, jnp.inf).astype(grid.dtype)[:, :, None]
+
+    def both_ways(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        ahead, right = _sweep(
+            lambda j: costs.with_slope(leftward, j, widths).reversed(),
+            count,
+            barred,
+            state[0],
+            True,
+        )
+        behind, left = _sweep(
+            lambda j: costs.with_slope(rightward, j, widths), count, barred, ahead, False
+        )
+        return behind, ahead, left, right
+
+    blank, choices = (
+        jnp.zeros((nodes.size, 3, grid.size, 1), grid.dtype),
+        jnp.zeros_like(barred, jnp.int32),
+    )
+    behind, ahead, left, right = lax.fori_loop(0, 2, both_ways, (blank, blank, choices, choices))
+    totals = (Outlook(*behind.swapaxes(0, 1)).joined(Outlook(*ahead.swapaxes(0, 1))) + barred)[
+        ..., 0
+    ]
+    totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
+
+    # Rival number i moves breakpoint i mod (count - 1), and further with each pass through them.
+    tier, node = jnp.divmod(jnp.arange(max(_FITS, nodes.size + 7)) - 2, count - 1)
+    node += 1
+    distance = _FIRST_DISTANCE * _DISTANCE_GROWTH ** (tier + round_ % 2).astype(grid.dtype)
+    apart = jnp.abs(before[None] - before[jnp.argmin(totals, axis=1)][node, None]).astype(
+        grid.dtype
+    )
+    chosen = jnp.argmin(
+        jnp.where((apart > distance[:, None]) | (tier < 0)[:, None], totals[node], jnp.inf), axis=1
+    )
+    path = jnp.broadcast_to(chosen.astype(jnp.int32), (nodes.size, chosen.size))
+    path = _follow(_follow(path, left, count, node, True), right, count, node, False)
+    return grid[path].at[:, 0].set(nodes)
+
+
+def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Array]:
+    """Carry each fit to a local minimum. Returns the best one's nodes and its sum of squares."""
+    rules, count, centres = costs.rules, costs.rules.count, costs.cells.centres
+    offsets = jnp.array(_OFFSETS, fits.dtype)[None, :, None]
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        fits, cost, reach, steps = state
+        above = jnp.clip(costs.cells_before(fits), 1, costs.cells.count - 1)
+        below, above = centres[above - 1], centres[above]
+        # Segments at their least length can only move together, and so by equal steps.
+        unit = jnp.where(
+            rules.min_length > 0, 1 / costs.cells.count.astype(fits.dtype), above - below
+        )
+        nearest = jnp.where(fits - below < above - fits, below, above)
+        places = jnp.concatenate(
+            [fits[:, None] + offsets * (unit * reach[None])[:, None], nearest[:, None]], axis=1
+        )
+        places = jnp.clip(places, rules.low[:, None, None], rules.high[:, None, None])
+        before = costs.cells_before(places)
+
+        def leftward(j: Array) -> Form:
+            form = costs.form(
+                places[j][None], places[j + 1][:, None], before[j][None], before[j + 1][:, None]
+            )
+            return costs.with_slope(form, j, places[j + 1][:, None] - places[j][None]).reversed()
+
+        def from_unmoved(j: Array, outlooks: Array) -> Array:
+            """Judged against an unchanged left side, no choice can be worse than standing still."""
+            form = costs.form(places[j, :1], places[j + 1], before[j, :1], before[j + 1])
+            form = costs.with_slope(form, j, places[j + 1] - places[j, :1])
+            return outlooks.at[j + 1].set(jnp.stack(Outlook(*outlooks[j, :, :1]).across(form)))
+
+        behind = lax.fori_loop(
+            0, count, from_unmoved, jnp.zeros((len(fits), 3, *places.shape[1:]), fits.dtype)
+        )
+        ahead, right = _sweep(leftward, count, jnp.zeros_like(places), behind, True)
+        path = _follow(jnp.zeros_like(fits, jnp.int32), right, count, jnp.array(0), False)
+        total = 1 + Outlook(*ahead[0, :, 0]).joined(Outlook(*behind[0, :, 0]))
+        better = total < cost - 8 * precision(fits)
+        stretched = better & jnp.any((path == 1) | (path == len(_OFFSETS) - 1), axis=0)
+        fits = jnp.where(better[None], jnp.take_along_axis(places, path[:, None], 1)[:, 0], fits)
+        return (
+            fits,
+            jnp.where(better, total, cost),
+            reach * jnp.where(stretched, 1.3, 0.25).astype(fits.dtype),
+            steps + 1,
+        )
+
+    def running(state: tuple[Array, Array, Array, Array]) -> Array:
+        _, cost, reach, steps = state
+        return (steps < _LEAST_STEPS) | (
+            (reach[jnp.argmin(cost)] > _SETTLED) & (steps < _MOST_STEPS)
+        )
+
+    ones = jnp.ones_like(fits[0])
+    fits, cost, _, _ = while_loop(running, step, (fits, ones * jnp.inf, ones, jnp.array(0)))
+    return fits[:, jnp.argmin(cost)], jnp.min(cost)
+
+
+@jax.custom_batching.sequential_vmap
+def _search(cells: Cells, rules: Rules, nodes: Array, rounds: Array) -> Array:
+    # Series take turns under vmap: each has its own number of rounds, and tables that fill the cache.
+    costs, eps = Costs(cells, rules), precision(nodes)
+
+    def round_(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        nodes, cost, number, _ = state
+        alone = jnp.broadcast_to(nodes[:, None], (nodes.size, max(_FITS, nodes.size + 7)))
+        found, new = _descend(
+            costs, lax.cond(rounds > 0, lambda: _rivals(costs, nodes, number), lambda: alone)
+        )
+        gained = (new < cost * (1 - _WORTHWHILE) - 64 * eps) & (new > 1e3 * eps)
+        return (
+            jnp.where(new < cost, found, nodes),
+            jnp.minimum(new, cost),
+            number + 1,
+            gained & (number + 1 < rounds),
+        )
+
+    start = nodes, jnp.full_like(nodes[0], jnp.inf), jnp.array(0), jnp.array(True)
+    return while_loop(lambda state: state[3], round_, start)[0]
+
+
+@compiled
+def search(cells: Cells, rules: Rules, nodes: Array, rounds: Array) -> Array:
+    """Improve on feasible nodes in at most so many rounds. With none, they only descend."""
+    return _search(cells, rules, nodes, rounds)

@@ -1,0 +1,82 @@
+"""Standard errors, from the model linearised at the fit.
+
+They assume that the count of segments is right, and that the errors are independent, with a
+variance inversely proportional to the weights. To first order a free breakpoint lets its two
+pieces part, so the covariance is that of separate polynomials under the remaining constraints.
+"""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..basis import shapes
+from ..network import Spline, locate
+from .constraints import Constraints
+from .data import Vector, fixed
+from .exact import System
+
+
+class Uncertainty(eqx.Module):
+    """What the data say about each segment's coefficients: its two end values, then its modes.
+
+    Attributes:
+        covariance: Their covariance, for errors of variance 1 at weight 1.
+        undetermined: Projects onto the changes of them that no row would notice.
+        parameters: How many numbers the fit was free to choose.
+        held: Which breakpoints the user fixed.
+    """
+
+    covariance: Vector
+    undetermined: Vector
+    parameters: Vector
+    held: Vector
+
+    def variances(self, rows: Vector) -> Vector:
+        """Those of linear maps of the coefficients. They are infinite for what is not determined."""
+        xp = rows.__array_namespace__()
+        open_part = xp.sum((rows @ self.undetermined) ** 2, axis=1)
+        is_open = open_part > np.finfo(rows.dtype).eps ** 0.5 * xp.sum(rows**2, axis=1)
+        return xp.where(
+            is_open, xp.inf, xp.maximum(xp.sum((rows @ self.covariance) * rows, axis=1), 0)
+        )
+
+    def variances_at(self, spline: Spline, x: Vector) -> Vector:
+        """Those of the fitted curve, at O(1) a point."""
+        xp, width = x.__array_namespace__(), spline.degree + 1
+        segment, every = locate(spline.nodes, x), xp.arange(spline.segments)
+        basis = xp.moveaxis(
+            shapes(spline.degree, (x - spline.nodes[segment]) / spline.widths[segment]), 0, -1
+        )
+
+        def form(matrix: Vector) -> Vector:
+            blocks = matrix.reshape(spline.segments, width, spline.segments, width)[every, :, every]
+            return xp.einsum("...i,...ij,...j->...", basis, blocks[segment], basis)
+
+        is_open = form(self.undetermined) > np.finfo(x.dtype).eps ** 0.5 * xp.sum(basis**2, axis=-1)
+        return xp.where(is_open, xp.inf, xp.maximum(form(self.covariance), 0))
+
+
+def uncertainty(system: System, constraints: Constraints, total_weight: Vector) -> Uncertainty:
+    system = jax.tree.map(fixed, system)
+    xp, eps = system.xp, system.eps
+    held = fixed(constraints.low == constraints.high)[1:-1]
+    rows = xp.concatenate(
+        [
+            xp.where(held[:, None], system.jumps(system.nodes[1:-1]), 0),
+            system.demands(constraints)[0],
+        ]
+    )
+    strengths, directions = xp.linalg.eigh(rows.T @ rows)
+    allowed = strengths <= eps**0.7 * strengths[-1]
+    basis = xp.where(allowed[None], directions, 0)
+    strengths, directions = xp.linalg.eigh(basis.T @ system.matrix @ basis)
+    directions = basis @ directions
+    seen = strengths > 16 * eps * strengths[-1]
+    return Uncertainty(
+        covariance=(directions * xp.where(seen, 1 / xp.where(seen, strengths, 1), 0)[None])
+        @ directions.T
+        / fixed(total_weight),
+        undetermined=xp.where(seen[None], 0, directions) @ directions.T,
+        parameters=xp.sum(allowed),
+        held=held,
+    )

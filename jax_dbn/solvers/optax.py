@@ -1,0 +1,183 @@
+"""Any optax optimiser on all the network's parameters: the baseline that dBN is measured against."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from .. import mesh
+from ..control import select
+from ..network import Spline, add_neurons, polyline
+from ..results import Result, Status, check, first_failure
+from ..ritz.iterate import Iterate, assess, segment_energies
+from ..ritz.task import Task
+from .base import Solver, Start
+
+# It has diverged if J ends this many times the solution's own energy above where it began.
+_DIVERGED = 1e3
+
+
+class _Parameters(eqx.Module):
+    """The paper's c₋₁, c and b, in the units of `_Frame`."""
+
+    bias: Float[Array, ""]
+    weights: Float[Array, " n"]
+    breakpoints: Float[Array, " n-1"]
+
+
+def _unit(size: Array) -> Array:
+    """The nearest power of 1024. A problem already in sensible units is left exactly as it is."""
+    return jnp.where(size > 0, 1024 ** jnp.round(jnp.log2(size) / 10), 1)
+
+
+class _Frame(eqx.Module):
+    """The starting nodes, and units in which an optimiser's default settings make sense."""
+
+    nodes: Array
+    length: Array
+    height: Array
+    energy: Array
+
+    def network(self, task: Task, parameters: _Parameters) -> Spline:
+        energy = task.energy
+        low, high = energy.domain
+        breakpoints = jnp.where(
+            task.movable(self.nodes)[1:-1],
+            low + self.length * parameters.breakpoints,
+            self.nodes[1:-1],
+        )
+        bias = energy.left.value if energy.left.pinned else self.height * parameters.bias
+        spline = add_neurons(
+            bias, self.height / self.length * parameters.weights, breakpoints, energy.domain
+        )
+        if not energy.right.pinned:
+            return spline
+        # The first weight is whatever meets the right end's value.
+        tilt = (energy.right.value - spline.values[-1]) * (spline.nodes - low) / (high - low)
+        return polyline(spline.nodes, spline.values + tilt)
+
+    def loss(self, task: Task, parameters: _Parameters) -> Array:
+        spline = self.network(task, parameters)
+        return jnp.sum(segment_energies(task.sample(spline.nodes), spline)) / self.energy
+
+
+class _Descent(eqx.Module):
+    """`ceiling` is the loss above which the optimiser counts as having diverged."""
+
+    frame: _Frame
+    parameters: _Parameters
+    state: Any
+    loss: Array
+    best: _Parameters
+    least: Array
+    ceiling: Array
+    steps: Array
+    status: Status
+    done: Array
+
+
+class Optax(Solver[_Descent]):
+    """An optax optimiser, such as `optax.lbfgs()` or `optax.adam(1e-3)`, on weights and breakpoints.
+
+    It has dBN's start and integration, and an energy that costs O(n). The best iterate is returned.
+    """
+
+    optimizer: optax.GradientTransformation
+    default_steps: ClassVar[int] = 1000
+
+    def __check_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(
+                f"Optax needs an optimiser, such as optax.lbfgs(), but it got {self.optimizer!r}."
+            )
+
+    def begin(self, task: Task, start: Start) -> _Descent:
+        energy, first = task.energy, task.solve_on(start.nodes, start.guess)
+        spline = first.spline
+        height = jnp.max(jnp.abs(spline.values))
+        own = (
+            jnp.sum(first.diffusion * spline.slopes**2)
+            + jnp.sum(jnp.abs(first.mass)) * height**2
+            + jnp.sum(first.gains)
+        )
+        frame = _Frame(start.nodes, _unit(energy.length), _unit(height), _unit(own))
+        parameters = _Parameters(
+            bias=spline.values[0] / frame.height,
+            weights=jnp.diff(spline.slopes, prepend=0) * frame.length / frame.height,
+            breakpoints=(spline.breakpoints - energy.domain[0]) / frame.length,
+        )
+        loss = first.energy / frame.energy
+        own += (jnp.abs(energy.left.stiffness) + jnp.abs(energy.right.stiffness)) * height**2
+        ceiling = loss + _DIVERGED * own / frame.energy
+        state = self.optimizer.init(parameters)  # type: ignore[arg-type]
+        return _Descent(
+            frame,
+            parameters,
+            state,
+            loss,
+            parameters,
+            loss,
+            ceiling,
+            jnp.array(-1),
+            first.status,
+            ~first.status.ok,
+        )
+
+    def advance(self, task: Task, memory: _Descent) -> _Descent:
+        def loss_of(parameters: _Parameters) -> Array:
+            return memory.frame.loss(task, parameters)
+
+        # A line search has already evaluated the point that it ended on.
+        searches = (
+            optax.tree.get(memory.state, "value") is not None
+            and optax.tree.get(memory.state, "grad") is not None
+        )
+        parameters: Any = memory.parameters
+        if searches:
+            loss, gradient = optax.value_and_grad_from_state(loss_of)(
+                parameters, state=memory.state
+            )
+        else:
+            loss, gradient = jax.value_and_grad(loss_of)(parameters)
+        best, least = select(loss < memory.least, (parameters, loss), (memory.best, memory.least))
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            updates, state = optax.with_extra_args_support(self.optimizer).update(
+                gradient, memory.state, parameters, value=loss, grad=gradient, value_fn=loss_of
+            )
+        # This advance has judged the point of the step before, and prepared the next.
+        parameters = optax.apply_updates(parameters, updates)
+        done = memory.done | ~jnp.isfinite(loss + optax.tree.norm(gradient))
+        state = jax.tree.map(
+            lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, memory.state
+        )
+        return _Descent(
+            memory.frame,
+            parameters,
+            state,
+            loss,
+            best,
+            least,
+            memory.ceiling,
+            memory.steps + 1,
+            memory.status,
+            done,
+        )
+
+    def best(self, task: Task, memory: _Descent) -> Iterate:
+        spline = memory.frame.network(task, memory.best)
+        # Neurons that left the interval do nothing. They return with no weight, inside the longest segment.
+        nodes = mesh.without_repeats(spline.nodes)
+        widths = jnp.diff(nodes)
+        spare = jnp.sum(widths == 0).astype(nodes.dtype)
+        nodes = mesh.subdivide(
+            nodes, jnp.where(jnp.arange(widths.size) == jnp.argmax(widths), 1 + spare, 1)
+        )
+        diverged = memory.done | (memory.loss > memory.ceiling)
+        status = first_failure(
+            memory.status,
+            check(diverged, Result.diverged, memory.steps, memory.loss * memory.frame.energy),
+        )
+        return assess(task.sample(nodes), polyline(nodes, spline(nodes)), status)
