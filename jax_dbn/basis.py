@@ -48,11 +48,15 @@ def _polynomials(degree: int, order: int) -> np.ndarray:
     return table[:, : max(degree - 1, 1)] if order == 0 else table
 
 
-def shapes(degree: int, t: Points, order: int = 0) -> Points:
-    """All shapes up to `degree` at `t`, or their `order`-th derivatives, along a new first axis."""
+def shapes(degree: int, t: Points, order: int = 0, only: np.ndarray | None = None) -> Points:
+    """The shapes up to `degree` at `t`, or their `order`-th derivatives, along a new first axis.
+
+    `only` lists the numbers of the shapes wanted, if not all are.
+    """
     xp = t.__array_namespace__()
-    table = _polynomials(degree, order).astype(t.dtype)
-    table = table.reshape(table.shape + (1,) * t.ndim)
+    index = np.arange(degree + 1) if only is None else only
+    table = _polynomials(degree, order)[index].astype(t.dtype)
+    table, index = (v.reshape(v.shape + (1,) * t.ndim) for v in (table, index))
     t = t[None]
     centred = 2 * t - 1
     result = table[:, -1] + xp.zeros_like(t)
@@ -61,7 +65,6 @@ def shapes(degree: int, t: Points, order: int = 0) -> Points:
     if order > 0:
         return result
     # The factor is exact near the ends, where singular data weigh a mode most.
-    index = np.arange(degree + 1).reshape((-1,) + (1,) * (t.ndim - 1))
     return xp.where(index == 0, 1 - t, xp.where(index == 1, t, result * (t * (1 - t))))
 
 

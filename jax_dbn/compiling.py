@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.stages import Compiled, Lowered
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +22,11 @@ _DEPTH, _BREADTH = 6, 1000
 _LIBRARIES = {"jax", "jaxlib", "numpy", "equinox", "optax", "builtins"}
 # A solve is hundreds of tiny kernels. XLA's older emitters compile and run those a third faster.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_ARRAYS = np.ndarray, np.generic, jax.Array
+
+# The commands set this, to keep whole programs between runs. It takes a text that identifies a
+# program and a function that lowers it, and returns the compiled program.
+store: Callable[[str, Callable[[], Lowered]], Compiled] | None = None
 
 
 class _Identity:
@@ -144,7 +150,7 @@ def compiled(function: Function) -> Function:
     with_arrays.__name__ = function.__name__
 
     @functools.cache
-    def jitted(nested: bool) -> Callable[..., Any]:
+    def jitted(nested: bool) -> Any:
         # Only the outermost program may set compiler options.
         return jax.jit(
             with_arrays, static_argnums=0, compiler_options=None if nested else _tuning()
@@ -153,13 +159,13 @@ def compiled(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays = [
-            leaf if isinstance(leaf, np.ndarray | np.generic | jax.Array) else None
-            for leaf in leaves
-        ]
-        others = [
-            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
-        ]
-        return jitted(is_transformed())(_Statics(structure, others), arrays)
+        arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
+        others = [leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)]
+        statics, nested = _Statics(structure, others), is_transformed()
+        if store is None or nested or any(map(callable, others)):
+            return jitted(nested)(statics, arrays)
+        shapes = [array is not None and jax.typeof(array) for array in arrays]
+        key = repr((function.__module__, function.__qualname__, structure, others, shapes))
+        return store(key, lambda: jitted(False).lower(statics, arrays))(arrays)
 
     return call  # type: ignore[return-value]

@@ -100,7 +100,7 @@ class Spline(eqx.Module):
             raise ValueError(
                 "This is a batch of functions. Evaluate it with jax.vmap(lambda u: u(x))(batch)."
             )
-        if isinstance(self.nodes, np.ndarray) and not isinstance(x, jax.Array):
+        if isinstance(self.nodes, np.ndarray) and not is_traced(x):
             return _evaluate(self, np.asarray(x, self.nodes.dtype), order)
         dtype = jax.dtypes.canonicalize_dtype(self.nodes.dtype)
         return _evaluate_compiled(self, jnp.asarray(x, dtype), order)

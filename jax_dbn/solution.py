@@ -21,6 +21,12 @@ from .results import Result, Status, check
 _EXTRA_POINTS = 8
 
 
+def _on_device(values: Any) -> Array:
+    """A JAX array, unless that would round a 64-bit solution."""
+    fits = values.dtype == jax.dtypes.canonicalize_dtype(values.dtype)
+    return jnp.asarray(values) if fits else values
+
+
 class Solution(eqx.Module):
     """A solved problem. Call it on any array.
 
@@ -41,11 +47,11 @@ class Solution(eqx.Module):
 
     def __call__(self, x: ArrayLike) -> Array:
         """The solution at x."""
-        return self.network(x)
+        return _on_device(self.network(x))
 
     def derivative(self, x: ArrayLike) -> Array:
         """The derivative at x. At a breakpoint it is the one from the right."""
-        return self.network.derivative(x)
+        return _on_device(self.network.derivative(x))
 
     @property
     def breakpoints(self) -> Array:
@@ -101,12 +107,10 @@ def without_padding(solution: Solution, **stats: Any) -> Solution:
     """Drop the empty segments at the right end, and add to the statistics. It needs concrete values."""
     nodes, values, modes = map(np.asarray, jax.tree.leaves(solution.network))
     count = max(int(np.sum(nodes < nodes[-1])), 1)
-    arrays, stats = jax.device_put(
-        ((nodes[: count + 1], values[: count + 1], modes[:, :count]), stats)
-    )
-    return dataclasses.replace(
-        solution, network=as_network(Spline(*arrays)), stats=solution.stats | stats
-    )
+    # In NumPy, evaluating a solution of a new size compiles nothing.
+    network = as_network(Spline(nodes[: count + 1], values[: count + 1], modes[:, :count]))
+    stats = solution.stats | stats
+    return Solution(network, solution.energy, solution.flux, solution.error_estimate, solution.status, stats)
 
 
 def failed(solution: Solution, result: Result, x: ArrayLike, value: ArrayLike) -> Solution:

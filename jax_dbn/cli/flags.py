@@ -18,7 +18,6 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
         )
-        self.register("type", None, _text)
 
     def error(self, message: str) -> NoReturn:
         self.exit(
@@ -191,6 +190,8 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
     _add_solve(commands.add_parser("solve", help="solve a diffusion-reaction equation"))
     _add_approximate(commands.add_parser("approximate", help="approximate a function by a table"))
     _add_fit(commands.add_parser("fit", help="fit a piecewise-linear curve to data"))
+    for command in commands.choices.values():
+        command.register("type", None, _text)
     return parser.parse_args(
         [_VALUE_MARK + word if re.match(r"-(?!-|h$|$)", word) else word for word in argv]
     )

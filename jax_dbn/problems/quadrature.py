@@ -14,6 +14,8 @@ from .energy import Energy
 
 # Beyond degree + 1 Gauss points, which are exact for constant data: enough for resolved data.
 _EXTRA_POINTS = 6
+# Up to this many pairs of piece and segment, one matrix product is quicker than a scatter.
+_FEW_PAIRS = 12_000
 
 
 class Quadrature(eqx.Module):
@@ -23,6 +25,7 @@ class Quadrature(eqx.Module):
         local: The points in their segment's coordinate. If the pieces are the segments themselves
             this is `None`, for all share the same Gauss points.
         owner: The segment of each piece, or `None` likewise.
+        leading: Whether piece i belongs to segment i, for the first n pieces.
     """
 
     nodes: Float[Array, " n+1"]
@@ -30,6 +33,7 @@ class Quadrature(eqx.Module):
     weights: Float[Array, "q pieces"]
     local: Float[Array, "q pieces"] | None
     owner: Int[Array, " pieces"] | None
+    leading: bool = eqx.field(static=True, default=False)
 
     @property
     def widths(self) -> Array:
@@ -37,13 +41,12 @@ class Quadrature(eqx.Module):
         widths = jnp.diff(self.nodes)
         return jnp.where(widths > 0, widths, 1)
 
-    def shapes(self, degree: int, order: int = 0) -> Any:
+    def shapes(self, degree: int, order: int = 0, only: np.ndarray | None = None) -> Any:
         """The shapes, or their derivatives in the local coordinate, at the points."""
         if self.local is not None:
-            return shapes(degree, self.local, order)
-        return shapes(degree, gauss(self.points.shape[0])[0][:, None], order).astype(
-            self.points.dtype
-        )
+            return shapes(degree, self.local, order, only)
+        common = gauss(self.points.shape[0])[0][:, None]
+        return shapes(degree, common, order, only).astype(self.points.dtype)
 
     def spread(self, per_segment: Float[Array, "*rows n"]) -> Float[Array, "*rows 1 pieces"]:
         """Hand each piece its segment's entry."""
@@ -53,8 +56,15 @@ class Quadrature(eqx.Module):
         """Add up the pieces of each segment."""
         if self.owner is None:
             return per_piece
-        totals = jnp.zeros((*per_piece.shape[:-1], self.nodes.size - 1), per_piece.dtype)
-        return totals.at[..., self.owner].add(per_piece, mode="promise_in_bounds")
+        count = self.nodes.size - 1
+        if count * self.owner.size <= _FEW_PAIRS:
+            owns = self.owner[:, None] == jnp.arange(count)[None]
+            return jnp.tensordot(per_piece, owns.astype(per_piece.dtype), 1, precision="highest")
+        if self.leading:
+            totals, rest = per_piece[..., :count], slice(count, None)
+        else:
+            totals, rest = jnp.zeros((*per_piece.shape[:-1], count), per_piece.dtype), slice(None)
+        return totals.at[..., self.owner[rest]].add(per_piece[..., rest], mode="promise_in_bounds")
 
     def integrate(self, integrand: Float[Array, "q pieces"]) -> Float[Array, " n"]:
         """The integral over each segment."""
@@ -123,4 +133,4 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
     x = left[None] + t * (right - left)[None]
     # An empty piece at an end or an interface must not sample there.
     x = jnp.where((right > left)[None], energy.inside(x), energy.harmless_point)
-    return Quadrature(nodes, x, weights * (right - left)[None], local, owner)
+    return Quadrature(nodes, x, weights * (right - left)[None], local, owner, leading=True)

@@ -55,7 +55,7 @@ def _row(
 
 def _listed(kind: str, chosen: np.ndarray) -> str:
     numbers = ", ".join(str(index + 1) for index in np.flatnonzero(chosen))
-    return f"{kind}{'s' * (chosen.sum() > 1)} {numbers}"
+    return f"{kind}{'s' * (int(chosen.sum()) > 1)} {numbers}"
 
 
 def _notes(fit: "Fit") -> list[str]:

@@ -10,29 +10,7 @@ from ..control import precision
 from ..linalg.thomas import solve_chain
 from ..network import Spline
 from ..problems.boundary import End
-from ..problems.energy import Energy
-from ..problems.fields import sample
-from ..problems.quadrature import Quadrature, quadrature
-
-
-class Sampled(eqx.Module):
-    """An energy's data at the quadrature points of one mesh. A constant stays a 1×1 array."""
-
-    energy: Energy
-    rule: Quadrature
-    a: Array
-    r: Array
-    f: Array
-    target: Array
-    degree: int = eqx.field(static=True)
-
-
-def discretise(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Sampled:
-    """Sample the data for pieces of the given degree. `edges` are as for `quadrature`."""
-    rule = quadrature(energy, nodes, edges, degree)
-    target = jnp.zeros((), nodes.dtype) if energy.target is None else energy.target
-    data = [sample(field, rule.points) for field in (energy.a, energy.r, energy.f, target)]
-    return Sampled(energy, rule, data[0], data[1], data[2], data[3], degree)
+from .sampling import Sampled
 
 
 class Blocks(eqx.Module):
@@ -67,7 +45,7 @@ def assemble(sampled: Sampled, r: Array, f: Array) -> Blocks:
     elif energy.samples is not None or callable(energy.r):
         # A segment may hold no weight. A trace of diffusion then interpolates across it.
         eps, mass = precision(widths), row_sums[0] + row_sums[1]
-        trace = eps**0.8 * mass + eps**3 * jnp.max(mass)
+        trace = eps**0.8 * mass + eps**3 * jnp.maximum(jnp.max(mass), eps**3)
         matrix += jnp.asarray(gram(degree, 1), widths.dtype)[:, :, None] * trace[None, None]
     return Blocks(matrix, row_sums, rule.moments(f + r * sampled.target, rule.shapes(degree)))
 

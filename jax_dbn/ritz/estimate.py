@@ -13,6 +13,7 @@ from ..problems.fields import sample
 from ..results import Result, Status, check
 from .iterate import Iterate, solve_on
 from .motion import derivatives_at_ends
+from .sampling import Discretisation
 from .task import Task
 
 # The reference has at least this many segments, to see a negative mode that a few would miss.
@@ -85,7 +86,7 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
     x = low[None] + t * (high - low)[None]
     used = (nodes[1:] > nodes[:-1])[None]
     if energy.target is None:
-        reference = solve_on(energy, nodes, None, spline.degree + 2, spline)
+        reference = solve_on(Discretisation(energy, nodes, None, spline.degree + 2), spline)
         better = _on_pieces(reference.spline, nodes, t)
         margin, status = local_errors(energy, reference)[None], reference.status
     else:

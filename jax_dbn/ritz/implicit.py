@@ -16,7 +16,7 @@ from ..mesh import interpolate
 from ..network import Spline
 from ..problems.energy import Energy
 from ..results import Result, check
-from .assembly import discretise
+from .sampling import Discretisation
 from .iterate import assess, best_values
 from .motion import hessian, kinks, springs
 from .reaction import newton_step
@@ -47,13 +47,13 @@ def _tangent(
 
     def refit(arrays: Energy, nodes: Array, edges: Array | None) -> tuple[tuple[Found, Any], Any]:
         energy = eqx.combine(arrays, rest)
-        sampled = discretise(energy, nodes, edges, spline.degree)
+        mesh = Discretisation(energy, nodes, edges, spline.degree)
         if energy.reaction is None:
-            best = best_values(sampled, None)[0]
+            best = best_values(mesh, None)[0]
         else:
             # At the solution, a Newton step does not depend on where it starts.
-            best = newton_step(sampled, Spline(nodes, spline.values, spline.modes))[0]
-        iterate = assess(sampled, best, check(False, Result.successful))
+            best = newton_step(mesh.whole, Spline(nodes, spline.values, spline.modes))[0]
+        iterate = assess(mesh, best, check(False, Result.successful))
         at = None if movable is None else kinks(energy, iterate, movable)
         gradient = None if at is None else at.gradient
         return (Found(best, iterate.energy, iterate.flux, edges), gradient), (iterate, at)

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..basis import heights
@@ -9,8 +10,9 @@ from ..control import precision
 from ..network import Spline, polyline
 from ..problems.energy import Energy
 from ..results import Result, Status, check, first_failure
-from .assembly import Sampled, assemble, discretise, solve_blocks
+from .assembly import assemble, solve_blocks
 from .reaction import solve_reaction
+from .sampling import Discretisation, Sampled
 
 
 class Iterate(eqx.Module):
@@ -82,91 +84,82 @@ class Iterate(eqx.Module):
         return jnp.where(self.status.ok, excess, jnp.inf)
 
 
-def segment_energies(sampled: Sampled, spline: Spline) -> Float[Array, " n"]:
-    """Each segment's part of J, for any spline on the sampled mesh."""
+def _inner_energies(sampled: Sampled, spline: Spline) -> Float[Array, " n"]:
     energy, rule = sampled.energy, sampled.rule
     u, slope = rule.evaluate(spline)
-    density = (
-        sampled.a * slope * slope + sampled.r * (u - sampled.target) * (u - sampled.target)
-    ) / 2 - sampled.f * u
+    error = u - sampled.target
+    density = (sampled.a * slope * slope + sampled.r * error * error) / 2 - sampled.f * u
     if energy.reaction is not None:
         density += energy.potential(rule.points, u)
+    return rule.integrate(density)
+
+
+def _end_energies(energy: Energy, spline: Spline) -> Float[Array, " n"]:
     index = jnp.arange(spline.segments)
-    ends = jnp.where(index == 0, energy.left.energy(spline.values[0]), 0)
-    ends += jnp.where(index == spline.segments - 1, energy.right.energy(spline.values[-1]), 0)
-    return rule.integrate(density) + ends
+    first = jnp.where(index == 0, energy.left.energy(spline.values[0]), 0)
+    return first + jnp.where(index == spline.segments - 1, energy.right.energy(spline.values[-1]), 0)
 
 
-def assess(sampled: Sampled, spline: Spline, status: Status) -> Iterate:
-    """Integrate what the solvers need to know about a spline on the sampled mesh."""
+def segment_energies(mesh: Discretisation, spline: Spline) -> Float[Array, " n"]:
+    """Each segment's part of J, for any spline on the mesh."""
+    return mesh.per_segment(_inner_energies, spline) + _end_energies(mesh.energy, spline)
+
+
+def _integrals(sampled: Sampled, spline: Spline) -> dict[str, Array]:
+    """The per-segment fields of an `Iterate`, and the `sizes` of the terms that its energies sum."""
     energy, rule, degree = sampled.energy, sampled.rule, sampled.degree
     u, slope = rule.evaluate(spline)
     error, r = u - sampled.target, sampled.r
     source = r * error - sampled.f
-    size = (
-        sampled.a * slope * slope
-        + jnp.abs(r * error) * (jnp.abs(error) + jnp.abs(u))
-        + jnp.abs(sampled.f * u)
-    )
+    size = sampled.a * slope * slope + jnp.abs(sampled.f * u)
+    size += jnp.abs(r * error) * (jnp.abs(error) + jnp.abs(u))
     if energy.reaction is not None:
         rate, rate_slope = energy.react(rule.points, u)
         source, size, r = source + rate, size + jnp.abs(rate * u), r + rate_slope
-    eps, widths = precision(u), rule.widths[None]
 
-    shapes, slopes = rule.shapes(degree + 2), rule.shapes(degree + 2, 1)
-
-    def residuals(rows: slice) -> Array:
-        reactive = rule.moments(source, shapes[rows])
-        return (
-            reactive
-            if energy.target is not None
-            else reactive + rule.moments(sampled.a * slope, slopes[rows]) / widths
-        )
-
-    next_modes = slice(degree + 1, None)
-    curvatures = rule.moments(jnp.abs(r), shapes[next_modes] ** 2)
+    # The two hats, and the two modes that the spline lacks.
+    tested, widths = np.array([0, 1, degree + 1, degree + 2]), rule.widths[None]
+    shapes, slopes = (rule.shapes(degree + 2, order, tested) for order in (0, 1))
+    residuals, curvatures = rule.moments(source, shapes), rule.moments(jnp.abs(r), shapes[2:] ** 2)
     if energy.target is None:
-        curvatures += rule.moments(sampled.a, slopes[next_modes] ** 2) / widths / widths
-    mode_residuals = residuals(next_modes)
-    amplitudes = mode_residuals / jnp.where(curvatures > 0, curvatures, 1)
-
-    energies = segment_energies(sampled, spline)
-    noise = eps * (
-        jnp.sum(rule.weights * (size + eps * jnp.abs(r) * u * u)) + jnp.sum(jnp.abs(energies))
-    )
-    return Iterate(
-        spline=spline,
-        status=first_failure(status, check(~jnp.isfinite(noise), Result.overflow)),
-        energies=energies,
-        noise=noise,
-        residuals=residuals(slice(2)),
-        matrix=assemble(sampled, r, sampled.f).matrix,
-        diffusion=rule.integrate(sampled.a),
-        mass=rule.integrate(r),
-        gains=jnp.sum(amplitudes * mode_residuals, axis=0) / 2,
-        deviations=jnp.sum(
-            jnp.abs(amplitudes) * jnp.asarray(heights(degree + 2)[next_modes, None], u.dtype),
-            axis=0,
-        ),
-    )
+        residuals += rule.moments(sampled.a * slope, slopes) / widths
+        curvatures += rule.moments(sampled.a, slopes[2:] ** 2) / widths / widths
+    amplitudes = residuals[2:] / jnp.where(curvatures > 0, curvatures, 1)
+    peaks = jnp.asarray(heights(degree + 2)[-2:, None], u.dtype)
+    return {
+        "energies": _inner_energies(sampled, spline),
+        "sizes": rule.integrate(size + precision(u) * jnp.abs(r) * u * u),
+        "residuals": residuals[:2],
+        "matrix": assemble(sampled, r, sampled.f).matrix,
+        "diffusion": rule.integrate(sampled.a),
+        "mass": rule.integrate(r),
+        "gains": jnp.sum(amplitudes * residuals[2:], axis=0) / 2,
+        "deviations": jnp.sum(jnp.abs(amplitudes) * peaks, axis=0),
+    }
 
 
-def best_values(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Status]:
-    """The spline of least energy on the sampled mesh. Only a non-linear reaction needs the guess."""
-    energy = sampled.energy
+def assess(mesh: Discretisation, spline: Spline, status: Status) -> Iterate:
+    """Integrate what the solvers need to know about a spline on the mesh."""
+    fields = mesh.per_segment(_integrals, spline)
+    fields["energies"] += _end_energies(mesh.energy, spline)
+    noise = precision(spline.nodes) * jnp.sum(fields.pop("sizes") + jnp.abs(fields["energies"]))
+    status = first_failure(status, check(~jnp.isfinite(noise), Result.overflow))
+    return Iterate(spline=spline, status=status, noise=noise, **fields)
+
+
+def best_values(mesh: Discretisation, guess: Spline | None) -> tuple[Spline, Status]:
+    """The spline of least energy on the mesh. Only a non-linear reaction needs the guess."""
+    energy = mesh.energy
     if energy.reaction is not None:
-        return solve_reaction(sampled, guess)
-    blocks = assemble(sampled, sampled.r, sampled.f)
-    spline, definite = solve_blocks(blocks, sampled.rule.nodes, energy.left, energy.right)
+        return solve_reaction(mesh.whole, guess)
+    blocks = mesh.per_segment(lambda sampled, _: assemble(sampled, sampled.r, sampled.f))
+    spline, definite = solve_blocks(blocks, mesh.nodes, energy.left, energy.right)
     return spline, first_failure(
         check(~jnp.isfinite(jnp.sum(blocks.matrix)), Result.overflow),
         check(~definite, Result.no_minimum),
     )
 
 
-def solve_on(
-    energy: Energy, nodes: Array, edges: Array | None, degree: int, guess: Spline | None = None
-) -> Iterate:
-    """The Ritz solution on the given nodes. `edges` are the background's, as for `quadrature`."""
-    sampled = discretise(energy, nodes, edges, degree)
-    return assess(sampled, *best_values(sampled, guess))
+def solve_on(mesh: Discretisation, guess: Spline | None = None) -> Iterate:
+    """The Ritz solution on a mesh."""
+    return assess(mesh, *best_values(mesh, guess))

@@ -8,7 +8,8 @@ from ..control import precision, select, while_loop
 from ..mesh import interpolate
 from ..network import Spline, polyline
 from ..results import Result, Status, check, first_failure
-from .assembly import Sampled, assemble, solve_blocks
+from .assembly import assemble, solve_blocks
+from .sampling import Sampled
 
 # From above, Newton lowers an exponential's argument by about 1 a step. exp overflows at 709,
 # but steps are stretched while that pays.

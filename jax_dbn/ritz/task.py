@@ -8,8 +8,8 @@ from ..mesh import is_anchored
 from ..network import Spline
 from ..problems.background import Background
 from ..problems.energy import Energy
-from .assembly import Sampled, discretise
-from .iterate import Iterate, assess, best_values
+from .iterate import Iterate, solve_on
+from .sampling import Discretisation
 
 
 class Task(eqx.Module):
@@ -20,13 +20,12 @@ class Task(eqx.Module):
     anchors: Float[Array, " k"]
     degree: int = eqx.field(static=True)
 
-    def sample(self, nodes: Array) -> Sampled:
-        return discretise(self.energy, nodes, self.background.edges, self.degree)
+    def on(self, nodes: Array) -> Discretisation:
+        return Discretisation(self.energy, nodes, self.background.edges, self.degree)
 
     def solve_on(self, nodes: Array, guess: Spline | None = None) -> Iterate:
         """The Ritz solution on the given nodes."""
-        sampled = self.sample(nodes)
-        return assess(sampled, *best_values(sampled, guess))
+        return solve_on(self.on(nodes), guess)
 
     def movable(self, nodes: Array) -> Bool[Array, " n+1"]:
         return ~is_anchored(nodes, self.anchors)

@@ -37,7 +37,7 @@ def indicators(task: Task, spline: Spline) -> tuple[Float[Array, " n"], Float[Ar
 
     An equation has the paper's indicator of the ZZ type. For least squares the error is known.
     """
-    sampled = task.sample(spline.nodes)
+    sampled = task.on(spline.nodes).whole
     rule, widths = sampled.rule, spline.widths
     u, slope = rule.evaluate(spline)
     if task.energy.target is not None:

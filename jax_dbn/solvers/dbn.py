@@ -65,7 +65,7 @@ def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -
         trial = add_neurons(
             spline.values[0], weights, (spline.nodes + length * direction)[1:-1], energy.domain
         )
-        change = jnp.sum(segment_energies(task.sample(trial.nodes), trial) - iterate.energies)
+        change = jnp.sum(segment_energies(task.on(trial.nodes), trial) - iterate.energies)
         if energy.right.pinned:
             # The flux is the multiplier of the end value, which a neuron that leaves would upset.
             change -= iterate.flux[1] * (trial.values[-1] - spline.values[-1])

@@ -61,7 +61,7 @@ class _Frame(eqx.Module):
 
     def loss(self, task: Task, parameters: _Parameters) -> Array:
         spline = self.network(task, parameters)
-        return jnp.sum(segment_energies(task.sample(spline.nodes), spline)) / self.energy
+        return jnp.sum(segment_energies(task.on(spline.nodes), spline)) / self.energy
 
 
 class _Descent(eqx.Module):
@@ -180,4 +180,4 @@ class Optax(Solver[_Descent]):
             memory.status,
             check(diverged, Result.diverged, memory.steps, memory.loss * memory.frame.energy),
         )
-        return assess(task.sample(nodes), polyline(nodes, spline(nodes)), status)
+        return assess(task.on(nodes), polyline(nodes, spline(nodes)), status)

@@ -20,6 +20,7 @@ from ..problems.fields import sample
 from ..results import Result
 from ..ritz.estimate import beside_nodes, estimate, local_errors
 from ..ritz.iterate import Iterate, solve_on
+from ..ritz.sampling import Discretisation
 from ..ritz.task import Task
 from ..solution import Solution, failed, without_padding
 from .base import conclude, make_start, make_task, unevaluated
@@ -97,7 +98,7 @@ def _refine(
     nodes, fitted = _first_mesh(task, size)
 
     def refine(state: _Refinement) -> _Refinement:
-        iterate = solve_on(task.energy, state.nodes, None, degree, state.iterate.spline)
+        iterate = solve_on(Discretisation(task.energy, state.nodes, None, degree), state.iterate.spline)
         spline = iterate.spline
         height = jnp.maximum(
             jnp.max(jnp.abs(spline.values)), jnp.max(jnp.abs(spline.modes), initial=0) / 20

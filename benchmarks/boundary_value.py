@@ -1,0 +1,173 @@
+"""Solving to a true error of 1e-8, beside scipy's solve_bvp and scikit-fem."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import skfem
+from matplotlib.figure import Figure
+from measuring import IMAGES, duration, geometric_mean, once, report, table, times, warm
+from scipy import integrate, optimize, special
+
+import jax_dbn as dbn
+from jax_dbn.norms import evaluate
+
+GOAL = 1e-8
+TOLERANCES = 10.0 ** -np.arange(1, 11.1, 0.5)
+MAX_NODES = 300_000
+# A peer's sweep ends with its first solve that takes this long.
+PATIENCE = 20.0
+
+
+@dataclasses.dataclass
+class Entry:
+    """-a u'' + term(x, u) = 0 in NumPy for the peers, with the term's derivative in u."""
+
+    problem: dbn.DiffusionReaction
+    exact: Callable[[np.ndarray], np.ndarray]
+    term: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    term_slope: Callable[[np.ndarray], np.ndarray] = np.ones_like
+
+    def error(self, u: Callable[[np.ndarray], Any]) -> float:
+        low, high = map(float, self.problem.domain)
+        near = np.geomspace(1e-9, 0.3, 1500)
+        x = np.concatenate([np.linspace(low, high, 5001), *(c + s * near for c in (low, -0.5, 0.5, high) for s in (-1, 1))])
+        x = x[(low <= x) & (x <= high)]
+        exact = self.exact(x)
+        return float(np.max(np.abs(u(x) - exact)) / np.max(np.abs(exact)))
+
+
+def troesch(mu: float) -> Entry:
+    def solution(slope: float, x: np.ndarray) -> np.ndarray:
+        sn, cn, _, _ = special.ellipj(mu * x, 1 - slope**2 / 4)
+        return 2 / mu * np.arcsinh(slope / 2 * sn / cn)
+
+    slope = optimize.newton(lambda s: solution(s, np.array(1.0)) - 1, 0.0457504614, tol=1e-15)
+    return Entry(dbn.gallery.troesch(mu), partial(solution, slope), lambda x, u: mu * np.sinh(mu * u), lambda u: mu**2 * np.cosh(mu * u))
+
+
+def entries() -> dict[str, Entry]:
+    def linear(case: dbn.gallery.Case, source: Callable[[np.ndarray], Any]) -> Entry:
+        return Entry(case.problem, partial(evaluate, case.exact), lambda x, u: u - source(x))  # type: ignore[arg-type]
+
+    def bump(x: np.ndarray) -> np.ndarray:
+        s = x - 1 / 3
+        return (400 * s + 201 * x - 40_000 * x * s * s) * np.exp(-100 * s * s) - x * np.exp(-400 / 9)
+
+    def fronts(width: float, x: np.ndarray) -> np.ndarray:
+        front = np.tanh((x * x - 0.25) / width)
+        return front - np.tanh(0.75 / width) - 2 * (width - 4 * x * x * front) * (1 - front * front)
+
+    return {
+        "exponential": linear(dbn.gallery.exponential(), bump),
+        **{f"layers, ν = {nu:.0e}": linear(dbn.gallery.layers(nu), partial(fronts, nu**0.5)) for nu in (1e-4, 1e-8)},
+        **{f"boundary layers, ε = {e:.0e}": linear(dbn.gallery.boundary_layers(e), lambda x: 1.0) for e in (1e-4, 1e-8, 1e-12)},
+        "Troesch, μ = 5": troesch(5.0),
+    }
+
+
+def collocation(entry: Entry, tol: float, scaled: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """solve_bvp with exact Jacobians. Its second unknown is u', or √a u' if `scaled`."""
+    problem, a = entry.problem, float(entry.problem.a)  # type: ignore[arg-type]
+    ends, scale = np.array([problem.left, problem.right], float), a**0.5 if scaled else 1.0
+
+    def jacobian(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((2, 2, x.size))
+        matrix[0, 1], matrix[1, 0] = 1 / scale, scale / a * entry.term_slope(y[0])
+        return matrix
+
+    x = np.linspace(*map(float, problem.domain), 101)
+    result = integrate.solve_bvp(
+        lambda x, y: np.stack([y[1] / scale, scale / a * entry.term(x, y[0])]),
+        lambda left, right: np.array([left[0], right[0]]) - ends,
+        x,
+        np.stack([np.linspace(*ends, x.size), np.zeros(x.size)]),
+        fun_jac=jacobian,
+        bc_jac=lambda left, right: (np.array([[1.0, 0], [0, 0]]), np.array([[0, 0], [1.0, 0]])),
+        tol=tol,
+        max_nodes=MAX_NODES,
+    )
+    return lambda x: result.sol(x)[0]
+
+
+def elements(entry: Entry, count: int) -> Callable[[np.ndarray], np.ndarray]:
+    """scikit-fem's quadratic elements on a uniform mesh, with Newton's method for a reaction."""
+    problem, a = entry.problem, float(entry.problem.a)  # type: ignore[arg-type]
+    nodes = np.linspace(*map(float, problem.domain), count + 1)
+    basis = skfem.Basis(skfem.MeshLine(nodes), skfem.ElementLineP2())
+    u = np.interp(basis.doflocs[0], nodes[[0, -1]], np.array([problem.left, problem.right], float))
+    tangent = skfem.BilinearForm(lambda d, v, w: a * d.grad[0] * v.grad[0] + entry.term_slope(w.u.value) * d * v)
+    residual = skfem.LinearForm(lambda v, w: a * w.u.grad[0] * v.grad[0] + entry.term(w.x[0], w.u.value) * v)
+    for _ in range(1 if problem.reaction is None else 30):
+        now = basis.interpolate(u)
+        step = skfem.solve(*skfem.condense(tangent.assemble(basis, u=now), -residual.assemble(basis, u=now), D=basis.get_dofs()))
+        u += step
+        if np.max(np.abs(step)) < 1e-7:
+            break
+
+    def at(x: np.ndarray) -> np.ndarray:
+        cell = np.minimum(np.searchsorted(nodes, x, "right") - 1, count - 1)
+        t, (left, right, middle) = (x - nodes[cell]) / np.diff(nodes)[cell], u[basis.element_dofs[:, cell]]
+        return left * (1 - t) * (1 - 2 * t) + right * t * (2 * t - 1) + 4 * middle * t * (1 - t)
+
+    return at
+
+
+def sweep(entry: Entry, calls: list[Any]) -> Iterator[tuple[float, float, Any]]:
+    """The time and the true error of ever tighter calls, until one reaches the goal."""
+    for call in calls:
+        found: list[Any] = []
+        seconds = once(lambda call=call, found=found: found.append(call()))  # type: ignore[misc]
+        error = entry.error(found[0])
+        yield (seconds if seconds > 0.5 and found[0].__class__ is not dbn.Solution else warm(call, budget=0.1)[0]), error, call
+        if error <= GOAL or seconds > PATIENCE:
+            return
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    figure = Figure(figsize=(11, 5.6), layout="constrained")
+    axes, rows, ratios = figure.subplots(2, 4, sharex=True, sharey=True).ravel(), [], []
+    for ax, (name, entry) in zip(axes, entries().items(), strict=False):
+        jax.clear_caches()
+        ours = partial(dbn.solve, entry.problem, tol=GOAL)
+        first = once(ours)
+        forms = [list(sweep(entry, [partial(collocation, entry, tol, scaled) for tol in TOLERANCES])) for scaled in (True, False)[: 1 + (entry.problem.a != 1)]]
+        curves = {
+            "jax-dbn": list(sweep(entry, [partial(dbn.solve, entry.problem, tol=tol) for tol in (1e-2, 1e-4, 1e-6, GOAL)])),
+            "solve_bvp": min(forms, key=lambda points: (points[-1][1] > GOAL, points[-1][0])),
+            "scikit-fem, uniform P2": list(sweep(entry, [partial(elements, entry, 4**k) for k in range(2, 10)])),
+        }
+        for label, points in curves.items():
+            ax.loglog([1e3 * point[0] for point in points], [point[1] for point in points], marker=".", label=label)
+        ax.axhline(GOAL, color="grey", linewidth=0.7, linestyle="--")
+        ax.set(title=name, ylim=(1e-12, 10))
+        _, reached, peer = curves["solve_bvp"][-1]
+        if reached <= GOAL:
+            mine, theirs = warm(ours)[0], warm(peer)[0]
+            ratios.append(theirs / mine)
+            versus = duration(theirs), f"**{times(ratios[-1])}**"
+        else:
+            mine, versus = warm(ours)[0], (f"stops at {min(point[1] for point in curves['solve_bvp']):.0e}", "")
+        rows.append((name, f"{entry.error(ours()):.0e}", duration(first), duration(mine), *versus))
+    axes[-1].axis("off")
+    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
+    figure.supxlabel("warm time (ms)")
+    figure.supylabel("max error / max |u|")
+    figure.savefig(IMAGES / "error-against-time.png", dpi=100)
+    report(
+        "## Against solve_bvp",
+        f"`solve(problem, tol={GOAL:g})` beside `solve_bvp` at its loosest tolerance, in steps of √10, "
+        f"whose true error is as small. `solve_bvp` has exact Jacobians, 101 nodes to start with and "
+        f"up to {MAX_NODES:,}, and the quicker of two scalings of its second unknown.",
+        table(("problem", "true error", "first call", "warm", "`solve_bvp`", "ratio"), rows),
+        f"The geometric mean of the ratios is **{times(geometric_mean(ratios))}**.",
+        "![Error against time](images/error-against-time.png)",
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).resolve().parent.parent
+IMAGES = ROOT / "docs" / "images"
+
+
+def once(call: Callable[[], Any]) -> float:
+    """The seconds that one call takes."""
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began
+
+
+def warm(*calls: Callable[[], Any], budget: float = 2.0, least: int = 3) -> list[float]:
+    """The least time of each call, after a first. They take turns, so a busy moment hits all alike."""
+    for call in calls:
+        once(call)
+    times: list[list[float]] = []
+    while len(times) < least or np.sum(times) < budget:
+        times.append([once(call) for call in calls])
+    return np.min(times, axis=0).tolist()
+
+
+def in_new_process(script: str, *arguments: Any) -> list[float]:
+    """The numbers that a benchmark prints when run with these arguments."""
+    command = [sys.executable, script, *map(str, arguments)]
+    return [float(word) for word in subprocess.check_output(command, text=True).split()]
+
+
+def peak_memory() -> float:
+    """The most bytes that this process has held. It needs Linux."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * float(status.partition("VmHWM:")[2].split()[0])
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(ratios)))))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def report(*paragraphs: str) -> None:
+    """Print a section of Markdown."""
+    print("\n\n".join(paragraphs))

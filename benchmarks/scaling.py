@@ -1,0 +1,47 @@
+"""The time and memory of one dBN step, from a thousand neurons to a million."""
+
+import jax
+import numpy as np
+from measuring import duration, report, table, times, warm
+from scipy.linalg import lapack
+
+import jax_dbn as dbn
+from jax_dbn.problems.equations import energy_of
+
+SIZES = (1_000, 10_000, 100_000, 1_000_000)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    problem, solver = dbn.gallery.exponential(dbn.Penalty(0)).problem, dbn.DBN()
+    steps, memory = [], []
+    for size in SIZES:
+        state = solver.init(problem, size)
+        # `advance` does the work of a step even when `step` would see that none is left to do.
+        program = jax.jit(lambda s: solver.advance(s.task(energy_of(problem)), s.memory)).lower(state).compile()
+        sizes = program.memory_analysis()
+        memory.append(sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes)
+        steps.append(lambda program=program, state=state: program(state))
+    diagonal, off, rhs = np.full(SIZES[-1], 2.5), np.full(SIZES[-1] - 1, -1.0), np.ones(SIZES[-1])
+    seconds = [warm(step, budget=4, least=5)[0] for step in steps]
+    (tridiagonal,) = warm(lambda: lapack.dgtsv(off, diagonal, off, rhs))
+
+    def growth(values: list[float], i: int) -> str:
+        return times(values[i] / values[i - 1]) if i else ""
+
+    rows = [
+        (f"{size:,}", duration(seconds[i]), growth(seconds, i), f"{memory[i] / 1e6:.3g} MB", growth(memory, i))
+        for i, size in enumerate(SIZES)
+    ]
+    report(
+        "## One dBN step",
+        "The second step on the paper's exponential problem: integration, the linear solve, the "
+        "Newton system, the line search and redistribution. Memory is all of XLA's buffers for it.",
+        table(("neurons", "time", "growth", "memory", "growth"), rows),
+        f"At a million neurons a step costs {seconds[-1] / tridiagonal:.0f} LAPACK tridiagonal "
+        f"solves of that size (`dgtsv`, {duration(tridiagonal)}).",
+    )
+
+
+if __name__ == "__main__":
+    main()
