@@ -24,7 +24,7 @@ def layered(logarithms: jax.Array, x: jax.Array) -> jax.Array:
 
 def wall(logarithms: jax.Array) -> dbn.DiffusionReaction:
     """The inverse problem of docs/transformations.md."""
-    return dbn.DiffusionReaction(Partial(layered, logarithms), f=1.0, interfaces=[0.3, 0.7])
+    return dbn.DiffusionReaction(Partial(layered, logarithms), r=10.0, left=1.0, right=dbn.Neumann(0), interfaces=[0.3, 0.7], resolution=16)
 
 
 def misfit(problem: dbn.DiffusionReaction, init: dbn.Solution | None = None) -> jax.Array:

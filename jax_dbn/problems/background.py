@@ -24,9 +24,10 @@ _POINTS = 16
 _TOP_COEFFICIENTS = np.linalg.inv(
     np.polynomial.chebyshev.chebvander(2 * lobatto(_POINTS) - 1, _POINTS - 1)
 )[-2:]
-# The fine screen leaves no gap over 1e-4 of the interval. The coarse one catches features that
+# The fine screen has this many cells for each that the background may use. At the default
+# resolution it then leaves no gap over 1e-4 of the interval. The coarse one catches features that
 # look smooth on a fine cell, yet could fall between the points of a long one.
-_FINE_CELLS, _COARSE_CELLS = 1088, 128
+_FINE_CELLS_EACH, _MOST_SCREENED = 8.5, 512
 # Samples keep this part of a cell away from an end, where x / (exp(x) - 1) and its like are noise.
 _END_MARGIN = 1e-3
 # When the cells run out the tolerance is loosened by this factor, until the loosest has failed.
@@ -118,12 +119,10 @@ class _Screen(eqx.Module):
 
 
 def _screen(energy: Energy) -> tuple[_Screen, Status]:
-    regions = energy.interfaces.size
+    regions, cells = energy.interfaces.size, min(energy.resolution, _MOST_SCREENED)
     # An interface can stretch the cells beside it by half, so there are that many more.
-    fine = mesh.uniform(
-        energy.joints, _FINE_CELLS + 8 * regions + (_FINE_CELLS // 8 if regions else 0)
-    )
-    coarse = mesh.uniform(energy.joints, _COARSE_CELLS + regions)
+    fine = mesh.uniform(energy.joints, int(_FINE_CELLS_EACH * cells) + 8 * regions + (cells if regions else 0))
+    coarse = mesh.uniform(energy.joints, cells + regions)
     left, right = jnp.concatenate([fine[:-1], coarse[:-1]]), jnp.concatenate([fine[1:], coarse[1:]])
     x = _sample_points(energy, left, right)
     data = _varying_data(energy, x)

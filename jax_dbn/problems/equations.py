@@ -72,8 +72,9 @@ class DiffusionReaction(eqx.Module):
         right: The same for the right end.
         interfaces: Points where the data jump or have a kink. A breakpoint stays on each.
         reaction: A JAX function of x and u.
-        resolution: The number of cells on which the data are integrated. `solve` raises it when
-            needed, except under `jit` or `vmap`.
+        resolution: The most cells on which the data are integrated. `solve` raises it when needed,
+            except under `jit` or `vmap`. Features as narrow as 0.0128 / resolution of the
+            interval are found. For data known to be smooth, 16 is quicker.
     """
 
     a: Field

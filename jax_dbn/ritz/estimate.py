@@ -11,7 +11,7 @@ from ..network import Spline, locate
 from ..problems.energy import Energy
 from ..problems.fields import sample
 from ..results import Result, Status, check
-from .iterate import Iterate, solve_on
+from .iterate import Iterate, assess, best_values
 from .motion import derivatives_at_ends
 from .sampling import Discretisation
 from .task import Task
@@ -86,9 +86,10 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
     x = low[None] + t * (high - low)[None]
     used = (nodes[1:] > nodes[:-1])[None]
     if energy.target is None:
-        reference = solve_on(Discretisation(energy, nodes, None, spline.degree + 2), spline)
-        better = _on_pieces(reference.spline, nodes, t)
-        margin, status = local_errors(energy, reference)[None], reference.status
+        finer = Discretisation(energy, nodes, None, spline.degree + 2)
+        reference, status = best_values(finer, spline)
+        better = _on_pieces(reference, nodes, t)
+        margin = local_errors(energy, assess(finer, reference, status))[None]
     else:
         better = sample(energy.target, x)
         used &= (sample(energy.r, x) > 0) & jnp.isfinite(better)

@@ -141,8 +141,9 @@ def _integrals(sampled: Sampled, spline: Spline) -> dict[str, Array]:
 def assess(mesh: Discretisation, spline: Spline, status: Status) -> Iterate:
     """Integrate what the solvers need to know about a spline on the mesh."""
     fields = mesh.per_segment(_integrals, spline)
-    fields["energies"] += _end_energies(mesh.energy, spline)
-    noise = precision(spline.nodes) * jnp.sum(fields.pop("sizes") + jnp.abs(fields["energies"]))
+    ends = _end_energies(mesh.energy, spline)
+    fields["energies"] += ends
+    noise = 2 * precision(ends) * jnp.sum(fields.pop("sizes") + jnp.abs(ends))
     status = first_failure(status, check(~jnp.isfinite(noise), Result.overflow))
     return Iterate(spline=spline, status=status, noise=noise, **fields)
 

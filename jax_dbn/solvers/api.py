@@ -50,6 +50,7 @@ def solve(
             be raised, so its numbers and derivatives are NaN. With `False`, check `success`.
         freeze_breakpoints: Leave the breakpoints' motion out of derivatives.
 
+    >>> from jax_dbn import DiffusionReaction
     >>> u = solve(DiffusionReaction(f=2.0), segments=4)
     >>> u.breakpoints.round(3).tolist(), round(float(u(0.5)), 3)
     ([0.25, 0.5, 0.75], 0.25)

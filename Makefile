@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: example test lint docs benchmarks paper
+
+example: $(VENV)/.has-plain
+	$(BIN)/jax-dbn solve examples/boundary_layer.toml --plot boundary_layer.png
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-dev
+	$(BIN)/python .ci/run_docs.py
+
+benchmarks: $(VENV)/.has-benchmarks
+	$(BIN)/python benchmarks/run.py
+
+paper: $(VENV)/.has-plain
+	$(BIN)/python benchmarks/paper.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# The package, with the extra that the target's name ends in.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter plain,$*),,[$*])"
+	touch $@

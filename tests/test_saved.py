@@ -1,0 +1,50 @@
+import zipfile
+
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import jax_dbn as dbn
+
+SAMPLES = ROOT / "tests" / "samples"
+DAYS = np.datetime64("2020-01-01") + np.arange(20)
+RESULTS = {
+    "network": lambda: dbn.solve(dbn.DiffusionReaction(1e-3, 1.0, 1.0), 4),
+    "failure": lambda: dbn.solve(dbn.DiffusionReaction(np.nan), 4, throw=False),
+    "spline": lambda: dbn.solve(dbn.DiffusionReaction(1e-3, 1.0, 1.0)),
+    "refined": lambda: dbn.solve(dbn.DiffusionReaction(f=1.0), 4, solver=dbn.AFEM(0.1)),
+    "batch": lambda: jax.tree.map(lambda leaf: np.stack([leaf, leaf]), RESULTS["network"]()),
+    "fit": lambda: dbn.fit(DAYS, abs(np.arange(20) - 7.3) + np.cos(np.arange(20.0) ** 3) / 9),
+}
+
+
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize("kind", RESULTS)
+def test_exact_to_the_last_bit(tmp_path, kind, double):
+    result = RESULTS[kind]()
+    result.save(tmp_path / "result")
+    with jax.enable_x64(double):
+        loaded = dbn.load(tmp_path / "result")
+    assert jax.tree.structure(loaded) == jax.tree.structure(result)
+    for before, after in zip(jax.tree.leaves(result), jax.tree.leaves(loaded), strict=True):
+        assert np.asarray(before).tobytes() == np.asarray(after).tobytes() and before.shape == after.shape
+
+
+def test_files_of_format_1_still_open():
+    u, fit = dbn.load(SAMPLES / "solution-1.npz"), dbn.load(SAMPLES / "fit-1.npz")
+    x = np.linspace(0, 1, 101)
+    assert u.success and u.stats["num_steps"] >= 0
+    np.testing.assert_allclose(u(x), dbn.gallery.boundary_layers(1e-3).exact(x), atol=1e-6)
+    np.testing.assert_allclose(fit(DAYS), RESULTS["fit"]()(DAYS))
+    assert "breakpoint 1  2020-01-08" in fit.summary() and "BIC chose" in fit.summary()
+
+
+def test_a_newer_or_foreign_file(tmp_path):
+    with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
+        archive.writestr("header.json", '{"format": "jax-dbn", "version": 2}')
+    with pytest.raises(ValueError, match="version 2.*newer"):
+        dbn.load(tmp_path / "newer")
+    np.savez(tmp_path / "foreign.npz", nodes=np.array([None]))
+    with pytest.raises(ValueError, match="not a saved jax-dbn result"):
+        dbn.load(tmp_path / "foreign.npz")

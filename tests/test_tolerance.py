@@ -1,0 +1,120 @@
+"""Solving to a tolerance, and non-linear reactions."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import manufactured
+from jax.tree_util import Partial
+from scipy.special import i0e, i1e
+
+import jax_dbn as dbn
+from jax_dbn import gallery
+from jax_dbn.norms import max_error
+
+EPSILONS = 10.0 ** -np.arange(1, 11)
+FAMILIES = {
+    "sqrt": lambda: [gallery.sqrt()],
+    "exponential": lambda: [gallery.exponential()],
+    "layers": lambda: [gallery.layers(nu) for nu in EPSILONS[1:8]],
+    "singular": lambda: [gallery.singular()],
+    "interface": lambda: [gallery.interface(k) for k in (10, 1e3, 1e6)],
+    "constant": lambda: [make(e) for make in (gallery.t1, gallery.boundary_layers) for e in (*EPSILONS, 1e-12)],
+    "cosine": lambda: [make(e) for make in (gallery.t11, gallery.t12, gallery.t13, gallery.t14) for e in EPSILONS],
+    "t9": lambda: [gallery.t9()],
+    "t21": lambda: [gallery.t21(e) for e in EPSILONS],
+    "bratu": lambda: [gallery.bratu()],
+    "cylinder": lambda: [gallery.cylinder(phi) for phi in (0.1, 5, 1000)],
+    "manufactured": lambda: [manufactured(seed) for seed in range(30)],
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_true_error_is_under_the_tolerance(family):
+    for case in FAMILIES[family]():
+        for tol in (1e-3, 1e-6, 1e-8):
+            u = dbn.solve(case.problem, tol=tol)
+            assert max_error(u.network, case.exact) <= tol and u.error_estimate <= tol
+
+
+def test_a_layer_that_hides_behind_a_kink_or_a_flux_is_found():
+    def kinked(x):
+        return jnp.abs(x - 0.25)
+
+    def exact(x):
+        return kinked(x) + 1e-6 * (jnp.exp(-kinked(x) / 1e-6) - jnp.exp(-x / 1e-6))
+
+    u = dbn.solve(dbn.DiffusionReaction(1e-12, 1.0, kinked, left=dbn.Neumann(0), right=0.75), tol=1e-8)
+    assert max_error(u.network, exact) <= 1e-8
+
+
+def test_data_that_need_more_cells_get_them():
+    u = dbn.solve(dbn.LeastSquares(lambda x: jnp.sin(3000 * x)), tol=1e-3)
+    assert max_error(u.network, lambda x: jnp.sin(3000 * x)) <= 1e-3
+
+
+def test_flux_and_integrals():
+    u = dbn.solve(gallery.cylinder(5.0).problem)
+    flux = 5 * i1e(5.0) / i0e(5.0)
+    np.testing.assert_allclose(u.flux, [0, flux], atol=1e-10)
+    np.testing.assert_allclose(u.integrate(lambda x, u: 25 * x * u), flux, rtol=1e-9)
+    np.testing.assert_allclose(dbn.solve(gallery.boundary_layers(1e-12).problem).flux, [1e-6, -1e-6], rtol=1e-7)
+
+
+@pytest.mark.parametrize(("mu", "slope"), [(5, 0.0457504614063), (10, 3.58337784631e-4)])
+def test_troesch(mu, slope):
+    assert dbn.solve(gallery.troesch(mu), tol=1e-8).flux[0] == pytest.approx(slope, rel=1e-7)
+
+
+def _barrier(epsilon, x, u):
+    return 1 - epsilon / u
+
+
+@pytest.mark.parametrize("epsilon", [1e-2, 1e-4])
+def test_a_barrier_is_not_crossed(epsilon):
+    u = dbn.solve(dbn.DiffusionReaction(domain=(-2, 2), left=0.5, right=0.5, reaction=Partial(_barrier, epsilon)), tol=1e-8)
+    assert np.min(u(np.linspace(-2, 2, 4001))) == pytest.approx(epsilon, rel=1e-3)
+
+
+def _saturating(rate, constant, x, u):
+    return rate * u / (constant + u)
+
+
+@pytest.mark.parametrize(("rate", "constant"), [(1.0, 1.0), (100.0, 1e-2), (1e4, 1e-3)])
+def test_michaelis_menten_keeps_its_first_integral(rate, constant):
+    problem = dbn.DiffusionReaction(left=dbn.Neumann(0), right=1.0, reaction=Partial(_saturating, rate, constant))
+    u = dbn.solve(problem, tol=1e-8)
+    ends = np.array([u(0.0), 1.0])
+    potential = rate * (ends - constant * np.log(constant + ends))
+    assert u.flux[1] ** 2 / 2 == pytest.approx(potential[1] - potential[0], rel=1e-7)
+
+
+def _boltzmann(x, u):
+    return jnp.sinh(u)
+
+
+@pytest.mark.parametrize("wall", [1.0, 10.0, 25.0])
+def test_poisson_boltzmann_needs_no_guess(wall):
+    u = dbn.solve(dbn.DiffusionReaction(1e-4, left=wall, reaction=_boltzmann), tol=1e-8)
+    assert max_error(u.network, Partial(lambda w, x: 4 * jnp.arctanh(jnp.tanh(w / 4) * jnp.exp(-100 * x)), wall)) <= 1e-8
+
+
+def test_bratu_without_a_solution_says_so():
+    with pytest.raises(dbn.SolveError, match="no solution"):
+        dbn.solve(dbn.DiffusionReaction(reaction=lambda x, u: -4 * jnp.exp(u)))
+
+
+def test_a_reaction_that_is_not_finite_says_where():
+    with pytest.raises(dbn.SolveError, match="reaction .* not finite at x = "):
+        dbn.solve(dbn.DiffusionReaction(reaction=lambda x, u: jnp.log(u - 5)), 4)
+
+
+def test_a_tolerance_out_of_reach_gives_the_accuracy_reached():
+    u = dbn.solve(gallery.exponential().problem, tol=1e-19, throw=False)
+    assert not u.success and u.error_estimate < 1e-12 and f"{float(u.error_estimate):.3g}" in u.message
+    with pytest.raises(dbn.SolveError, match="error reached"):
+        dbn.solve(gallery.boundary_layers(1e-2).problem, 4, tol=1e-6)
+
+
+def test_a_jump_cannot_meet_a_tolerance():
+    with pytest.raises(dbn.SolveError, match="error reached"):
+        dbn.solve(dbn.LeastSquares(lambda x: jnp.sign(x - 0.3)), tol=1e-3)
