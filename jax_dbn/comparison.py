@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .norms import l2_error, seminorm_error
-from .problems.arguments import as_count
+from .arguments import as_count
 from .problems.equations import LeastSquares, Problem
 from .solution import Solution
 from .solvers.adaptive import Refiner

@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # How far the search for numbers follows references, and the largest collection that it opens.
 _DEPTH, _BREADTH = 6, 1000
-_LIBRARIES = {"jax", "jaxlib", "numpy", "equinox", "optax", "builtins"}
+_LIBRARIES = {"jax", "jaxlib", "numpy", "equinox", "optax", "builtins", "jax_dbn"}
 # A solve is hundreds of tiny kernels. XLA's older emitters compile and run those a third faster.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _ARRAYS = np.ndarray, np.generic, jax.Array
@@ -105,9 +105,9 @@ def _key(leaf: Any) -> Hashable:
 class _Statics:
     """All of a call's arguments but their arrays."""
 
-    def __init__(self, structure: Any, leaves: list[Any]):
+    def __init__(self, structure: Any, leaves: list[Any], hidden: list[Any]):
         self.structure, self.leaves = structure, leaves
-        self.key = structure, tuple(map(_key, leaves))
+        self.key = structure, tuple(map(_key, leaves)), tuple(tuple(_numbers(f)) for f in hidden)
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -158,10 +158,18 @@ def compiled(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
+        hidden: list[Any] = []
+
+        def note_function(node: Any) -> bool:
+            """The function of a `Partial` or a module is no leaf, but it reads numbers too."""
+            if callable(node):
+                hidden.append(node.func if isinstance(node, functools.partial) else type(node).__call__)
+            return False
+
+        leaves, structure = jax.tree.flatten(arguments, note_function)
         arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
         others = [leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)]
-        statics, nested = _Statics(structure, others), is_transformed()
+        statics, nested = _Statics(structure, others, hidden), is_transformed()
         if store is None or nested or any(map(callable, others)):
             return jitted(nested)(statics, arrays)
         shapes = [array is not None and jax.typeof(array) for array in arrays]

@@ -23,6 +23,15 @@ def _per_device(carry: Tree) -> Tree:
     return carry
 
 
+def switch(index: Array, *branches: Callable[[], Tree]) -> Tree:
+    """Run the branch of that number. A boolean index runs the second branch if it is true."""
+    index = index.astype(int)
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.switch(index, branches)
+    # Inside `shard_map`, JAX cannot batch a branch. Under `vmap` all of them would run anyway.
+    return jax.tree.map(lambda *cases: lax.select_n(index, *cases), *(run() for run in branches))
+
+
 def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`lax.while_loop`, for a start that may hold constants."""
     return lax.while_loop(running, body, _per_device(start))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .control import switch
 from .network import locate
 
 # A share leans toward a neighbour over this many of that neighbour's widths.
@@ -68,7 +69,7 @@ def regrade(
 
 def ordered(nodes: Array) -> Array:
     """Sort, unless that is done already."""
-    return lax.cond(jnp.all(nodes[1:] >= nodes[:-1]), lambda: nodes, lambda: jnp.sort(nodes))
+    return switch(jnp.all(nodes[1:] >= nodes[:-1]), lambda: jnp.sort(nodes), lambda: nodes)
 
 
 def uniform(anchors: Array, size: int, count: ArrayLike | None = None) -> Array:

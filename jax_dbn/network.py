@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .basis import shapes
-from .control import is_traced
+from .control import is_traced, switch
 
 # Up to this many pairs, comparing all of them is quicker to compile and to run than bisection.
 _FEW_PAIRS = 20_000
@@ -20,7 +20,7 @@ def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
     if isinstance(nodes, np.ndarray):
         return np.searchsorted(nodes[1:-1], x, side="right")
     method = "compare_all" if nodes.size * x.size <= _FEW_PAIRS and nodes.size < 200 else "scan"
-    return jnp.searchsorted(nodes[1:-1], x, side="right", method=method)
+    return jnp.searchsorted(nodes[1:-1], x, side="right", method=method).astype(int)
 
 
 def _evaluate(spline: "Spline", x: Any, order: int) -> Any:
@@ -173,12 +173,8 @@ def polyline(nodes: Array, values: Array, degree: int = 1) -> Spline:
 def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array) -> Spline:
     """Sum neurons into nodal values. Breakpoints are clipped to the domain and sorted."""
     breakpoints = jnp.clip(breakpoints, domain[0], domain[1])
-    order = jax.lax.cond(
-        jnp.all(breakpoints[1:] >= breakpoints[:-1]),
-        lambda b: jnp.zeros_like(b, dtype=int) + jnp.arange(b.size),
-        lambda b: jnp.argsort(b).astype(int),
-        jax.lax.stop_gradient(breakpoints),
-    )
+    places = jax.lax.stop_gradient(breakpoints)
+    order = switch(jnp.all(places[1:] >= places[:-1]), lambda: jnp.argsort(places).astype(int), lambda: jnp.arange(places.size))
     nodes = jnp.concatenate([domain[:1], breakpoints[order], domain[1:]])
     slopes = jnp.cumsum(jnp.concatenate([weights[:1], weights[1:][order]]))
     return polyline(nodes, bias + jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)))

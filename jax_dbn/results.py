@@ -102,7 +102,7 @@ _MESSAGES = {
         "The tolerance was not met within the limit of {x} segments: the error reached is {value}. "
         "Loosen tol."
     ),
-    Result.diverged: "The optimiser diverged by step {x}: the energy rose to {value}. Lower its learning rate.",
+    Result.diverged: "The optimiser diverged by step {x}: the energy ended at {value}, above its start. Lower its learning rate.",
     Result.precision_exhausted: (
         "Floating-point precision cannot resolve the solution near x = {x}: the error reached is "
         "{value}. Loosen tol, or check for a jump that no continuous function can follow."

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jax_dbn import linalg
-from jax_dbn.linalg.thomas import solve_chain
+from jax_dbn.thomas import solve_chain
 
 RANDOM = np.random.default_rng(1)
 N = 12

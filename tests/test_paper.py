@@ -54,8 +54,8 @@ def test_default_solver(case, n, best):
 def test_random_redistribution_follows_its_key():
     def breakpoints(seed):
         solver = dbn.DBN(redistribution="random", key=jax.random.key(seed))
-        u = dbn.solve(LAYERS[1e-4].problem, 20, solver=solver, max_steps=200)
-        assert figure(LAYERS[1e-4], u) < 0.5
+        u = dbn.solve(EXPONENTIAL.problem, 22, solver=solver, max_steps=200)
+        assert figure(EXPONENTIAL, u) < 0.228
         return u.breakpoints
 
     assert np.array_equal(breakpoints(0), breakpoints(0))

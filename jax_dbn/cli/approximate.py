@@ -10,7 +10,7 @@ from ..io.exports import c_name, describe, samples, to_c, to_csv
 from ..io.expressions import parse, parse_function, parse_number
 from ..network import Spline, on_host
 from ..norms import deviation, evaluate
-from ..problems.arguments import as_positive
+from ..arguments import as_positive
 from ..problems.equations import LeastSquares
 from ..solvers.api import solve
 from .report import Report, aligned, pieces

@@ -11,7 +11,7 @@ from .neurons import (
     stiffness_inverse,
     stiffness_matrix,
 )
-from .thomas import Sweep, solve_block_tridiagonal, solve_tridiagonal
+from ..thomas import Sweep, solve_block_tridiagonal, solve_tridiagonal
 from .tridiagonal import Tridiagonal, semiseparable_inverse, semiseparable_matrix, sherman_morrison
 
 __all__ = [

@@ -12,7 +12,7 @@ from ..problems.background import resolve
 from ..problems.equations import Coefficient, LeastSquares, energy_of
 from ..problems.fields import sample
 from ..problems.quadrature import quadrature
-from .thomas import solve_chain
+from ..thomas import solve_chain
 from .tridiagonal import (
     Tridiagonal,
     as_vector,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..control import is_traced
-from .thomas import solve_tridiagonal
+from ..thomas import solve_tridiagonal
 
 
 class Tridiagonal(eqx.Module):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .arguments import as_number, as_positive
+from ..arguments import as_number, as_positive
 
 
 class Neumann(eqx.Module):

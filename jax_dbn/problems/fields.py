@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .arguments import as_number
+from ..arguments import as_number
 
 Field = Array | Callable[..., Array]
 

@@ -122,7 +122,7 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
         cuts = edges[1:-1]
         cut_owner = locate(nodes, jax.lax.stop_gradient(cuts))
         cuts_before = jnp.cumsum(jnp.zeros(nodes.size, int).at[cut_owner + 1].add(1))[:-1]
-        owner = jnp.concatenate([jnp.arange(left.size), cut_owner.astype(int)])
+        owner = jnp.concatenate([jnp.arange(left.size), cut_owner])
         next_edge = jnp.concatenate([edges[1:][cuts_before], edges[2:]])
         left, right = jnp.concatenate([left, cuts]), nodes[1:][owner]
         right = jnp.where(next_edge < right, next_edge, right)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..network import as_network
-from ..problems.arguments import as_count
+from ..arguments import as_count
 from ..progress import progress
 from .constraints import Demands
 from .data import Data, as_data

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..control import is_traced
-from ..problems.arguments import as_count, as_number
+from ..arguments import as_count, as_number
 from .data import Data, Vector, as_numbers
 from .dates import Calendar, duration_in_days
 

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiling import compiled
-from ..control import precision, while_loop
+from ..control import precision, switch, while_loop
 from .cells import Cells
 from .costs import Costs, Form, Outlook, Rules
 
@@ -227,7 +227,7 @@ def _search(cells: Cells, rules: Rules, nodes: Array, rounds: Array) -> Array:
         nodes, cost, number, _ = state
         alone = jnp.broadcast_to(nodes[:, None], (nodes.size, max(_FITS, nodes.size + 7)))
         found, new = _descend(
-            costs, lax.cond(rounds > 0, lambda: _rivals(costs, nodes, number), lambda: alone)
+            costs, switch(rounds > 0, lambda: alone, lambda: _rivals(costs, nodes, number))
         )
         gained = (new < cost * (1 - _WORTHWHILE) - 64 * eps) & (new > 1e3 * eps)
         return (

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..basis import gram
 from ..control import precision
-from ..linalg.thomas import solve_chain
+from ..thomas import solve_chain
 from ..network import Spline
 from ..problems.boundary import End
 from .sampling import Sampled

@@ -17,6 +17,7 @@ from ..network import Spline
 from ..problems.energy import Energy
 from ..results import Result, check
 from .sampling import Discretisation
+from .assembly import add_at_nodes
 from .iterate import assess, best_values
 from .motion import hessian, kinks, springs
 from .reaction import newton_step
@@ -61,12 +62,11 @@ def _tangent(
     _, linear, (iterate, at) = jax.linearize(refit, arrays, spline.nodes, found.edges, has_aux=True)
     shift, edge_shift = carried(spline.nodes), None if found.edges is None else carried(found.edges)
     if movable is not None:
-        # A kink at the level of rounding says nothing about where it should be.
+        # With neither a kink nor an error above rounding, nothing says where a node should be.
         reach = jnp.pad(jnp.minimum(spline.widths[1:], spline.widths[:-1]), 1)
-        free = movable & (
-            jnp.abs(at.slope_jumps) * reach
-            > 64 * precision(reach) * jnp.max(jnp.abs(spline.values))
-        )
+        rounding = 64 * precision(reach) * jnp.max(jnp.abs(spline.values))
+        erring = add_at_nodes(iterate.gains, iterate.gains) > iterate.noise / reach.size
+        free = movable & (erring | (jnp.abs(at.slope_jumps) * reach > rounding))
         curvature, damping = hessian(energy, iterate, at, exact=True), springs(iterate, 0.0)
         step = curvature.solve(at.gradient, free, damping)
         remaining = -jnp.sum(at.gradient * step.solution)

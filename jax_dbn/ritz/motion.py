@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..basis import shapes
-from ..linalg.thomas import Sweep, solve_block_tridiagonal
+from ..thomas import Sweep, solve_block_tridiagonal
 from ..problems.energy import Energy
 from ..problems.fields import sample
 from .assembly import add_at_nodes, eliminate_modes

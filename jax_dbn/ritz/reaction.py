@@ -7,6 +7,7 @@ from jaxtyping import Array
 from ..control import precision, select, while_loop
 from ..mesh import interpolate
 from ..network import Spline, polyline
+from ..problems.energy import Energy
 from ..results import Result, Status, check, first_failure
 from .assembly import assemble, solve_blocks
 from .sampling import Sampled
@@ -19,6 +20,7 @@ _LONGEST_STRETCH, _SHORTEST_STEP = 64.0, 1e-12
 _OVERSHOOT = 0.5
 # A full step is stretched if the energy still falls at this part of its first rate. On exp it is 1/e.
 _STILL_FALLING = 0.33
+_BISECTIONS = 20
 
 
 def newton_step(
@@ -38,6 +40,30 @@ def newton_step(
     return *solve_blocks(blocks, rule.nodes, energy.left, energy.right), slope
 
 
+def _fell(u: Array, here: tuple[Array, Array], v: Array, there: tuple[Array, Array]) -> Array:
+    """Where the reaction rises at u and at v, yet falls between them, as it does across a pole."""
+    rounding = precision(u) ** 0.5 * (jnp.abs(here[0]) + jnp.abs(here[1] * u))
+    return (here[1] > 0) & (there[1] > 0) & ((there[0] - here[0]) * jnp.sign(v - u) < -rounding)
+
+
+def _past_a_pole(energy: Energy, x: Array, u: Array, v: Array) -> Array:
+    """Where a pole lies between u and v. Under bisection a smooth fall shrinks, and a pole's grows."""
+    first, last = energy.react(x, u), energy.react(x, v)
+    suspect = _fell(u, first, v, last)
+
+    def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, near, far, near_rate, far_rate = state
+        middle = (near + far) / 2
+        rate = energy.react(x, middle)[0]
+        early = (2 * rate - near_rate - far_rate) * jnp.sign(v - u) < 0
+        halves = (near, middle, near_rate, rate), (middle, far, rate, far_rate)
+        return count + 1, *(jnp.where(early, a, b) for a, b in zip(*halves, strict=True))
+
+    start = jnp.array(0), u, v, first[0], last[0]
+    *_, near_rate, far_rate = while_loop(lambda s: jnp.any(suspect) & (s[0] < _BISECTIONS), bisect, start)
+    return suspect & ~(jnp.abs(far_rate - near_rate) < jnp.abs(last[0] - first[0]))
+
+
 def _step_length(sampled: Sampled, spline: Spline, step: Spline, used_slope: Array) -> Array:
     """How much of the step to take, or 0. It needs only the energy's slope, not its value."""
     energy, rule = sampled.energy, sampled.rule
@@ -55,11 +81,7 @@ def _step_length(sampled: Sampled, spline: Spline, step: Spline, used_slope: Arr
         """The energy's slope there over the rate of its first fall. NaN where the step is unsafe."""
         new_rate, new_slope = energy.react(rule.points, u + length * change)
         bend = jnp.sum(rule.weights * (new_rate - rate - length * used_slope * change) * change)
-        # A reaction that rises at both ends of the step, yet fell over it, has passed a pole.
-        fell = (new_rate - rate) * jnp.sign(change) < -(precision(u) ** 0.5) * (
-            jnp.abs(rate) + jnp.abs(slope * u)
-        )
-        unsafe = ((slope > 0) & (new_slope > 0) & fell) | ~jnp.isfinite(new_slope)
+        unsafe = _fell(u, (rate, slope), u + length * change, (new_rate, new_slope)) | ~jnp.isfinite(new_slope)
         return jnp.where(jnp.any(unsafe & (rule.weights > 0)), jnp.nan, length - 1 + bend / descent)
 
     def search(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -95,6 +117,9 @@ def _starting_spline(sampled: Sampled, guess: Spline | None) -> Spline:
 
     line = interpolate(nodes, energy.domain, energy.first_guess())
     values = line if guess is None else guess(nodes)
+    # A coarser solution may overshoot a pole, such as that of u / (K + u). Beyond it lie solutions
+    # of the equation that mean nothing, and Newton's steps never cross back.
+    values = jnp.where(_past_a_pole(energy, energy.inside(nodes), line, values), line, values)
     rate, slope = energy.react(rule.points, rule.evaluate(pinned(values))[0])
     # Such as log(u) or 1/u between ends at zero.
     return pinned(jnp.where(jnp.all(jnp.isfinite(rate + slope)), values, line + 1))

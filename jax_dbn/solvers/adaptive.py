@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from .. import mesh
 from ..compiling import compiled
 from ..control import is_traced, while_loop
-from ..linalg.thomas import solve_chain
+from ..thomas import solve_chain
 from ..network import Spline, polyline
-from ..problems.arguments import as_count, as_positive
+from ..arguments import as_count, as_positive
 from ..problems.equations import LeastSquares, Problem, energy_of
 from ..problems.fields import sample
 from ..results import Result

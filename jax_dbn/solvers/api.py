@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..compiling import compiled
 from ..control import is_traced
 from ..network import Spline
-from ..problems.arguments import as_count, as_positive
+from ..arguments import as_count, as_positive
 from ..problems.equations import MAX_RESOLUTION, Problem, energy_of
 from ..results import Result, SolveError
 from ..solution import Solution, failed

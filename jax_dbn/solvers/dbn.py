@@ -5,14 +5,13 @@ from typing import ClassVar, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .. import mesh
-from ..control import select, while_loop
-from ..linalg.thomas import solve_chain
+from ..control import select, switch, while_loop
+from ..thomas import solve_chain
 from ..network import add_neurons
-from ..problems.arguments import as_positive
+from ..arguments import as_positive
 from ..problems.energy import Energy
 from ..ritz.iterate import Iterate, segment_energies
 from ..ritz.motion import Kinks, kinks
@@ -95,11 +94,7 @@ def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
     scores = jnp.where(jnp.diff(nodes) > 0, scores, -1)
     turn = jnp.maximum(jnp.cumsum(idle) - 1, 0)
     # One idle neuron is the usual case, and needs no sorting.
-    chosen = lax.cond(
-        turn[-1] > 0,
-        lambda: jnp.argsort(-scores)[turn],
-        lambda: jnp.zeros_like(turn) + jnp.argmax(scores),
-    )
+    chosen = switch(turn[-1] > 0, lambda: jnp.zeros_like(turn) + jnp.argmax(scores), lambda: jnp.argsort(-scores)[turn])
     return (nodes[chosen] + nodes[chosen + 1]) / 2
 
 

@@ -9,11 +9,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from .. import mesh
-from ..control import select, while_loop
+from ..control import select, switch, while_loop
 from ..ritz.iterate import Iterate
 from ..ritz.motion import hessian, kinks, springs
 from ..ritz.task import Task
@@ -192,8 +191,8 @@ class JointNewton(Solver[_Search]):
         ]
         if relocates:
             proposals.append(lambda: (_relocate(task, current, failures), damping, error))
-        trial, damping, expected = lax.switch(
-            jnp.where(sweeping, 1, jnp.where(moving, 2, 0)), proposals
+        trial, damping, expected = switch(
+            jnp.where(sweeping, 1, jnp.where(moving, 2, 0)), *proposals
         )
         trial = jnp.where(task.is_ordered(trial), trial, current.nodes)
         return _Search(

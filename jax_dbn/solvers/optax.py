@@ -16,8 +16,9 @@ from ..ritz.iterate import Iterate, assess, segment_energies
 from ..ritz.task import Task
 from .base import Solver, Start
 
-# It has diverged if J ends this many times the solution's own energy above where it began.
-_DIVERGED = 1e3
+# It has run wild once J has risen by this many times the solution's own energy, or a breakpoint
+# has gone this many lengths away. It has diverged if J then ends above where it began.
+_WILD = 1e3
 
 
 class _Parameters(eqx.Module):
@@ -64,17 +65,31 @@ class _Frame(eqx.Module):
         return jnp.sum(segment_energies(task.on(spline.nodes), spline)) / self.energy
 
 
-class _Descent(eqx.Module):
-    """`ceiling` is the loss above which the optimiser counts as having diverged."""
+class _Watch(eqx.Module):
+    """The first and the last loss, and whether the run has been wild between them."""
 
+    first: Array
+    last: Array
+    ceiling: Array
+    wild: Array
+    steps: Array
+
+    def after(self, loss: Array, parameters: _Parameters) -> "_Watch":
+        wild = self.wild | ~(loss <= self.ceiling) | ~jnp.all(jnp.abs(parameters.breakpoints) < _WILD)
+        return _Watch(self.first, loss, self.ceiling, wild, self.steps + 1)
+
+    @property
+    def diverged(self) -> Array:
+        return self.wild & ~(jnp.isfinite(self.last) & (self.last <= self.first))
+
+
+class _Descent(eqx.Module):
     frame: _Frame
     parameters: _Parameters
     state: Any
-    loss: Array
     best: _Parameters
     least: Array
-    ceiling: Array
-    steps: Array
+    watch: _Watch
     status: Status
     done: Array
 
@@ -111,20 +126,10 @@ class Optax(Solver[_Descent]):
         )
         loss = first.energy / frame.energy
         own += (jnp.abs(energy.left.stiffness) + jnp.abs(energy.right.stiffness)) * height**2
-        ceiling = loss + _DIVERGED * own / frame.energy
+        watch = _Watch(loss, loss, loss + _WILD * own / frame.energy, jnp.array(False), jnp.array(-1))
         state = self.optimizer.init(parameters)  # type: ignore[arg-type]
-        return _Descent(
-            frame,
-            parameters,
-            state,
-            loss,
-            parameters,
-            loss,
-            ceiling,
-            jnp.array(-1),
-            first.status,
-            ~first.status.ok,
-        )
+        done = ~first.status.ok | (jnp.sum(first.gains) <= first.noise)
+        return _Descent(frame, parameters, state, parameters, loss, watch, first.status, done)
 
     def advance(self, task: Task, memory: _Descent) -> _Descent:
         def loss_of(parameters: _Parameters) -> Array:
@@ -147,24 +152,11 @@ class Optax(Solver[_Descent]):
             updates, state = optax.with_extra_args_support(self.optimizer).update(
                 gradient, memory.state, parameters, value=loss, grad=gradient, value_fn=loss_of
             )
-        # This advance has judged the point of the step before, and prepared the next.
+        state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, memory.state)
+        # This has judged the point of the step before, and prepared the next.
+        watch, done = memory.watch.after(loss, parameters), memory.done | ~jnp.isfinite(loss)
         parameters = optax.apply_updates(parameters, updates)
-        done = memory.done | ~jnp.isfinite(loss + optax.tree.norm(gradient))
-        state = jax.tree.map(
-            lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, memory.state
-        )
-        return _Descent(
-            memory.frame,
-            parameters,
-            state,
-            loss,
-            best,
-            least,
-            memory.ceiling,
-            memory.steps + 1,
-            memory.status,
-            done,
-        )
+        return _Descent(memory.frame, parameters, state, best, least, watch, memory.status, done)
 
     def best(self, task: Task, memory: _Descent) -> Iterate:
         spline = memory.frame.network(task, memory.best)
@@ -175,9 +167,7 @@ class Optax(Solver[_Descent]):
         nodes = mesh.subdivide(
             nodes, jnp.where(jnp.arange(widths.size) == jnp.argmax(widths), 1 + spare, 1)
         )
-        diverged = memory.done | (memory.loss > memory.ceiling)
-        status = first_failure(
-            memory.status,
-            check(diverged, Result.diverged, memory.steps, memory.loss * memory.frame.energy),
-        )
+        watch = memory.watch
+        diverged = check(watch.diverged, Result.diverged, watch.steps, watch.last * memory.frame.energy)
+        status = first_failure(memory.status, diverged)
         return assess(task.on(nodes), polyline(nodes, spline(nodes)), status)

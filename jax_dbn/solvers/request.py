@@ -7,7 +7,7 @@ import numpy as np
 
 from ..control import is_traced
 from ..network import Spline
-from ..problems.arguments import as_count
+from ..arguments import as_count
 from ..problems.equations import DiffusionReaction, LeastSquares, Problem
 from ..solution import Solution
 

@@ -123,7 +123,7 @@ def _dates(cells: list[str], order: str | None) -> np.ndarray:
             with warnings.catch_warnings(action="ignore"):
                 date = parser.parse(
                     cell,
-                    datetime.datetime(2000, 1, 1),
+                    default=datetime.datetime(2000, 1, 1),
                     dayfirst=bool(short) and order == "dmy",
                     yearfirst=bool(short) and order == "ymd",
                 )

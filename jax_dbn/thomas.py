@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..control import precision, scan
+from .control import precision, scan
 
 
 class Sweep(eqx.Module):
