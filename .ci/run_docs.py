@@ -29,7 +29,9 @@ def run(page: Path) -> None:
         else:
             quiet = {"cwd": folder, "check": True, "stdout": subprocess.DEVNULL}
             if code := "\n".join(blocks(page, "python")):
-                subprocess.run([sys.executable, "-c", code], env=os.environ | {"MPLBACKEND": "Agg"}, **quiet)
+                subprocess.run(
+                    [sys.executable, "-c", code], env=os.environ | {"MPLBACKEND": "Agg"}, **quiet
+                )
             # The lines that install or call make are run by .ci/run itself.
             for line in "".join(blocks(page, "sh")).splitlines():
                 if line.startswith("jax-dbn "):

@@ -34,7 +34,12 @@ class Entry:
     def error(self, u: Callable[[np.ndarray], Any]) -> float:
         low, high = map(float, self.problem.domain)
         near = np.geomspace(1e-9, 0.3, 1500)
-        x = np.concatenate([np.linspace(low, high, 5001), *(c + s * near for c in (low, -0.5, 0.5, high) for s in (-1, 1))])
+        x = np.concatenate(
+            [
+                np.linspace(low, high, 5001),
+                *(c + s * near for c in (low, -0.5, 0.5, high) for s in (-1, 1)),
+            ]
+        )
         x = x[(low <= x) & (x <= high)]
         exact = self.exact(x)
         return float(np.max(np.abs(u(x) - exact)) / np.max(np.abs(exact)))
@@ -46,16 +51,23 @@ def troesch(mu: float) -> Entry:
         return 2 / mu * np.arcsinh(slope / 2 * sn / cn)
 
     slope = optimize.newton(lambda s: solution(s, np.array(1.0)) - 1, 0.0457504614, tol=1e-15)
-    return Entry(dbn.gallery.troesch(mu), partial(solution, slope), lambda x, u: mu * np.sinh(mu * u), lambda u: mu**2 * np.cosh(mu * u))
+    return Entry(
+        dbn.gallery.troesch(mu),
+        partial(solution, slope),
+        lambda x, u: mu * np.sinh(mu * u),
+        lambda u: mu**2 * np.cosh(mu * u),
+    )
 
 
 def entries() -> dict[str, Entry]:
     def linear(case: dbn.gallery.Case, source: Callable[[np.ndarray], Any]) -> Entry:
-        return Entry(case.problem, partial(evaluate, case.exact), lambda x, u: u - source(x))  # type: ignore[arg-type]
+        return Entry(case.problem, partial(evaluate, case.exact), lambda x, u: u - source(x))
 
     def bump(x: np.ndarray) -> np.ndarray:
         s = x - 1 / 3
-        return (400 * s + 201 * x - 40_000 * x * s * s) * np.exp(-100 * s * s) - x * np.exp(-400 / 9)
+        return (400 * s + 201 * x - 40_000 * x * s * s) * np.exp(-100 * s * s) - x * np.exp(
+            -400 / 9
+        )
 
     def fronts(width: float, x: np.ndarray) -> np.ndarray:
         front = np.tanh((x * x - 0.25) / width)
@@ -63,15 +75,21 @@ def entries() -> dict[str, Entry]:
 
     return {
         "exponential": linear(dbn.gallery.exponential(), bump),
-        **{f"layers, ν = {nu:.0e}": linear(dbn.gallery.layers(nu), partial(fronts, nu**0.5)) for nu in (1e-4, 1e-8)},
-        **{f"boundary layers, ε = {e:.0e}": linear(dbn.gallery.boundary_layers(e), lambda x: 1.0) for e in (1e-4, 1e-8, 1e-12)},
+        **{
+            f"layers, ν = {nu:.0e}": linear(dbn.gallery.layers(nu), partial(fronts, nu**0.5))
+            for nu in (1e-4, 1e-8)
+        },
+        **{
+            f"boundary layers, ε = {e:.0e}": linear(dbn.gallery.boundary_layers(e), lambda x: 1.0)
+            for e in (1e-4, 1e-8, 1e-12)
+        },
         "Troesch, μ = 5": troesch(5.0),
     }
 
 
 def collocation(entry: Entry, tol: float, scaled: bool) -> Callable[[np.ndarray], np.ndarray]:
     """solve_bvp with exact Jacobians. Its second unknown is u', or √a u' if `scaled`."""
-    problem, a = entry.problem, float(entry.problem.a)  # type: ignore[arg-type]
+    problem, a = entry.problem, float(entry.problem.a)
     ends, scale = np.array([problem.left, problem.right], float), a**0.5 if scaled else 1.0
 
     def jacobian(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -95,22 +113,33 @@ def collocation(entry: Entry, tol: float, scaled: bool) -> Callable[[np.ndarray]
 
 def elements(entry: Entry, count: int) -> Callable[[np.ndarray], np.ndarray]:
     """scikit-fem's quadratic elements on a uniform mesh, with Newton's method for a reaction."""
-    problem, a = entry.problem, float(entry.problem.a)  # type: ignore[arg-type]
+    problem, a = entry.problem, float(entry.problem.a)
     nodes = np.linspace(*map(float, problem.domain), count + 1)
     basis = skfem.Basis(skfem.MeshLine(nodes), skfem.ElementLineP2())
     u = np.interp(basis.doflocs[0], nodes[[0, -1]], np.array([problem.left, problem.right], float))
-    tangent = skfem.BilinearForm(lambda d, v, w: a * d.grad[0] * v.grad[0] + entry.term_slope(w.u.value) * d * v)
-    residual = skfem.LinearForm(lambda v, w: a * w.u.grad[0] * v.grad[0] + entry.term(w.x[0], w.u.value) * v)
+    tangent = skfem.BilinearForm(
+        lambda d, v, w: a * d.grad[0] * v.grad[0] + entry.term_slope(w.u.value) * d * v
+    )
+    residual = skfem.LinearForm(
+        lambda v, w: a * w.u.grad[0] * v.grad[0] + entry.term(w.x[0], w.u.value) * v
+    )
     for _ in range(1 if problem.reaction is None else 30):
         now = basis.interpolate(u)
-        step = skfem.solve(*skfem.condense(tangent.assemble(basis, u=now), -residual.assemble(basis, u=now), D=basis.get_dofs()))
+        step = skfem.solve(
+            *skfem.condense(
+                tangent.assemble(basis, u=now), -residual.assemble(basis, u=now), D=basis.get_dofs()
+            )
+        )
         u += step
         if np.max(np.abs(step)) < 1e-7:
             break
 
     def at(x: np.ndarray) -> np.ndarray:
         cell = np.minimum(np.searchsorted(nodes, x, "right") - 1, count - 1)
-        t, (left, right, middle) = (x - nodes[cell]) / np.diff(nodes)[cell], u[basis.element_dofs[:, cell]]
+        t, (left, right, middle) = (
+            (x - nodes[cell]) / np.diff(nodes)[cell],
+            u[basis.element_dofs[:, cell]],
+        )
         return left * (1 - t) * (1 - 2 * t) + right * t * (2 * t - 1) + 4 * middle * t * (1 - t)
 
     return at
@@ -120,9 +149,17 @@ def sweep(entry: Entry, calls: list[Any]) -> Iterator[tuple[float, float, Any]]:
     """The time and the true error of ever tighter calls, until one reaches the goal."""
     for call in calls:
         found: list[Any] = []
-        seconds = once(lambda call=call, found=found: found.append(call()))  # type: ignore[misc]
+        seconds = once(lambda call=call, found=found: found.append(call()))
         error = entry.error(found[0])
-        yield (seconds if seconds > 0.5 and found[0].__class__ is not dbn.Solution else warm(call, budget=0.1)[0]), error, call
+        yield (
+            (
+                seconds
+                if seconds > 0.5 and found[0].__class__ is not dbn.Solution
+                else warm(call, budget=0.1)[0]
+            ),
+            error,
+            call,
+        )
         if error <= GOAL or seconds > PATIENCE:
             return
 
@@ -135,14 +172,32 @@ def main() -> None:
         jax.clear_caches()
         ours = partial(dbn.solve, entry.problem, tol=GOAL)
         first = once(ours)
-        forms = [list(sweep(entry, [partial(collocation, entry, tol, scaled) for tol in TOLERANCES])) for scaled in (True, False)[: 1 + (entry.problem.a != 1)]]
+        forms = [
+            list(sweep(entry, [partial(collocation, entry, tol, scaled) for tol in TOLERANCES]))
+            for scaled in (True, False)[: 1 + (entry.problem.a != 1)]
+        ]
         curves = {
-            "jax-dbn": list(sweep(entry, [partial(dbn.solve, entry.problem, tol=tol) for tol in (1e-2, 1e-4, 1e-6, GOAL)])),
+            "jax-dbn": list(
+                sweep(
+                    entry,
+                    [
+                        partial(dbn.solve, entry.problem, tol=tol)
+                        for tol in (1e-2, 1e-4, 1e-6, GOAL)
+                    ],
+                )
+            ),
             "solve_bvp": min(forms, key=lambda points: (points[-1][1] > GOAL, points[-1][0])),
-            "scikit-fem, uniform P2": list(sweep(entry, [partial(elements, entry, 4**k) for k in range(2, 10)])),
+            "scikit-fem, uniform P2": list(
+                sweep(entry, [partial(elements, entry, 4**k) for k in range(2, 10)])
+            ),
         }
         for label, points in curves.items():
-            ax.loglog([1e3 * point[0] for point in points], [point[1] for point in points], marker=".", label=label)
+            ax.loglog(
+                [1e3 * point[0] for point in points],
+                [point[1] for point in points],
+                marker=".",
+                label=label,
+            )
         ax.axhline(GOAL, color="grey", linewidth=0.7, linestyle="--")
         ax.set(title=name, ylim=(1e-12, 10))
         _, reached, peer = curves["solve_bvp"][-1]
@@ -151,7 +206,10 @@ def main() -> None:
             ratios.append(theirs / mine)
             versus = duration(theirs), f"**{times(ratios[-1])}**"
         else:
-            mine, versus = warm(ours)[0], (f"stops at {min(point[1] for point in curves['solve_bvp']):.0e}", "")
+            mine, versus = (
+                warm(ours)[0],
+                (f"stops at {min(point[1] for point in curves['solve_bvp']):.0e}", ""),
+            )
         rows.append((name, f"{entry.error(ours()):.0e}", duration(first), duration(mine), *versus))
     axes[-1].axis("off")
     axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
@@ -160,8 +218,10 @@ def main() -> None:
     figure.savefig(IMAGES / "error-against-time.png", dpi=100)
     report(
         "## Against solve_bvp",
-        f"`solve(problem, tol={GOAL:g})` beside `solve_bvp` at its loosest tolerance, in steps of √10, "
-        f"whose true error is as small. `solve_bvp` has exact Jacobians, 101 nodes to start with and "
+        f"`solve(problem, tol={GOAL:g})` beside `solve_bvp` at its loosest tolerance, in "
+        "steps of √10, "
+        "whose true error is as small. `solve_bvp` has exact Jacobians, 101 nodes to start "
+        "with and "
         f"up to {MAX_NODES:,}, and the quicker of two scalings of its second unknown.",
         table(("problem", "true error", "first call", "warm", "`solve_bvp`", "ratio"), rows),
         f"The geometric mean of the ratios is **{times(geometric_mean(ratios))}**.",

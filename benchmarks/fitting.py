@@ -10,7 +10,17 @@ from functools import partial
 import numpy as np
 import piecewise_regression
 import pwlf
-from measuring import duration, geometric_mean, in_new_process, once, peak_memory, report, table, times, warm
+from measuring import (
+    duration,
+    geometric_mean,
+    in_new_process,
+    once,
+    peak_memory,
+    report,
+    table,
+    times,
+    warm,
+)
 
 import jax_dbn as dbn
 
@@ -52,25 +62,62 @@ def timed(call: Callable[[], float]) -> tuple[float, float]:
 
 def peers() -> list[str]:
     rows, ratios, worst, first = [], [], 0.0, 0.0
-    runs = [("peak", 50, 4), ("peak", 50, 8), ("damped wave", 150, 4), ("damped wave", 150, 6), ("random walk", 800, 5), ("broken line", 2000, 6), ("broken line", 100_000, 5)]
+    runs = [
+        ("peak", 50, 4),
+        ("peak", 50, 8),
+        ("damped wave", 150, 4),
+        ("damped wave", 150, 6),
+        ("random walk", 800, 5),
+        ("broken line", 2000, 6),
+        ("broken line", 100_000, 5),
+    ]
     for name, size, segments in runs:
         x, y = series(name, size)
         ours = partial(dbn.fit, x, y, segments)
         first = first or once(ours)
         (seconds,), ssr, cells = warm(ours, budget=1), float(ours().ssr), []
-        rivals = [partial(with_pwlf, "fit"), partial(with_pwlf, "fitfast")] + [with_muggeo] * (size < 10_000)
+        rivals = [partial(with_pwlf, "fit"), partial(with_pwlf, "fitfast")] + [with_muggeo] * (
+            size < 10_000
+        )
         for rival in rivals:
             theirs, their_seconds = timed(partial(rival, x, y, segments))
             ratios += [their_seconds / seconds] * (rival is rivals[0])
             worst = np.fmax(worst, ssr / theirs - 1)
-            quality = "no fit" if np.isnan(theirs) else f"{round(100 * (theirs / ssr - 1), 1) + 0.0:+.1f}%"
+            quality = (
+                "no fit"
+                if np.isnan(theirs)
+                else f"{round(100 * (theirs / ssr - 1), 1) + 0.0:+.1f}%"
+            )
             cells.append(f"{times(their_seconds / seconds)}, {quality}")
-        rows.append((name, f"{size:,}", segments, duration(seconds), *cells, *["not run"] * (3 - len(cells))))
+        rows.append(
+            (
+                name,
+                f"{size:,}",
+                segments,
+                duration(seconds),
+                *cells,
+                *["not run"] * (3 - len(cells)),
+            )
+        )
     return [
-        "Each peer's time over ours, and its sum of squares against ours. The data are seeded and synthetic.",
-        table(("data", "points", "segments", "`fit`", "pwlf `fit`", "pwlf `fitfast`", "piecewise-regression"), rows),
-        f"The geometric mean against pwlf's `fit` is **{times(geometric_mean(ratios))}**. Our sum of squares is at most "
-        f"{100 * worst:.3f}% above any peer's. The first call, which compiles for every length and count, takes {duration(first)}.",
+        "Each peer's time over ours, and its sum of squares against ours. The data are "
+        "seeded and synthetic.",
+        table(
+            (
+                "data",
+                "points",
+                "segments",
+                "`fit`",
+                "pwlf `fit`",
+                "pwlf `fitfast`",
+                "piecewise-regression",
+            ),
+            rows,
+        ),
+        f"The geometric mean against pwlf's `fit` is **{times(geometric_mean(ratios))}**. Our "
+        "sum of squares is at most "
+        f"{100 * worst:.3f}% above any peer's. The first call, which compiles for every "
+        f"length and count, takes {duration(first)}.",
     ]
 
 
@@ -88,11 +135,15 @@ def main() -> None:
     warnings.simplefilter("ignore")
     sizes = 300_000, 3_000_000
     measured = [in_new_process(__file__, size) for size in sizes]
-    rows = [(f"{size:,}", duration(seconds), times(seconds / sort), f"{memory / 1e6:.0f} MB") for size, (seconds, sort, memory) in zip(sizes, measured, strict=True)]
+    rows = [
+        (f"{size:,}", duration(seconds), times(seconds / sort), f"{memory / 1e6:.0f} MB")
+        for size, (seconds, sort, memory) in zip(sizes, measured, strict=True)
+    ]
     report(
         "## Fitting data",
         *peers(),
-        f"Unsorted points with {LARGE_SEGMENTS} segments. Memory is the process's peak above the import, with the data and the compiler.",
+        f"Unsorted points with {LARGE_SEGMENTS} segments. Memory is the process's peak above "
+        "the import, with the data and the compiler.",
         table(("points", "time", "over `numpy.argsort`", "memory"), rows),
     )
 

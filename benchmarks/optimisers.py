@@ -24,8 +24,16 @@ def row(name: str, case: dbn.gallery.Case, segments: int, baseline: dbn.Optax) -
         trials = (partial(solve, solver=solver, max_steps=steps) for steps in range(STEPS))
         rivals.append(next(trial for trial in trials if error(trial()) <= goal))
     slow, *quick = (warm(call)[0] for call in (lbfgs, *rivals, solve))
-    cells = [f"{call.keywords['max_steps']} steps, {duration(t)}, **{times(slow / t)}**" for call, t in zip(rivals, quick, strict=False)]
-    return [f"{name}, n = {segments}", f"{goal:.3g} in {duration(slow)}", *cells, f"{error(solve()):.3g} in {duration(quick[-1])}"]
+    cells = [
+        f"{call.keywords['max_steps']} steps, {duration(t)}, **{times(slow / t)}**"
+        for call, t in zip(rivals, quick, strict=False)
+    ]
+    return [
+        f"{name}, n = {segments}",
+        f"{goal:.3g} in {duration(slow)}",
+        *cells,
+        f"{error(solve()):.3g} in {duration(quick[-1])}",
+    ]
 
 
 def main() -> None:
@@ -38,7 +46,9 @@ def main() -> None:
         f"The error that `optax.lbfgs()` reaches in {STEPS:,} steps (J for sqrt), and how soon the "
         "others reach it. Each time is that of a whole `solve` that stops there, from the same "
         "start and with the same integration.",
-        table(("problem", "L-BFGS", "`DBN()`", "default solver", "default solver, to the end"), rows),
+        table(
+            ("problem", "L-BFGS", "`DBN()`", "default solver", "default solver, to the end"), rows
+        ),
     )
 
 

@@ -34,25 +34,46 @@ def figure_of(case: Case, u: dbn.Solution) -> float:
 
 
 def run(case: Case, n: int, steps: int | None, solver: object = None) -> dbn.Solution:
-    return dbn.solve(case.problem, n, solver=solver or dbn.DBN(), max_steps=steps)  # type: ignore[arg-type]
+    return dbn.solve(case.problem, n, solver=solver or dbn.DBN(), max_steps=steps)
 
 
-def columns(case: Case, n: int, steps: int, printed: float, measure: object = figure_of) -> list[str]:
+def columns(
+    case: Case, n: int, steps: int, printed: float, measure: object = figure_of
+) -> list[str]:
     """The printed value, and what each of our solvers gives."""
-    of = partial(measure, case)  # type: ignore[arg-type]
-    random = [of(run(case, n, steps, dbn.DBN(redistribution="random", key=jax.random.key(seed)))) for seed in range(SEEDS)]
-    ours = {"random": float(np.median(random)), "`DBN()`": of(run(case, n, steps)), "default": of(dbn.solve(case.problem, n))}
+    of = partial(measure, case)
+    random = [
+        of(run(case, n, steps, dbn.DBN(redistribution="random", key=jax.random.key(seed))))
+        for seed in range(SEEDS)
+    ]
+    ours = {
+        "random": float(np.median(random)),
+        "`DBN()`": of(run(case, n, steps)),
+        "default": of(dbn.solve(case.problem, n)),
+    }
     cells = [f"{value:.3g}" for value in ours.values()]
     cells[0] += f" ({min(random):.3g} to {max(random):.3g})"
     missed = [name for name, value in ours.items() if float(f"{value:.3g}") > printed]
-    return [f"{printed:.3g}", *cells, f"**misses the paper:** {', '.join(missed)}" if missed else ""]
+    return [
+        f"{printed:.3g}",
+        *cells,
+        f"**misses the paper:** {', '.join(missed)}" if missed else "",
+    ]
 
 
 def fixed_sizes(case: Case, rows: list[tuple[int, int, float | None, float]]) -> str:
     def start(n: int, printed: float | None) -> str:
-        return f"{figure_of(case, run(case, n, 0)):.3g}" + (f" (printed {printed:.3g})" if printed else "")
+        return f"{figure_of(case, run(case, n, 0)):.3g}" + (
+            f" (printed {printed:.3g})" if printed else ""
+        )
 
-    return table(("n", "steps", "uniform", *COLUMNS), [(n, steps, start(n, first), *columns(case, n, steps, last)) for n, steps, first, last in rows])
+    return table(
+        ("n", "steps", "uniform", *COLUMNS),
+        [
+            (n, steps, start(n, first), *columns(case, n, steps, last))
+            for n, steps, first, last in rows
+        ],
+    )
 
 
 def picture(figure: Figure, name: str) -> str:
@@ -62,36 +83,71 @@ def picture(figure: Figure, name: str) -> str:
 
 def networks(name: str, case: Case, panels: dict[str, dbn.Solution]) -> str:
     figure = Figure(figsize=(4.2 * len(panels), 3.2), layout="constrained")
-    for ax, (title, u) in zip(figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True):
+    for ax, (title, u) in zip(
+        figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True
+    ):
         u.plot(ax, exact=case.exact)
         ax.legend(frameon=False, fontsize="small")
         ax.set(title=f"{title}: {figure_of(case, u):.3g}", xlabel="x")
     return picture(figure, name)
 
 
-def against_lbfgs(name: str, case: Case, printed: dict[int, tuple[float, str, str]]) -> Iterator[str]:
+def against_lbfgs(
+    name: str, case: Case, printed: dict[int, tuple[float, str, str]]
+) -> Iterator[str]:
     """The figure of errors against steps, and the table of times."""
     figure, rows = Figure(figsize=(8.4, 3.2), layout="constrained"), []
-    solvers = {"L-BFGS": LBFGS, "dBN": dbn.DBN(), "dBN, random": dbn.DBN(redistribution="random"), "default": dbn.JointNewton()}
+    solvers = {
+        "L-BFGS": LBFGS,
+        "dBN": dbn.DBN(),
+        "dBN, random": dbn.DBN(redistribution="random"),
+        "default": dbn.JointNewton(),
+    }
     for ax, (n, (lbfgs, *seconds)) in zip(figure.subplots(1, 2), printed.items(), strict=True):
         for label, solver in solvers.items():
             steps = [*range(10), *range(10, 81, 5)]
-            ax.semilogy(steps, [figure_of(case, run(case, n, k, solver)) for k in steps], label=label)
+            ax.semilogy(
+                steps, [figure_of(case, run(case, n, k, solver)) for k in steps], label=label
+            )
         ax.set(title=f"n = {n}", xlabel="steps", ylabel="J" if case is SQRT else "error")
         ax.legend(frameon=False, fontsize="small")
         for label, theirs in zip(("dBN", "L-BFGS"), seconds, strict=True):
-            ours = warm(*(partial(run, case, n, k, solvers[label]) for k in (20, 40, 60, 80)), budget=0.5)
-            reached = f"{figure_of(case, run(case, n, 80, LBFGS)):.3g} (printed {lbfgs:.3g})" if label == "L-BFGS" else "above"
+            ours = warm(
+                *(partial(run, case, n, k, solvers[label]) for k in (20, 40, 60, 80)), budget=0.5
+            )
+            reached = (
+                f"{figure_of(case, run(case, n, 80, LBFGS)):.3g} (printed {lbfgs:.3g})"
+                if label == "L-BFGS"
+                else "above"
+            )
             rows.append((label, n, reached, f"{theirs} s", ", ".join(map(duration, ours))))
     yield picture(figure, f"{name}-steps")
-    yield table(("method", "n", "after 80 steps", "printed times at 20, 40, 60 and 80 steps", "warm times here"), rows)
+    yield table(
+        (
+            "method",
+            "n",
+            "after 80 steps",
+            "printed times at 20, 40, 60 and 80 steps",
+            "warm times here",
+        ),
+        rows,
+    )
 
 
 def least_squares() -> Iterator[str]:
     yield "## Least squares: √x\n\nThe figure is J."
-    yield fixed_sizes(SQRT, [(15, 1000, 5.64e-5, 1.20e-7), (24, 80, None, 4.16e-7), (48, 80, None, 1.07e-7)])
+    yield fixed_sizes(
+        SQRT, [(15, 1000, 5.64e-5, 1.20e-7), (24, 80, None, 4.16e-7), (48, 80, None, 1.07e-7)]
+    )
     yield networks("sqrt", SQRT, {"uniform": run(SQRT, 15, 0), "dBN": run(SQRT, 15, 1000)})
-    yield from against_lbfgs("sqrt", SQRT, {24: (6.78e-6, "0.16, 0.29, 0.43, 0.56", "0.66, 1.39, 2.10, 2.80"), 48: (2.94e-6, "0.39, 0.75, 1.09, 1.50", "2.67, 5.01, 7.59, 10.11")})
+    yield from against_lbfgs(
+        "sqrt",
+        SQRT,
+        {
+            24: (6.78e-6, "0.16, 0.29, 0.43, 0.56", "0.66, 1.39, 2.10, 2.80"),
+            48: (2.94e-6, "0.39, 0.75, 1.09, 1.50", "2.67, 5.01, 7.59, 10.11"),
+        },
+    )
 
 
 def beside(printed: list[tuple], ours: list[tuple]) -> list[tuple]:
@@ -104,14 +160,45 @@ def beside(printed: list[tuple], ours: list[tuple]) -> list[tuple]:
 def exponential() -> Iterator[str]:
     case = EXPONENTIAL
     yield "## The exponential solution\n\nThe figure is the relative H¹-seminorm error eₙ."
-    yield fixed_sizes(case, [(22, 500, 0.228, 0.092), (24, 80, None, 0.076), (48, 80, None, 0.056), (50, 500, None, 0.0474), (54, 500, None, 0.0424)])
-    grown = list(takewhile(lambda u: u.network.segments <= 22, dbn.AdBN(0.12).refinements(case.problem, 8)))
-    yield networks("exponential", case, {"uniform": run(case, 22, 0), "dBN": run(case, 22, 500), "AdBN from 8": grown[-1]})
-    yield f"The paper's AdBN grows through 8, 11, 14, 18 and 22 segments to 0.083. Here it grows through {', '.join(str(u.network.segments) for u in grown)}."
-    yield from against_lbfgs("exponential", case, {24: (0.183, "0.14, 0.30, 0.45, 0.60", "0.80, 1.48, 2.16, 2.90"), 48: (0.099, "0.35, 0.71, 1.08, 1.43", "2.97, 5.95, 8.79, 10.09")})
+    yield fixed_sizes(
+        case,
+        [
+            (22, 500, 0.228, 0.092),
+            (24, 80, None, 0.076),
+            (48, 80, None, 0.056),
+            (50, 500, None, 0.0474),
+            (54, 500, None, 0.0424),
+        ],
+    )
+    grown = list(
+        takewhile(lambda u: u.network.segments <= 22, dbn.AdBN(0.12).refinements(case.problem, 8))
+    )
+    yield networks(
+        "exponential",
+        case,
+        {"uniform": run(case, 22, 0), "dBN": run(case, 22, 500), "AdBN from 8": grown[-1]},
+    )
+    yield (
+        "The paper's AdBN grows through 8, 11, 14, 18 and 22 segments to 0.083. Here it "
+        f"grows through {', '.join(str(u.network.segments) for u in grown)}."
+    )
+    yield from against_lbfgs(
+        "exponential",
+        case,
+        {
+            24: (0.183, "0.14, 0.30, 0.45, 0.60", "0.80, 1.48, 2.16, 2.90"),
+            48: (0.099, "0.35, 0.71, 1.08, 1.43", "2.97, 5.95, 8.79, 10.09"),
+        },
+    )
 
     def row(n: int, error: float, estimator: float) -> tuple:
-        return n, f"{error:.3g}", f"{estimator:.3f}", f"{-np.log(error) / np.log(n - 1):.3f}", f"{error * n:.2f}"
+        return (
+            n,
+            f"{error:.3g}",
+            f"{estimator:.3f}",
+            f"{-np.log(error) / np.log(n - 1):.3f}",
+            f"{error * n:.2f}",
+        )
 
     def measured(u: dbn.Solution) -> tuple:
         return row(u.network.segments, figure_of(case, u), float(u.stats["estimator"][-1]))
@@ -123,7 +210,10 @@ def exponential() -> Iterator[str]:
     for n, error, estimator in ((50, 0.0474, 0.147), (54, 0.0424, 0.121)):
         ours = measured(next(dbn.AdBN(0.12).refinements(case.problem, n)))
         rows.append((f"fixed {n}", *row(n, error, estimator)[1:], f"fixed {n}", *ours[1:]))
-    yield "`AdBN(0.12)` from 18 segments. The rate r solves eₙ = (n - 1)⁻ʳ. As n grows, no method gets eₙ × n under 1.819."
+    yield (
+        "`AdBN(0.12)` from 18 segments. The rate r solves eₙ = (n - 1)⁻ʳ. As n grows, no "
+        "method gets eₙ × n under 1.819."
+    )
     yield table(("printed n", "eₙ", "ξ", "r", "eₙ × n", "n here", "eₙ", "ξ", "r", "eₙ × n"), rows)
 
 
@@ -131,22 +221,53 @@ def interior_layers() -> Iterator[str]:
     case = layers(1e-4)
     yield "## Interior layers\n\nThe figure is eₙ. First ν = 1e-4:"
     yield fixed_sizes(case, [(20, 200, 0.935, 0.130)])
-    yield table(("", *COLUMNS), [("its relative L² error", *columns(case, 20, 200, 2.12e-3, lambda case, u: l2_error(u.network, case.exact)))])
+    yield table(
+        ("", *COLUMNS),
+        [
+            (
+                "its relative L² error",
+                *columns(case, 20, 200, 2.12e-3, lambda case, u: l2_error(u.network, case.exact)),
+            )
+        ],
+    )
     yield networks("layers", case, {"uniform": run(case, 20, 0), "dBN": run(case, 20, 200)})
-    printed = {1e-2: (0.163, 0.0672), 1e-3: (0.553, 0.0808), 1e-4: (0.889, 0.0765), 1e-5: (0.969, 0.0858), 1e-6: (0.990, 0.0892)}
-    rows = [(f"{nu:.0e}", f"{figure_of(layers(nu), run(layers(nu), 32, 0)):.3f} (printed {first:.3f})", *columns(layers(nu), 32, 500, last)) for nu, (first, last) in printed.items()]
+    printed = {
+        1e-2: (0.163, 0.0672),
+        1e-3: (0.553, 0.0808),
+        1e-4: (0.889, 0.0765),
+        1e-5: (0.969, 0.0858),
+        1e-6: (0.990, 0.0892),
+    }
+    rows = [
+        (
+            f"{nu:.0e}",
+            f"{figure_of(layers(nu), run(layers(nu), 32, 0)):.3f} (printed {first:.3f})",
+            *columns(layers(nu), 32, 500, last),
+        )
+        for nu, (first, last) in printed.items()
+    ]
     yield "With 32 segments and 500 steps:"
     yield table(("ν", "uniform", *COLUMNS), rows)
 
     refinements = {
-        "AdBN": (dbn.AdBN(1e-6), {12: 0.289, 16: 0.171, 17: 0.166, 22: 0.132, 28: 0.0942, 29: 0.0810, 30: 0.0788}),
-        "AFEM": (dbn.AFEM(1e-6), {12: 0.963, 13: 0.963, 18: 0.919, 26: 0.818, 34: 0.577, 42: 0.273, 54: 0.133}),
+        "AdBN": (
+            dbn.AdBN(1e-6),
+            {12: 0.289, 16: 0.171, 17: 0.166, 22: 0.132, 28: 0.0942, 29: 0.0810, 30: 0.0788},
+        ),
+        "AFEM": (
+            dbn.AFEM(1e-6),
+            {12: 0.963, 13: 0.963, 18: 0.919, 26: 0.818, 34: 0.577, 42: 0.273, 54: 0.133},
+        ),
     }
     lines, last = [], {}
     for name, (solver, theirs) in refinements.items():
-        for (n, error), u in zip(theirs.items(), islice(solver.refinements(case.problem, 12), 7), strict=True):
+        for (n, error), u in zip(
+            theirs.items(), islice(solver.refinements(case.problem, 12), 7), strict=True
+        ):
             size, ours, last[name] = u.network.segments, figure_of(case, u), u
-            lines.append((name, n, error, f"{n * error:.2f}", size, f"{ours:.3g}", f"{size * ours:.2f}"))
+            lines.append(
+                (name, n, error, f"{n * error:.2f}", size, f"{ours:.3g}", f"{size * ours:.2f}")
+            )
     yield "Six refinements from 12 segments, at ν = 1e-4. The limit of eₙ × n is 2.27."
     yield table(("method", "printed n", "eₙ", "eₙ × n", "n here", "eₙ", "eₙ × n"), lines)
     yield networks("adaptive", case, last)
@@ -157,7 +278,11 @@ def conditioning() -> Iterator[str]:
     for n in sizes:
         nodes = np.linspace(0, 1, n + 1)
         hats = dbn.linalg.Tridiagonal(np.full(n - 1, 4.0), np.ones(n - 2)).dense() / (6 * n)
-        matrices = {"stiffness A": dbn.linalg.stiffness_matrix(nodes), "mass M": dbn.linalg.mass_matrix(nodes), "finite-element mass": hats}
+        matrices = {
+            "stiffness A": dbn.linalg.stiffness_matrix(nodes),
+            "mass M": dbn.linalg.mass_matrix(nodes),
+            "finite-element mass": hats,
+        }
         for name, matrix in matrices.items():
             numbers.setdefault(name, []).append(np.linalg.cond(np.asarray(matrix)))
     figure = Figure(figsize=(5.5, 3.4), layout="constrained")
@@ -170,7 +295,10 @@ def conditioning() -> Iterator[str]:
     yield "## Condition numbers\n\nOn uniform meshes, with a = r = 1."
     yield table(
         ("matrix", "the paper's bound", f"at n = {sizes[-1]}", "measured power of n"),
-        [(name, bound, f"{v[-1]:.3g}", f"{np.log2(v[-1] / v[-2]):.2f}") for (name, v), bound in zip(numbers.items(), bounds, strict=True)],
+        [
+            (name, bound, f"{v[-1]:.3g}", f"{np.log2(v[-1] / v[-2]):.2f}")
+            for (name, v), bound in zip(numbers.items(), bounds, strict=True)
+        ],
     )
     yield picture(figure, "conditioning")
 
@@ -180,13 +308,20 @@ def main() -> None:
         "# The paper, reproduced\n\n"
         "`make paper` writes this page. It sets every experiment of Cai, Doktorova, Falgout and "
         "Herrera (arXiv 2407.01496) beside the printed value. n counts segments, and the right end "
-        "has the paper's `Penalty(0, 1e4)`. The column \"random\" is "
+        'has the paper\'s `Penalty(0, 1e4)`. The column "random" is '
         f'`DBN(redistribution="random")`, the printed rule, over {SEEDS} seeds. Where the paper gives '
-        "no number of steps it is 80, or 500 beside AdBN. Printed times are from the authors' machine. "
+        "no number of steps it is 80, or 500 beside AdBN. Printed times are from the "
+        "authors' machine. "
         "[The method](method.md#departures-from-the-paper) lists where we depart from the paper."
     )
-    parts = (part for section in (least_squares, exponential, interior_layers, conditioning) for part in section())
-    (ROOT / "docs" / "paper.md").write_text("\n\n".join([opening, *tqdm(parts, "Tables and figures", unit=" parts")]) + "\n")
+    parts = (
+        part
+        for section in (least_squares, exponential, interior_layers, conditioning)
+        for part in section()
+    )
+    (ROOT / "docs" / "paper.md").write_text(
+        "\n\n".join([opening, *tqdm(parts, "Tables and figures", unit=" parts")]) + "\n"
+    )
 
 
 if __name__ == "__main__":

@@ -18,9 +18,15 @@ def main() -> None:
     for size in SIZES:
         state = solver.init(problem, size)
         # `advance` does the work of a step even when `step` would see that none is left to do.
-        program = jax.jit(lambda s: solver.advance(s.task(energy_of(problem)), s.memory)).lower(state).compile()
+        program = (
+            jax.jit(lambda s: solver.advance(s.task(energy_of(problem)), s.memory))
+            .lower(state)
+            .compile()
+        )
         sizes = program.memory_analysis()
-        memory.append(sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes)
+        memory.append(
+            sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+        )
         steps.append(lambda program=program, state=state: program(state))
     diagonal, off, rhs = np.full(SIZES[-1], 2.5), np.full(SIZES[-1] - 1, -1.0), np.ones(SIZES[-1])
     seconds = [warm(step, budget=4, least=5)[0] for step in steps]
@@ -30,7 +36,13 @@ def main() -> None:
         return times(values[i] / values[i - 1]) if i else ""
 
     rows = [
-        (f"{size:,}", duration(seconds[i]), growth(seconds, i), f"{memory[i] / 1e6:.3g} MB", growth(memory, i))
+        (
+            f"{size:,}",
+            duration(seconds[i]),
+            growth(seconds, i),
+            f"{memory[i] / 1e6:.3g} MB",
+            growth(memory, i),
+        )
         for i, size in enumerate(SIZES)
     ]
     report(

@@ -10,7 +10,17 @@ from measuring import ROOT, duration, once, report, table, times
 
 REPEATS = 3
 COMMANDS = {
-    "`solve`, 32 segments": ["solve", "--a", "1e-4", "--r", "1", "--f", "exp(-x^2)", "--segments", "32"],
+    "`solve`, 32 segments": [
+        "solve",
+        "--a",
+        "1e-4",
+        "--r",
+        "1",
+        "--f",
+        "exp(-x^2)",
+        "--segments",
+        "32",
+    ],
     "`solve`, to a tolerance": ["solve", str(ROOT / "examples" / "catalyst_pellet.toml")],
     "`approximate`": ["approximate", "tanh(x)", "--domain", "-4", "4"],
     "`fit`": ["fit", str(ROOT / "examples" / "tensile_test.csv")],
@@ -30,10 +40,18 @@ def main() -> None:
         for _ in range(REPEATS):
             with tempfile.TemporaryDirectory() as cache:
                 command = partial(python, cache, "-m", "jax_dbn", *arguments)
-                trials.append((once(partial(python, cache, "-c", "import jax, equinox, optax")), once(command), once(command)))
+                trials.append(
+                    (
+                        once(partial(python, cache, "-c", "import jax, equinox, optax")),
+                        once(command),
+                        once(command),
+                    )
+                )
         base, first, repeated = map(min, zip(*trials, strict=True))
         imports.append(base)
-        rows.append((name, duration(first), times(first / base), duration(repeated), times(repeated / base)))
+        rows.append(
+            (name, duration(first), times(first / base), duration(repeated), times(repeated / base))
+        )
     report(
         "## Commands",
         'Each is compared with `python -c "import jax, equinox, optax"`, run in turn with it, '

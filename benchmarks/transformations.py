@@ -19,12 +19,21 @@ def fin(k: jax.Array) -> dbn.DiffusionReaction:
 
 
 def layered(logarithms: jax.Array, x: jax.Array) -> jax.Array:
-    return jnp.exp(jnp.where(x < 0.3, logarithms[0], jnp.where(x < 0.7, logarithms[1], logarithms[2])))
+    return jnp.exp(
+        jnp.where(x < 0.3, logarithms[0], jnp.where(x < 0.7, logarithms[1], logarithms[2]))
+    )
 
 
 def wall(logarithms: jax.Array) -> dbn.DiffusionReaction:
     """The inverse problem of docs/transformations.md."""
-    return dbn.DiffusionReaction(Partial(layered, logarithms), r=10.0, left=1.0, right=dbn.Neumann(0), interfaces=[0.3, 0.7], resolution=16)
+    return dbn.DiffusionReaction(
+        Partial(layered, logarithms),
+        r=10.0,
+        left=1.0,
+        right=dbn.Neumann(0),
+        interfaces=[0.3, 0.7],
+        resolution=16,
+    )
 
 
 def misfit(problem: dbn.DiffusionReaction, init: dbn.Solution | None = None) -> jax.Array:
@@ -35,21 +44,32 @@ def costs() -> str:
     rows = []
 
     def compare(name: str, first: object, second: object, count: int = 1) -> None:
-        one, other = warm(first, second)  # type: ignore[arg-type]
+        one, other = warm(first, second)
         rows.append((name, duration(one), duration(other / count), times(other / count / one)))
 
     k, logarithms = jnp.array(10.0), jnp.log(jnp.array([1.0, 0.2, 3.0]))
     for name, make, point in (("fin", fin, k), ("wall", wall, logarithms)):
         value = jax.jit(lambda p, make=make: misfit(make(p)))
         both = jax.jit(jax.value_and_grad(lambda p, make=make: misfit(make(p))))
-        compare(f"{name}: value, then value and gradient", partial(value, point), partial(both, point))
+        compare(
+            f"{name}: value, then value and gradient", partial(value, point), partial(both, point)
+        )
     single = jax.jit(lambda k: dbn.solve(fin(k), SEGMENTS))
     batch = jax.jit(jax.vmap(lambda k: dbn.solve(fin(k), SEGMENTS)))
-    compare(f"fin: one call, then each of {BATCH:,} under `vmap`", partial(single, k), partial(batch, jnp.linspace(1, 30, BATCH)), BATCH)
+    compare(
+        f"fin: one call, then each of {BATCH:,} under `vmap`",
+        partial(single, k),
+        partial(batch, jnp.linspace(1, 30, BATCH)),
+        BATCH,
+    )
     # One step of the optimiser changes the conductivities by about this much.
     earlier = dbn.solve(wall(logarithms + jnp.array([0.02, -0.02, 0.02])), SEGMENTS)
     solve = jax.jit(lambda p, init: dbn.solve(wall(p), SEGMENTS, init=init))
-    compare("wall: warm start, then cold", partial(solve, logarithms, earlier), partial(solve, logarithms, None))
+    compare(
+        "wall: warm start, then cold",
+        partial(solve, logarithms, earlier),
+        partial(solve, logarithms, None),
+    )
     return table(("comparison", "first", "second", "ratio"), rows)
 
 
@@ -60,7 +80,9 @@ def sensitivities() -> str:
     for segments, degree in ((16, 1), (64, 1), (8, 4)):
 
         def error(frozen: bool, segments: int = segments, degree: int = degree) -> str:
-            found = jax.jacfwd(lambda k: dbn.solve(fin(k), segments, degree=degree, freeze_breakpoints=frozen)(x))(k)
+            found = jax.jacfwd(
+                lambda k: dbn.solve(fin(k), segments, degree=degree, freeze_breakpoints=frozen)(x)
+            )(k)
             return f"{jnp.linalg.norm(found - exact) / jnp.linalg.norm(exact):.2g}"
 
         rows.append((segments, degree, error(False), error(True)))

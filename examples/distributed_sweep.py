@@ -10,7 +10,7 @@ import argparse
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jax_dbn as dbn
 
@@ -33,15 +33,18 @@ def main() -> None:
     # Nothing is exchanged, so no transport for collectives needs to listen.
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.distributed.initialize(
-        flags.coordinator, flags.processes, flags.process, coordinator_bind_address=flags.coordinator
+        flags.coordinator,
+        flags.processes,
+        flags.process,
+        coordinator_bind_address=flags.coordinator,
     )
-    mesh, spec = jax.make_mesh((jax.device_count(),), ("problems",)), PartitionSpec("problems")
-    values = np.linspace(1, 16, PROBLEMS_EACH * jax.device_count())
-    k = jax.make_array_from_callback(values.shape, NamedSharding(mesh, spec), values.__getitem__)
-    energies = jax.jit(jax.shard_map(jax.vmap(energy), mesh=mesh, in_specs=spec, out_specs=spec))(k)
-    for shard in energies.addressable_shards:
-        for value, result in zip(values[shard.index], np.asarray(shard.data), strict=True):
-            print(f"k = {value:g} energy = {result:.6f}")
+    everything = np.linspace(1, 16, PROBLEMS_EACH * jax.device_count())
+    share = np.split(everything, jax.process_count())[jax.process_index()]
+
+    sharding = NamedSharding(Mesh(jax.local_devices(), ("problems",)), PartitionSpec("problems"))
+    energies = jax.jit(jax.vmap(energy))(jax.device_put(share, sharding))
+    for k, result in zip(share, energies.tolist(), strict=True):
+        print(f"k = {k:g} energy = {result:.6f}")
     jax.distributed.shutdown()
 
 

@@ -39,10 +39,8 @@ def _polynomials(degree: int, order: int) -> np.ndarray:
         table[:2, 0] = -1, 1
     for k in range(2, degree + 1):
         slope = Legendre.basis(k - 1)
-        if order == 0:
-            polynomial = slope.deriv() * (-2 / (k * (k - 1)))
-        else:
-            polynomial = slope.deriv(order - 1) * 2 ** (order - 1)
+        scale = 2 ** (order - 1) if order else -2 / (k * (k - 1))
+        polynomial = scale * slope.deriv(order - 1 if order else 1)
         powers = legendre.leg2poly(polynomial.coef)
         table[k, : powers.size] = powers
     return table[:, : max(degree - 1, 1)] if order == 0 else table

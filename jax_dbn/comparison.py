@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .norms import l2_error, seminorm_error
 from .arguments import as_count
+from .norms import l2_error, seminorm_error
 from .problems.equations import LeastSquares, Problem
 from .solution import Solution
 from .solvers.adaptive import Refiner

@@ -4,6 +4,7 @@ JAX keys a function on its identity, and bakes in the numbers that it reads. A n
 changes a global `k` and solves again would get the old answer. So those numbers join the key.
 """
 
+import contextlib
 import dis
 import functools
 import types
@@ -15,7 +16,9 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.stages import Compiled, Lowered
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from .sharding import mesh_of
+
+Output = TypeVar("Output")
 
 # How far the search for numbers follows references, and the largest collection that it opens.
 _DEPTH, _BREADTH = 6, 1000
@@ -137,7 +140,12 @@ def is_transformed() -> bool:
         return current != get_opaque_trace_state()
 
 
-def compiled(function: Function) -> Function:
+def at_once() -> contextlib.AbstractContextManager[None]:
+    """Compute on known values now, even while the caller is being traced."""
+    return jax.core.eval_context() if is_transformed() else contextlib.nullcontext()
+
+
+def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     """Compile a function that returns arrays. Arrays in its arguments are traced, and the rest is static."""
 
     def with_arrays(statics: _Statics, arrays: list[Any]) -> Any:
@@ -163,17 +171,24 @@ def compiled(function: Function) -> Function:
         def note_function(node: Any) -> bool:
             """The function of a `Partial` or a module is no leaf, but it reads numbers too."""
             if callable(node):
-                hidden.append(node.func if isinstance(node, functools.partial) else type(node).__call__)
+                hidden.append(
+                    node.func if isinstance(node, functools.partial) else type(node).__call__
+                )
             return False
 
         leaves, structure = jax.tree.flatten(arguments, note_function)
         arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        others = [leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)]
+        others = [
+            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
+        ]
         statics, nested = _Statics(structure, others, hidden), is_transformed()
-        if store is None or nested or any(map(callable, others)):
-            return jitted(nested)(statics, arrays)
+        if nested:
+            with mesh_of(arrays):
+                return jitted(True)(statics, arrays)
+        if store is None or any(map(callable, others)):
+            return jitted(False)(statics, arrays)
         shapes = [array is not None and jax.typeof(array) for array in arrays]
         key = repr((function.__module__, function.__qualname__, structure, others, shapes))
         return store(key, lambda: jitted(False).lower(statics, arrays))(arrays)
 
-    return call  # type: ignore[return-value]
+    return call

@@ -16,8 +16,8 @@ def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
 
 
-def _per_device(carry: Tree) -> Tree:
-    """Inside `shard_map`, mark a loop's start as differing between devices, as its end will."""
+def per_device(carry: Tree) -> Tree:
+    """Inside `shard_map`, mark arrays as differing between devices, as what they lead to will."""
     for axis in jax.sharding.get_abstract_mesh().manual_axes:
         carry = select(lax.axis_index(axis) >= 0, carry, carry)
     return carry
@@ -34,14 +34,14 @@ def switch(index: Array, *branches: Callable[[], Tree]) -> Tree:
 
 def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`lax.while_loop`, for a start that may hold constants."""
-    return lax.while_loop(running, body, _per_device(start))
+    return lax.while_loop(running, body, per_device(start))
 
 
 def scan(
     body: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: Any, *, reverse: bool = False
 ) -> Any:
     """The stacked outputs of `lax.scan`, for a start that may hold constants."""
-    return lax.scan(body, _per_device(start), rows, reverse=reverse)[1]
+    return lax.scan(body, per_device(start), rows, reverse=reverse)[1]
 
 
 def is_traced(tree: Any) -> bool:

@@ -35,7 +35,8 @@ def _polyline(curve: Spline, distance: float) -> tuple[np.ndarray, np.ndarray]:
             return x, y
         if np.sum(np.sqrt(sag / distance * _POLYLINE_SHARE / 2)) > MAX_PIECES:
             raise ValueError(
-                f"This tolerance needs more than the limit of {MAX_PIECES:,} straight pieces. Loosen it."
+                f"This tolerance needs more than the limit of {MAX_PIECES:,} straight pieces. "
+                "Loosen it."
             )
         x = np.sort(np.concatenate([x, inner[1, coarse]]))
 
@@ -145,4 +146,4 @@ def fewest_pieces(
         heights[0] if left is None else left,
         heights[-1] if right is None else right,
     )
-    return Spline(places, heights, np.zeros((0, places.size - 1)))  # type: ignore[arg-type]
+    return Spline(places, heights, np.zeros((0, places.size - 1)))

@@ -47,7 +47,8 @@ _evaluate_compiled = jax.jit(_evaluate, static_argnums=2)
 class Spline(eqx.Module):
     """A continuous piecewise polynomial: a network with ReLU powers 1..p at each breakpoint.
 
-    Call it on any array, at O(log n) a point. The end pieces extend beyond the nodes.
+    Call it on any array, at O(log n) a point. The end pieces extend beyond the nodes. Its arrays
+    are JAX's, or NumPy's where its size was chosen on the host, so that calling it compiles nothing.
 
     Attributes:
         nodes: Both ends and the breakpoints between them, ascending.
@@ -55,9 +56,9 @@ class Spline(eqx.Module):
         modes: Row k - 2 holds each segment's coefficient of the integrated Legendre mode k.
     """
 
-    nodes: Float[Array, " n+1"]
-    values: Float[Array, " n+1"]
-    modes: Float[Array, "degree-1 n"]
+    nodes: Float[Any, " n+1"]
+    values: Float[Any, " n+1"]
+    modes: Float[Any, "degree-1 n"]
 
     @property
     def degree(self) -> int:
@@ -70,7 +71,7 @@ class Spline(eqx.Module):
         return self.nodes.shape[-1] - 1
 
     @property
-    def breakpoints(self) -> Float[Array, " n-1"]:
+    def breakpoints(self) -> Float[Any, " n-1"]:
         """The interior nodes, the paper's b."""
         return self.nodes[..., 1:-1]
 
@@ -144,11 +145,9 @@ class ShallowReLU(Spline):
                 "There must be one more weight than breakpoints, "
                 f"but their shapes are {weights.shape} and {breakpoints.shape}."
             )
-        if not is_traced((breakpoints, domain)):
-            if not np.all(
-                (np.asarray(breakpoints) > domain[0]) & (np.asarray(breakpoints) < domain[1])
-            ):
-                raise ValueError(f"breakpoints must lie inside the domain {tuple(domain)}.")
+        known = not is_traced((breakpoints, domain))
+        if known and not all(domain[0] < point < domain[1] for point in breakpoints.tolist()):
+            raise ValueError(f"breakpoints must lie inside the domain {tuple(domain)}.")
         spline = add_neurons(bias, weights, breakpoints, jnp.asarray(domain, float))
         return cls(spline.nodes, spline.values)
 
@@ -174,10 +173,14 @@ def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Arr
     """Sum neurons into nodal values. Breakpoints are clipped to the domain and sorted."""
     breakpoints = jnp.clip(breakpoints, domain[0], domain[1])
     places = jax.lax.stop_gradient(breakpoints)
-    order = switch(jnp.all(places[1:] >= places[:-1]), lambda: jnp.argsort(places).astype(int), lambda: jnp.arange(places.size))
+    order = switch(
+        jnp.all(places[1:] >= places[:-1]),
+        lambda: jnp.argsort(places).astype(int),
+        lambda: jnp.arange(places.size),
+    )
     nodes = jnp.concatenate([domain[:1], breakpoints[order], domain[1:]])
     slopes = jnp.cumsum(jnp.concatenate([weights[:1], weights[1:][order]]))
-    return polyline(nodes, bias + jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)))
+    return polyline(nodes, jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)) + bias)
 
 
 def as_network(spline: Spline) -> Spline:

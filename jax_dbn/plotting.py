@@ -39,7 +39,7 @@ def label(
     """Labels as plain text: a dollar sign in a user's words starts no formula."""
     for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y), (ax.set_title, title)):
         if text is not None:
-            setter(text, parse_math=False)  # type: ignore[operator]
+            setter(text, parse_math=False)
 
 
 def dense_points(spline: Spline, per_segment: int = 24) -> np.ndarray:

@@ -51,7 +51,9 @@ _MESSAGES = {
         "The domain must be finite and ascending, with distinct interfaces strictly inside it, "
         "but that fails at x = {x}."
     ),
-    Result.invalid_boundary: "The boundary condition at x = {x} must be finite, but it holds {value}.",
+    Result.invalid_boundary: (
+        "The boundary condition at x = {x} must be finite, but it holds {value}."
+    ),
     Result.invalid_init: (
         "init must hold finite, distinct, ascending breakpoints inside the domain, "
         "but that fails at x = {x}."
@@ -61,7 +63,9 @@ _MESSAGES = {
     Result.f_not_finite: "f must be finite, but f({x}) = {value}.",
     Result.target_not_finite: "The target must be finite, but target({x}) = {value}.",
     Result.weight_not_finite: "The weight must be finite, but weight({x}) = {value}.",
-    Result.a_not_positive: f"a must be positive, but a({{x}}) = {{value}}. Check its sign: {_EQUATION}.",
+    Result.a_not_positive: (
+        f"a must be positive, but a({{x}}) = {{value}}. Check its sign: {_EQUATION}."
+    ),
     Result.weight_negative: "The weight must not be negative, but weight({x}) = {value}.",
     Result.weight_zero: "The weight is zero everywhere, so nothing determines the approximation.",
     Result.a_vanishes_at_held_end: (
@@ -84,7 +88,9 @@ _MESSAGES = {
         "The energy has no minimum: r or a Robin coefficient is too negative for this a and "
         f"domain. Check the signs: {_EQUATION}."
     ),
-    Result.overflow: "The solution or its energy is not finite. Choose units that bring the data nearer to 1.",
+    Result.overflow: (
+        "The solution or its energy is not finite. Choose units that bring the data nearer to 1."
+    ),
     Result.reaction_not_finite: (
         "The reaction or its derivative is not finite at x = {x}, u = {value}. Pass a solution "
         "that avoids this value as init."
@@ -102,7 +108,10 @@ _MESSAGES = {
         "The tolerance was not met within the limit of {x} segments: the error reached is {value}. "
         "Loosen tol."
     ),
-    Result.diverged: "The optimiser diverged by step {x}: the energy ended at {value}, above its start. Lower its learning rate.",
+    Result.diverged: (
+        "The optimiser diverged by step {x}: the energy ended at {value}, above its start. "
+        "Lower its learning rate."
+    ),
     Result.precision_exhausted: (
         "Floating-point precision cannot resolve the solution near x = {x}: the error reached is "
         "{value}. Loosen tol, or check for a jump that no continuous function can follow."

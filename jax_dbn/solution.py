@@ -110,7 +110,9 @@ def without_padding(solution: Solution, **stats: Any) -> Solution:
     # In NumPy, evaluating a solution of a new size compiles nothing.
     network = as_network(Spline(nodes[: count + 1], values[: count + 1], modes[:, :count]))
     stats = solution.stats | stats
-    return Solution(network, solution.energy, solution.flux, solution.error_estimate, solution.status, stats)
+    return Solution(
+        network, solution.energy, solution.flux, solution.error_estimate, solution.status, stats
+    )
 
 
 def failed(solution: Solution, result: Result, x: ArrayLike, value: ArrayLike) -> Solution:

@@ -15,7 +15,9 @@ from jax_dbn.cli import main
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED_DATA = ROOT.parent / "shared" / "data"
-needs_shared_data = pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="other people's files are not in the project")
+needs_shared_data = pytest.mark.skipif(
+    not SHARED_DATA.is_dir(), reason="other people's files are not in the project"
+)
 
 
 def _a(p, x):
@@ -39,11 +41,27 @@ def manufactured(seed, smooth=False):
     draw = np.random.default_rng(seed).uniform
     low, high = draw(-1, 0), draw(1, 2)
     a, width = (1.0, draw(0.1, 0.5)) if smooth else (10 ** draw(-6, 1), 10 ** draw(-3, -0.5))
-    p = np.array([a, draw(0, 1.5), draw(0, 6), draw(0, 3), draw(0, 6), draw(1, 9), draw(0, 6), draw(-2, 2), draw(0, 1), width])
+    p = np.array(
+        [
+            a,
+            draw(0, 1.5),
+            draw(0, 6),
+            draw(0, 3),
+            draw(0, 6),
+            draw(1, 9),
+            draw(0, 6),
+            draw(-2, 2),
+            draw(0, 1),
+            width,
+        ]
+    )
     k, flux = draw(0, 3), -_a(p, low) * jax.grad(_u, 1)(p, low)
     left = dbn.Robin(k, float(flux + k * _u(p, low)))
     data = (Partial(function, p) for function in (_a, _r, _f))
-    return dbn.gallery.Case(dbn.DiffusionReaction(*data, domain=(low, high), left=left, right=float(_u(p, high))), Partial(_u, p))
+    return dbn.gallery.Case(
+        dbn.DiffusionReaction(*data, domain=(low, high), left=left, right=float(_u(p, high))),
+        Partial(_u, p),
+    )
 
 
 @dataclasses.dataclass

@@ -16,7 +16,9 @@ def _patched(usual, odd, x):
 
 def patched(a=1.0, r=0.0, f=1.0, **options):
     """Each coefficient takes the given value near x = 0.41 alone."""
-    return Equation(Partial(_patched, 1.0, a), Partial(_patched, 0.0, r), Partial(_patched, 1.0, f), **options)
+    return Equation(
+        Partial(_patched, 1.0, a), Partial(_patched, 0.0, r), Partial(_patched, 1.0, f), **options
+    )
 
 
 def _power(exponent, x):
@@ -31,14 +33,22 @@ def _power(exponent, x):
         (patched(a=np.nan), "a must be finite"),
         (patched(r=np.inf), "r must be finite"),
         (patched(f=np.nan), "f must be finite"),
-        (dbn.LeastSquares(Partial(_patched, 1.0, np.inf), weight=Partial(_patched, 1.0, 1.0)), "target must be finite"),
-        (dbn.LeastSquares(Partial(_patched, 1.0, 1.0), weight=Partial(_patched, 1.0, -1.0)), "weight must not be negative"),
+        (
+            dbn.LeastSquares(Partial(_patched, 1.0, np.inf), weight=Partial(_patched, 1.0, 1.0)),
+            "target must be finite",
+        ),
+        (
+            dbn.LeastSquares(Partial(_patched, 1.0, 1.0), weight=Partial(_patched, 1.0, -1.0)),
+            "weight must not be negative",
+        ),
     ],
 )
 def test_bad_data_are_named_with_their_place(problem, cause):
     with pytest.raises(dbn.SolveError, match=cause) as caught:
         dbn.solve(problem, 4)
-    assert float(re.search(r"\(([\d.]+)\) =", str(caught.value))[1]) == pytest.approx(0.41, abs=0.011)
+    assert float(re.search(r"\(([\d.]+)\) =", str(caught.value))[1]) == pytest.approx(
+        0.41, abs=0.011
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +83,11 @@ def test_a_problem_without_a_solution_is_flagged(problem, result):
         (lambda: Equation(a=np.ones(3)), TypeError, "vmap"),
         (lambda: dbn.solve(Equation(interfaces=[0.2, 0.4]), 2), ValueError, "at least 3"),
         (lambda: dbn.solve(Equation(f=lambda x: np.sin(x)), 4), TypeError, "jax.numpy"),
-        (lambda: dbn.solve(Equation(f=lambda x: 1.0 if x < 0.5 else 0.0), 4), TypeError, "jnp.where"),
+        (
+            lambda: dbn.solve(Equation(f=lambda x: 1.0 if x < 0.5 else 0.0), 4),
+            TypeError,
+            "jnp.where",
+        ),
         (lambda: dbn.solve(Equation(), 0), ValueError, "at least 1"),
         (lambda: dbn.solve(Equation(), 2.5), TypeError, "whole number"),
         (lambda: dbn.solve(Equation(), 10**9), ValueError, "limit"),

@@ -19,11 +19,30 @@ GELU = "x*(1 + erf(x/sqrt(2)))/2"
 
 class TestSolve:
     def test_flags_with_leading_minuses_and_every_output(self, command, tmp_path):
-        flags = "solve", "--f", "-2", "--domain", "-1", "2", "--left", "1", "--right", "Neumann(2*2)", "--segments", "6"
+        flags = (
+            "solve",
+            "--f",
+            "-2",
+            "--domain",
+            "-1",
+            "2",
+            "--left",
+            "1",
+            "--right",
+            "Neumann(2*2)",
+            "--segments",
+            "6",
+        )
         found = command(*flags, "--json", "--output", "u.csv", "--plot", "u.png").json
-        np.testing.assert_allclose([found["nodes"], found["values"]], np.linspace(-1, 2, 7) ** np.array([[1], [2]]), atol=1e-12)
+        np.testing.assert_allclose(
+            [found["nodes"], found["values"]],
+            np.linspace(-1, 2, 7) ** np.array([[1], [2]]),
+            atol=1e-12,
+        )
         assert found["breakpoints"] == found["nodes"][1:-1]
-        np.testing.assert_array_equal(np.loadtxt("u.csv", delimiter=",", skiprows=1).T, [found["nodes"], found["values"]])
+        np.testing.assert_array_equal(
+            np.loadtxt("u.csv", delimiter=",", skiprows=1).T, [found["nodes"], found["values"]]
+        )
         assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
         assert "6 segments" in command(*flags, "--output", "u.npz").out
         assert dbn.load("u.npz").network.values.tolist() == found["values"]
@@ -31,15 +50,22 @@ class TestSolve:
     def test_the_catalyst_pellet(self, command):
         for flags, phi in (((), 20), (("--set", "k=0.64"), 2)):
             found = command("solve", EXAMPLES / "catalyst_pellet.toml", *flags, "--json").json
-            assert found["integrals"]["effectiveness factor"] == pytest.approx(3 / phi**2 * (phi / np.tanh(phi) - 1), rel=1e-8)
+            assert found["integrals"]["effectiveness factor"] == pytest.approx(
+                3 / phi**2 * (phi / np.tanh(phi) - 1), rel=1e-8
+            )
 
     def test_the_layered_wall(self, command):
         resistance = 1 / 7.7 + 0.015 / 0.5 + 0.24 / 0.8 + 0.12 / 0.035 + 0.02 / 1.0 + 1 / 25
-        np.testing.assert_allclose(command("solve", EXAMPLES / "layered_wall.toml", "--json").json["flux"], -30 / resistance)
+        np.testing.assert_allclose(
+            command("solve", EXAMPLES / "layered_wall.toml", "--json").json["flux"],
+            -30 / resistance,
+        )
 
     def test_the_boundary_layer(self, command):
         found = command("solve", EXAMPLES / "boundary_layer.toml", "--tol", "1e-8", "--json").json
-        assert list(found["integrals"].values()) == pytest.approx([0.1 * (0.02 - 2 * np.sqrt(1.5e-3 / 1e6) / 0.2)], rel=1e-8)
+        assert list(found["integrals"].values()) == pytest.approx(
+            [0.1 * (0.02 - 2 * np.sqrt(1.5e-3 / 1e6) / 0.2)], rel=1e-8
+        )
 
     def test_a_reaction(self, command):
         found = command("solve", "--reaction", "5*sinh(5*u)", "--right", "1", "--json").json
@@ -62,7 +88,9 @@ class TestSolve:
             ("", "no problem"),
         ],
     )
-    def test_a_bad_file_gets_one_message_and_nothing_is_written(self, command, tmp_path, text, cause):
+    def test_a_bad_file_gets_one_message_and_nothing_is_written(
+        self, command, tmp_path, text, cause
+    ):
         (tmp_path / "problem.toml").write_text(text)
         assert cause in command("solve", "problem.toml", "--output", "u.csv").message
         assert os.listdir() == ["problem.toml"]
@@ -84,7 +112,9 @@ class TestSolve:
 class TestApproximate:
     def test_the_max_error_of_least_squares(self, command):
         found = command("approximate", "-x^2", "--segments", "4", "--json").json
-        assert found["max_error"] == pytest.approx(1 / (6 * 4**2)) and found["breakpoints"] == pytest.approx([0.25, 0.5, 0.75])
+        assert found["max_error"] == pytest.approx(1 / (6 * 4**2)) and found[
+            "breakpoints"
+        ] == pytest.approx([0.25, 0.5, 0.75])
 
     @pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
     def test_a_tolerance_takes_the_fewest_pieces(self, command, tol):
@@ -96,33 +126,82 @@ class TestApproximate:
         x = np.linspace(0, 1, 200_001)
         exact = np.sin(frequency * x) + abs(x - 0.3)
         for tol in (0.3, 1e-2, 1e-4):
-            found = command("approximate", f"sin({frequency}*x) + abs(x - 0.3)", "--tol", tol, "--left", "0.3", "--json").json
+            found = command(
+                "approximate",
+                f"sin({frequency}*x) + abs(x - 0.3)",
+                "--tol",
+                tol,
+                "--left",
+                "0.3",
+                "--json",
+            ).json
             assert found["values"][0] == 0.3 and np.all(np.diff(found["nodes"]) > 0)
-            assert np.max(abs(np.interp(x, found["nodes"], found["values"]) - exact)) <= tol * np.max(abs(exact))
+            assert np.max(
+                abs(np.interp(x, found["nodes"], found["values"]) - exact)
+            ) <= tol * np.max(abs(exact))
 
     @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-    @pytest.mark.parametrize(("name", "ctype", "accuracy"), [("gelu.c", "double", 1e-14), ("gelu.h", "float", 2e-6)])
+    @pytest.mark.parametrize(
+        ("name", "ctype", "accuracy"), [("gelu.c", "double", 1e-14), ("gelu.h", "float", 2e-6)]
+    )
     def test_the_c_table(self, command, tmp_path, name, ctype, accuracy):
-        found = command("approximate", GELU, "--domain", "-4", "4", "--tol", "1e-3", "--c-type", ctype, "--output", name, "--plot", "gelu.svg", "--json").json
+        found = command(
+            "approximate",
+            GELU,
+            "--domain",
+            "-4",
+            "4",
+            "--tol",
+            "1e-3",
+            "--c-type",
+            ctype,
+            "--output",
+            name,
+            "--plot",
+            "gelu.svg",
+            "--json",
+        ).json
         loop = 'for (int i = -64; i <= 64; i++) printf("%.17g\\n", gelu(i / 16.0f));'
-        (tmp_path / "main.c").write_text(f'#include <stdio.h>\n#include "{name}"\nint main(void) {{ {loop} }}\n')
-        subprocess.run(["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "main.c", "-o", "main"], check=True)
-        x, values = np.arange(-64, 65) / 16, np.array(subprocess.check_output(["./main"]).split(), float)
-        np.testing.assert_allclose(values, np.interp(x, found["nodes"], found["values"]), atol=accuracy)
+        (tmp_path / "main.c").write_text(
+            f'#include <stdio.h>\n#include "{name}"\nint main(void) {{ {loop} }}\n'
+        )
+        subprocess.run(
+            ["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "main.c", "-o", "main"], check=True
+        )
+        x, values = (
+            np.arange(-64, 65) / 16,
+            np.array(subprocess.check_output(["./main"]).split(), float),
+        )
+        np.testing.assert_allclose(
+            values, np.interp(x, found["nodes"], found["values"]), atol=accuracy
+        )
         np.testing.assert_allclose(values, x * (1 + erf(x / 2**0.5)) / 2, atol=4e-3)
 
 
 class TestFit:
     def test_the_example(self, command):
         found = command("fit", EXAMPLES / "tensile_test.csv", "--json", "--plot", "fit.pdf").json
-        assert found["rows_used"] == 100 and found["breakpoints"] == pytest.approx([0.18, 1.9], rel=0.1)
-        assert "breakpoint 2" in command("fit", EXAMPLES / "tensile_test.csv", "--segments", "3").out
+        assert found["rows_used"] == 100 and found["breakpoints"] == pytest.approx(
+            [0.18, 1.9], rel=0.1
+        )
+        assert (
+            "breakpoint 2" in command("fit", EXAMPLES / "tensile_test.csv", "--segments", "3").out
+        )
 
     def test_standard_input_with_dates_gaps_and_awkward_names(self, command, monkeypatch):
-        rows = "".join(f"2020-01-{day:02},{abs(day - 5) if day != 2 else 'NA'}\n" for day in range(1, 12))
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(f"@day,+$\\frac$\n{rows}".encode())))
-        outcome = command("fit", "-", "--segments", "2", "--json", "--output", "fit.csv", "--plot", "fit.png")
-        assert outcome.json["breakpoints"] == ["2020-01-05"] and "Skipped 1 row with a missing value: line 3" in outcome.err
+        rows = "".join(
+            f"2020-01-{day:02},{abs(day - 5) if day != 2 else 'NA'}\n" for day in range(1, 12)
+        )
+        monkeypatch.setattr(
+            sys, "stdin", io.TextIOWrapper(io.BytesIO(f"@day,+$\\frac$\n{rows}".encode()))
+        )
+        outcome = command(
+            "fit", "-", "--segments", "2", "--json", "--output", "fit.csv", "--plot", "fit.png"
+        )
+        assert (
+            outcome.json["breakpoints"] == ["2020-01-05"]
+            and "Skipped 1 row with a missing value: line 3" in outcome.err
+        )
         with open("fit.csv") as file:
             assert next(csv.reader(file)) == ["'@day", "'+$\\frac$"]
 
@@ -133,22 +212,37 @@ def test_an_interrupt_leaves_the_old_file(command, tmp_path, monkeypatch):
 
     (tmp_path / "fit.csv").write_text("old")
     monkeypatch.setattr(os, "fsync", interrupt)
-    assert "interrupted" in command("fit", EXAMPLES / "tensile_test.csv", "--segments", "1", "--output", "fit.csv").message
+    assert (
+        "interrupted"
+        in command(
+            "fit", EXAMPLES / "tensile_test.csv", "--segments", "1", "--output", "fit.csv"
+        ).message
+    )
     assert os.listdir() == ["fit.csv"] and (tmp_path / "fit.csv").read_text() == "old"
 
 
 @pytest.mark.parametrize("flags", [["--help"], ["fit", "--help"], ["solve", "--segmnts", "4"]])
 def test_help_and_mistyped_flags_need_no_jax(flags):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jax_dbn", *flags], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jax_dbn", *flags],
+        capture_output=True,
+        text=True,
+    )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "argparse" in imported and not imported & {"jax", "numpy"} and "jax-dbn" in done.stdout + done.stderr
+    assert (
+        "argparse" in imported
+        and not imported & {"jax", "numpy"}
+        and "jax-dbn" in done.stdout + done.stderr
+    )
 
 
 def test_the_cache_is_used_and_never_stops_a_command(tmp_path):
     def values(cache, f):
         flags = ["solve", "--f", f, "--segments", "2", "--json"]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-        done = subprocess.run([sys.executable, "-m", "jax_dbn", *flags], env=environment, capture_output=True)
+        done = subprocess.run(
+            [sys.executable, "-m", "jax_dbn", *flags], env=environment, capture_output=True
+        )
         assert done.stderr == b""
         return json.loads(done.stdout)["values"]
 
@@ -156,8 +250,14 @@ def test_the_cache_is_used_and_never_stops_a_command(tmp_path):
     assert values(cache, "8") == pytest.approx([0, 1, 0], abs=1e-14)
     (program,) = (cache / "programs").iterdir()
     written = program.stat().st_ino
-    assert values(cache, "16") == pytest.approx([0, 2, 0], abs=1e-14) and program.stat().st_ino == written
+    assert (
+        values(cache, "16") == pytest.approx([0, 2, 0], abs=1e-14)
+        and program.stat().st_ino == written
+    )
     for path in filter(os.path.isfile, cache.rglob("*")):
         path.write_bytes(path.read_bytes()[::2])
-    assert values(cache, "24") == pytest.approx([0, 3, 0], abs=1e-14) and program.stat().st_ino != written
+    assert (
+        values(cache, "24") == pytest.approx([0, 3, 0], abs=1e-14)
+        and program.stat().st_ino != written
+    )
     assert values(program / "under-a-file", "32") == pytest.approx([0, 4, 0], abs=1e-14)

@@ -32,7 +32,10 @@ def f(x):
 
 def plain_energy(nodes, values, modes):
     widths, degree = jnp.diff(nodes)[:, None], len(modes) + 1
-    x, coefficients = nodes[:-1, None] + widths * T[None], jnp.concatenate([values[None, :-1], values[None, 1:], modes]).T
+    x, coefficients = (
+        nodes[:-1, None] + widths * T[None],
+        jnp.concatenate([values[None, :-1], values[None, 1:], modes]).T,
+    )
     u, slope = coefficients @ shapes(degree, T), coefficients @ shapes(degree, T, 1) / widths
     density = (a(x) * slope**2 + r(x) * u**2) / 2 - f(x) * u
     return jnp.sum(widths * WEIGHTS[None] * density) + GAMMA * (values[-1] - BETA) ** 2 / 2
@@ -47,7 +50,11 @@ def network_energy(weights, breakpoints):
 def by_hand(degree, then, right=None):
     @jax.jit
     def run():
-        energy = energy_of(dbn.DiffusionReaction(a, r, f, left=ALPHA, right=dbn.Penalty(BETA, GAMMA) if right is None else right))
+        energy = energy_of(
+            dbn.DiffusionReaction(
+                a, r, f, left=ALPHA, right=dbn.Penalty(BETA, GAMMA) if right is None else right
+            )
+        )
         iterate = make_task(energy, NODES.size - 1, degree).solve_on(jnp.asarray(NODES))
         at = kinks(energy, iterate, jnp.asarray(FREE))
         return iterate, at.gradient[1:-1], then(energy, iterate, at)
@@ -58,10 +65,14 @@ def by_hand(degree, then, right=None):
 @pytest.mark.parametrize("pinned", [False, True])
 def test_dbn_solves_the_reduced_newton_system(pinned):
     active = np.array([False, True, True, False, True, True, False])
-    iterate, gradient, direction = by_hand(1, lambda *found: newton_direction(*found, jnp.asarray(active)), BETA if pinned else None)
+    iterate, gradient, direction = by_hand(
+        1, lambda *found: newton_direction(*found, jnp.asarray(active)), BETA if pinned else None
+    )
     weights, chosen = jnp.diff(iterate.spline.slopes, prepend=0), active[1:-1]
     in_weights, in_breakpoints = jax.jit(jax.grad(network_energy, (0, 1)))(weights, NODES[1:-1])
-    matrix = np.asarray(jax.jit(jax.hessian(network_energy, 1))(weights, NODES[1:-1]))[np.ix_(chosen, chosen)]
+    matrix = np.asarray(jax.jit(jax.hessian(network_energy, 1))(weights, NODES[1:-1]))[
+        np.ix_(chosen, chosen)
+    ]
     multiplier = float(iterate.flux[1]) * pinned
     np.testing.assert_allclose(in_weights, multiplier * (1 - NODES[:-1]), atol=1e-11)
     np.testing.assert_allclose(gradient, in_breakpoints + multiplier * weights[1:], atol=1e-11)
@@ -82,7 +93,11 @@ def test_the_joint_newton_step(degree):
     iterate, gradient, sweep = by_hand(degree, step)
 
     def energy(p):
-        return plain_energy(jnp.concatenate([NODES[:1], p[:5], NODES[-1:]]), jnp.append(ALPHA, p[5:11]), p[11:].reshape(-1, 6))
+        return plain_energy(
+            jnp.concatenate([NODES[:1], p[:5], NODES[-1:]]),
+            jnp.append(ALPHA, p[5:11]),
+            p[11:].reshape(-1, 6),
+        )
 
     point = jnp.concatenate([NODES[1:-1], iterate.spline.values[1:], iterate.spline.modes.ravel()])
     first, second = jax.jit(jax.grad(energy))(point), jax.jit(jax.hessian(energy))(point)

@@ -30,7 +30,13 @@ def dense_ssr(x, y, breakpoints, weights=1.0, degree=1):
 @pytest.mark.parametrize(
     ("name", "x", "y", "rows", "least"),
     [
-        ("titanium.csv", "X", "Y", 49, {3: 2.1292964, 4: 0.069278081, 6: 0.018189959, 8: 0.0042120892, 10: 0.0013177468}),
+        (
+            "titanium.csv",
+            "X",
+            "Y",
+            49,
+            {3: 2.1292964, 4: 0.069278081, 6: 0.018189959, 8: 0.0042120892, 10: 0.0013177468},
+        ),
         ("stagnant.csv", "x", "y", 28, {2: 0.0091401972}),
         ("mcycle.csv", "times", "accel", 133, {4: 67688.624, 6: 60710.96, 8: 53926.375}),
         ("GLB.Ts+dSST.csv", "Year", "J-D", 143, {2: 1.8498684, 4: 1.3152226, 6: 1.1391029}),
@@ -51,13 +57,21 @@ def test_real_files_reach_the_least_sum_of_squares_known(name, x, y, rows, least
 @needs_shared_data
 def test_the_published_standard_error_of_the_stagnant_band():
     found = dbn.fit(**read_series(SHARED_DATA / "stagnant.csv", TableOptions()).columns, segments=2)
-    np.testing.assert_allclose([*found.breakpoints, *found.breakpoint_errors, *found.slopes], [0.0411058, 0.0228348, -0.4220768, -1.0205675], atol=1e-7)
+    np.testing.assert_allclose(
+        [*found.breakpoints, *found.breakpoint_errors, *found.slopes],
+        [0.0411058, 0.0228348, -0.4220768, -1.0205675],
+        atol=1e-7,
+    )
 
 
 @pytest.mark.parametrize(("seed", "degree"), [*((seed, 1) for seed in range(6)), (6, 2)])
 def test_no_worse_than_an_exhaustive_search(seed, degree):
     random = np.random.default_rng(seed)
-    x, y, weights = random.integers(0, 25, 30).astype(float), random.normal(size=30), random.uniform(0.1, 2, 30)
+    x, y, weights = (
+        random.integers(0, 25, 30).astype(float),
+        random.normal(size=30),
+        random.uniform(0.1, 2, 30),
+    )
     found = dbn.fit(x, y, 3, weights=weights, degree=degree)
     pairs = itertools.combinations(np.arange(x.min() + 0.25, x.max(), 0.25), 2)
     assert found.ssr <= min(dense_ssr(x, y, pair, weights, degree) for pair in pairs) * (1 + 1e-6)
@@ -69,7 +83,9 @@ class TestKindsOfInput:
     def test_a_fixed_breakpoint_on_a_row(self, x):
         found = dbn.fit(x, abs(x - 3), breakpoints=[3])
         assert found.ssr < 1e-24 and found.breakpoint_errors == 0
-        np.testing.assert_allclose([*found.slopes, *found.intercepts, found(-1.0), found(20.0)], [-1, 1, 3, -3, 4, 17])
+        np.testing.assert_allclose(
+            [*found.slopes, *found.intercepts, found(-1.0), found(20.0)], [-1, 1, 3, -3, 4, 17]
+        )
 
     def test_a_step(self):
         found = dbn.fit(np.arange(20), np.repeat([0, 5], 10), 3)
@@ -88,7 +104,11 @@ class TestKindsOfInput:
     def test_a_fixed_slope(self):
         x = np.arange(21.0)
         found = dbn.fit(x, 3 + 0.8 * np.maximum(x - 7.5, 0), 2, slopes={0: 0})
-        assert found.slopes[0] == 0 and found(0.0) == found(5.0) and found.breakpoints[0] == pytest.approx(7.5, abs=1e-12)
+        assert (
+            found.slopes[0] == 0
+            and found(0.0) == found(5.0)
+            and found.breakpoints[0] == pytest.approx(7.5, abs=1e-12)
+        )
 
     def test_pinned_points(self):
         x = np.arange(1.0, 6)
@@ -108,7 +128,11 @@ class TestKindsOfInput:
     @pytest.mark.parametrize("slope", [0.0, 1.0])
     def test_a_straight_line(self, slope):
         found = dbn.fit(X, slope * X + 2, 4)
-        assert found.ssr < 1e-22 and np.all(found.network.widths > 0) and np.isinf(found.breakpoint_errors).all()
+        assert (
+            found.ssr < 1e-22
+            and np.all(found.network.widths > 0)
+            and np.isinf(found.breakpoint_errors).all()
+        )
         assert dbn.fit(X, slope * X + 2).segments == 1
 
     def test_many_rows_are_fitted_to_the_last_digit(self):
@@ -127,22 +151,36 @@ class TestKindsOfInput:
     def test_columns_in_any_container_and_order(self):
         plain, order = dbn.fit(X, Y, 3), RANDOM.permutation(X.size)
         for column in (list, pd.Series, pl.Series, jnp.asarray, lambda v: v[:, None]):
-            np.testing.assert_array_equal(dbn.fit(column(X[order]), column(Y[order]), 3).breakpoints, plain.breakpoints)
+            np.testing.assert_array_equal(
+                dbn.fit(column(X[order]), column(Y[order]), 3).breakpoints, plain.breakpoints
+            )
 
     def test_dates(self):
         days = np.datetime64("2020-01-01") + np.arange(40)
         y = abs(np.arange(40) - 12.5)
         zoned = pd.Series(days).dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
-        for x in (days, days.tolist(), pd.Series(days), pd.DatetimeIndex(days), pl.Series(days), zoned):
+        for x in (
+            days,
+            days.tolist(),
+            pd.Series(days),
+            pd.DatetimeIndex(days),
+            pl.Series(days),
+            zoned,
+        ):
             found = dbn.fit(x, y, 2, min_length=datetime.timedelta(days=3))
             assert found.breakpoints[0] == np.datetime64("2020-01-13T12:00")
             np.testing.assert_allclose([*found(x), *found.slopes], [*y, -1, 1], atol=1e-12)
-        assert dbn.fit(days, y, breakpoints=["2020-01-10"]).breakpoints[0] == np.datetime64("2020-01-10")
+        assert dbn.fit(days, y, breakpoints=["2020-01-10"]).breakpoints[0] == np.datetime64(
+            "2020-01-10"
+        )
 
     def test_a_new_length_or_count_does_not_recompile(self, caplog):
         dbn.fit(X, Y, 3)
         with jax.log_compiles():
-            counts = [dbn.fit(np.arange(size), RANDOM.normal(size=size), count).segments for size, count in ((17, 2), (5000, 7))]
+            counts = [
+                dbn.fit(np.arange(size), RANDOM.normal(size=size), count).segments
+                for size, count in ((17, 2), (5000, 7))
+            ]
         assert counts == [2, 7] and "Compiling" not in caplog.text
 
     def test_bic_finds_the_count(self):
@@ -152,10 +190,21 @@ class TestKindsOfInput:
 class TestStatistics:
     def test_intervals_and_bands_cover_as_often_as_they_say(self):
         random, x = np.random.default_rng(1), np.linspace(0, 10, 120)
-        truth, weights, hits = np.interp(x, [0, 4.03, 10], [0, 4.03, 1.045]), random.uniform(0.5, 2, x.size), []
+        truth, weights, hits = (
+            np.interp(x, [0, 4.03, 10], [0, 4.03, 1.045]),
+            random.uniform(0.5, 2, x.size),
+            [],
+        )
         for _ in range(300):
             found = dbn.fit(x, truth + random.normal(0, 0.3 / np.sqrt(weights)), 2, weights=weights)
-            intervals = np.array([*found.breakpoint_intervals(), *found.slope_intervals(), found.confidence_band(2.0), found.prediction_band(2.0, weights=1.0)])
+            intervals = np.array(
+                [
+                    *found.breakpoint_intervals(),
+                    *found.slope_intervals(),
+                    found.confidence_band(2.0),
+                    found.prediction_band(2.0, weights=1.0),
+                ]
+            )
             values = np.array([4.03, 1, -0.5, 2, 2 + random.normal(0, 0.3)])
             hits.append((intervals[:, 0] < values) & (values < intervals[:, 1]))
         # Three standard errors of a proportion, for this many trials.
@@ -168,13 +217,22 @@ class TestStatistics:
         found, line = dbn.fit(X, y, 1), linregress(X, y)
         np.testing.assert_allclose(
             [found.slopes[0], found.slope_errors[0], found.p_values[0], found.r_squared, found.bic],
-            [line.slope, line.stderr, line.pvalue, line.rvalue**2, 60 * np.log(found.ssr / 60) + 2 * np.log(60)],
+            [
+                line.slope,
+                line.stderr,
+                line.pvalue,
+                line.rvalue**2,
+                60 * np.log(found.ssr / 60) + 2 * np.log(60),
+            ],
         )
 
     def test_summary_and_plot(self):
         found = dbn.fit(X, Y, 3, slopes={-1: 1.7})
         rows = {line[:12].strip(): line for line in found.summary().splitlines()}
-        assert f"{found.breakpoint_errors[1]:.3g}" in rows["breakpoint 2"] and "fixed" in rows["slope 3"]
+        assert (
+            f"{found.breakpoint_errors[1]:.3g}" in rows["breakpoint 2"]
+            and "fixed" in rows["slope 3"]
+        )
         top, bottom = found.plot().axes
         np.testing.assert_allclose(top.lines[1].get_xdata(), found.breakpoints)
         np.testing.assert_allclose(bottom.collections[0].get_offsets()[:, 1], found.residuals)
@@ -185,10 +243,17 @@ class TestTransformations:
         series = Y + RANDOM.normal(0, 0.3, (200, X.size))
         series[7, 3] = np.nan
         fits = jax.jit(jax.vmap(lambda y: dbn.fit(X, y, 3)))(series)
-        assert np.flatnonzero(np.isnan(fits.ssr)).tolist() == [7] and np.isnan(fits.breakpoints[7]).all()
+        assert (
+            np.flatnonzero(np.isnan(fits.ssr)).tolist() == [7]
+            and np.isnan(fits.breakpoints[7]).all()
+        )
         for index in range(0, 200, 20):
             alone = dbn.fit(X, series[index], 3)
-            np.testing.assert_allclose([*fits.breakpoints[index], fits.ssr[index]], [*alone.breakpoints, alone.ssr], rtol=1e-8)
+            np.testing.assert_allclose(
+                [*fits.breakpoints[index], fits.ssr[index]],
+                [*alone.breakpoints, alone.ssr],
+                rtol=1e-8,
+            )
         np.testing.assert_allclose(fits.breakpoint_errors[180], alone.breakpoint_errors, rtol=1e-6)
 
     def test_gradients_in_y_and_the_weights(self):
@@ -202,8 +267,13 @@ class TestTransformations:
         direction, step = RANDOM.normal(size=x.size), 1e-6
         in_y, in_weights = jax.jit(jax.jacrev(outputs, (0, 1)))(y, weights)
         for jacobian, (dy, dw) in ((in_y, (step, 0)), (in_weights, (0, step))):
-            ahead, behind = (outputs(y + sign * dy * direction, weights + sign * dw * direction) for sign in (1, -1))
-            np.testing.assert_allclose(jacobian @ direction, (ahead - behind) / (2 * step), rtol=1e-4, atol=1e-8)
+            ahead, behind = (
+                outputs(y + sign * dy * direction, weights + sign * dw * direction)
+                for sign in (1, -1)
+            )
+            np.testing.assert_allclose(
+                jacobian @ direction, (ahead - behind) / (2 * step), rtol=1e-4, atol=1e-8
+            )
 
     def test_float32(self):
         with jax.enable_x64(False):

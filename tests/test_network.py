@@ -6,7 +6,11 @@ from numpy.polynomial import Legendre
 import jax_dbn as dbn
 
 RANDOM = np.random.default_rng(0)
-BREAKPOINTS, WEIGHTS, X = RANDOM.uniform(-1, 2, 300), RANDOM.normal(size=301), RANDOM.uniform(-1, 3, (7, 90))
+BREAKPOINTS, WEIGHTS, X = (
+    RANDOM.uniform(-1, 2, 300),
+    RANDOM.normal(size=301),
+    RANDOM.uniform(-1, 3, (7, 90)),
+)
 
 
 def test_agrees_with_the_sum_of_neurons():
@@ -35,10 +39,15 @@ def test_a_mode_is_an_integrated_legendre_polynomial():
     mode = Legendre.basis(3, (1, 3)).integ(lbnd=1) / 2
     for evaluate in (lambda f: f(x), lambda f: jax.jit(lambda x: f(x))(x)):
         np.testing.assert_allclose(evaluate(spline), 2 + 1.5 * (x - 1) + 4 * mode(x), atol=1e-13)
-        np.testing.assert_allclose(evaluate(spline.derivative), 1.5 + 4 * mode.deriv()(x), atol=1e-13)
+        np.testing.assert_allclose(
+            evaluate(spline.derivative), 1.5 + 4 * mode.deriv()(x), atol=1e-13
+        )
 
 
-@pytest.mark.parametrize(("nodes", "values", "cause"), [([0, 1, 0.5], [0, 0, 0], "ascending"), ([0, 1], [0], "one length")])
+@pytest.mark.parametrize(
+    ("nodes", "values", "cause"),
+    [([0, 1, 0.5], [0, 0, 0], "ascending"), ([0, 1], [0], "one length")],
+)
 def test_bad_nodes(nodes, values, cause):
     with pytest.raises(ValueError, match=cause):
         dbn.ShallowReLU(nodes, values)

@@ -38,10 +38,14 @@ def figure(case, u):
     return float(u.energy) if case is SQRT else seminorm_error(u.network, case.exact)
 
 
-@pytest.mark.parametrize(("case", "n", "steps", "uniform", "paper"), [row[:5] for row in ROWS if row[2]])
+@pytest.mark.parametrize(
+    ("case", "n", "steps", "uniform", "paper"), [row[:5] for row in ROWS if row[2]]
+)
 def test_dbn(case, n, steps, uniform, paper):
     if uniform:
-        assert figure(case, dbn.solve(case.problem, n, solver=dbn.DBN(), max_steps=0)) == pytest.approx(uniform, rel=4e-3)
+        assert figure(
+            case, dbn.solve(case.problem, n, solver=dbn.DBN(), max_steps=0)
+        ) == pytest.approx(uniform, rel=4e-3)
     if paper:
         assert figure(case, dbn.solve(case.problem, n, solver=dbn.DBN(), max_steps=steps)) <= paper
 
@@ -72,7 +76,10 @@ def test_adbn_on_the_exponential_problem():
 
 def test_adbn_is_well_ahead_of_afem_on_layers():
     case = LAYERS[1e-4]
-    moving, fixed = (list(itertools.islice(solver.refinements(case.problem, 12), 7)) for solver in (dbn.AdBN(1e-6), dbn.AFEM(1e-6)))
+    moving, fixed = (
+        list(itertools.islice(solver.refinements(case.problem, 12), 7))
+        for solver in (dbn.AdBN(1e-6), dbn.AFEM(1e-6))
+    )
     for u in moving:
         assert u.network.segments < 16 or figure(case, u) * u.network.segments <= 2.5
     assert all(figure(case, u) * u.network.segments > 4 for u in fixed[:6])
@@ -94,11 +101,17 @@ def test_refinement_compiles_once_and_stops_at_its_limit():
         dbn.solve(problem, 3, solver=dbn.AdBN(1e-9, max_segments=40))
 
 
-@pytest.mark.parametrize(("case", "early", "late"), [(EXPONENTIAL, 0.187, 0.121), (SQRT, 8.1e-6, 1.9e-7)])
+@pytest.mark.parametrize(
+    ("case", "early", "late"), [(EXPONENTIAL, 0.187, 0.121), (SQRT, 8.1e-6, 1.9e-7)]
+)
 def test_lbfgs_is_a_fair_baseline(case, early, late):
     solver = dbn.Optax(optax.lbfgs())
-    start, after_80, after_2000 = (figure(case, dbn.solve(case.problem, 24, solver=solver, max_steps=k)) for k in (0, 80, 2000))
-    assert start == pytest.approx(figure(case, dbn.solve(case.problem, 24, solver=dbn.DBN(), max_steps=0)), rel=1e-9)
+    start, after_80, after_2000 = (
+        figure(case, dbn.solve(case.problem, 24, solver=solver, max_steps=k)) for k in (0, 80, 2000)
+    )
+    assert start == pytest.approx(
+        figure(case, dbn.solve(case.problem, 24, solver=dbn.DBN(), max_steps=0)), rel=1e-9
+    )
     # Rounding steers L-BFGS, so its figures scatter. J goes as the square of an error.
     scatter = 1.2 ** (2 if case is SQRT else 1)
     assert after_80 < scatter * early and after_2000 < scatter * late
@@ -115,9 +128,17 @@ def test_adam_keeps_exact_ends_and_a_wild_optimiser_is_reported():
 
 
 def test_compare():
-    comparison = dbn.compare(EXPONENTIAL.problem, 24, [dbn.DBN(), None, dbn.AdBN(0.3)], exact=EXPONENTIAL.exact, max_steps=20)
+    comparison = dbn.compare(
+        EXPONENTIAL.problem,
+        24,
+        [dbn.DBN(), None, dbn.AdBN(0.3)],
+        exact=EXPONENTIAL.exact,
+        max_steps=20,
+    )
     run = comparison.runs["DBN"]
     assert run.steps[0] == 0 and run.steps[-1] == 20 and np.all(np.diff(run.energies) <= 0)
-    assert run.errors[-1] == figure(EXPONENTIAL, dbn.solve(EXPONENTIAL.problem, 24, solver=dbn.DBN(), max_steps=20))
+    assert run.errors[-1] == figure(
+        EXPONENTIAL, dbn.solve(EXPONENTIAL.problem, 24, solver=dbn.DBN(), max_steps=20)
+    )
     assert f"{run.errors[-1]:.4g}" in comparison.table() and "default" in comparison.table()
     assert [len(ax.lines) for ax in comparison.plot().axes] == [3] * 4

@@ -28,7 +28,10 @@ def test_exact_to_the_last_bit(tmp_path, kind, double):
         loaded = dbn.load(tmp_path / "result")
     assert jax.tree.structure(loaded) == jax.tree.structure(result)
     for before, after in zip(jax.tree.leaves(result), jax.tree.leaves(loaded), strict=True):
-        assert np.asarray(before).tobytes() == np.asarray(after).tobytes() and before.shape == after.shape
+        assert (
+            np.asarray(before).tobytes() == np.asarray(after).tobytes()
+            and before.shape == after.shape
+        )
 
 
 def test_files_of_format_1_still_open():

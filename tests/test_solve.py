@@ -25,7 +25,10 @@ def test_singular_end(n, best):
 def test_interface(k, best):
     case = gallery.interface(k)
     u = dbn.solve(case.problem, 16)
-    assert 0.5 in u.breakpoints and seminorm_error(u.network, case.exact, case.problem.a) <= 1.04 * best
+    assert (
+        0.5 in u.breakpoints
+        and seminorm_error(u.network, case.exact, case.problem.a) <= 1.04 * best
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -42,7 +45,9 @@ def test_near_the_limit_on_smooth_problems(seed):
 def test_random_problems_give_ordered_breakpoints_and_lower_energy(solver):
     for seed in range(40):
         case = manufactured(seed)
-        uniform, u = (dbn.solve(case.problem, 17, solver=solver, max_steps=steps) for steps in (0, 100))
+        uniform, u = (
+            dbn.solve(case.problem, 17, solver=solver, max_steps=steps) for steps in (0, 100)
+        )
         assert np.ptp(uniform.network.widths) < 1e-14 and u.breakpoints.shape == (16,)
         assert np.all(u.network.widths > 0) and u.energy <= uniform.energy
         assert 0.5 < u.error_estimate / max_error(u.network, case.exact) < 2
@@ -75,7 +80,9 @@ def _scaled_source(length, height, x):
 def test_units_do_not_matter(solver, length, height, factor):
     def solve(length, height, factor):
         source = Partial(_scaled_source, length, factor * height)
-        problem = dbn.DiffusionReaction(1e-3 * factor * length**2, factor, source, domain=(0, length), left=-height)
+        problem = dbn.DiffusionReaction(
+            1e-3 * factor * length**2, factor, source, domain=(0, length), left=-height
+        )
         return dbn.solve(problem, 12, solver=solver, max_steps=None if solver is None else 10)
 
     plain, scaled = solve(1.0, 1.0, 1.0), solve(length, height, factor)
@@ -122,7 +129,9 @@ def test_new_numbers_do_not_recompile_but_a_changed_global_is_seen(monkeypatch):
 def test_init_gives_the_first_breakpoints():
     problem, given = dbn.DiffusionReaction(f=2.0), np.array([0.1, 0.2, 0.7])
     np.testing.assert_array_equal(dbn.solve(problem, 4, init=given, max_steps=0).breakpoints, given)
-    np.testing.assert_allclose(dbn.solve(problem, 4, init=given).breakpoints, [0.25, 0.5, 0.75], atol=1e-9)
+    np.testing.assert_allclose(
+        dbn.solve(problem, 4, init=given).breakpoints, [0.25, 0.5, 0.75], atol=1e-9
+    )
 
 
 def _wave(frequency, x):
@@ -135,7 +144,12 @@ def test_each_degree_converges_at_its_order(degree):
     errors = []
     for frequency in np.array([1, 2]) * (1.0 + degree**2 / 2):
         source = Partial(_wave, frequency)
-        u = dbn.solve(dbn.DiffusionReaction(frequency**-2, 0.0, source, right=np.sin(frequency)), 40, degree=degree, max_steps=0)
+        u = dbn.solve(
+            dbn.DiffusionReaction(frequency**-2, 0.0, source, right=np.sin(frequency)),
+            40,
+            degree=degree,
+            max_steps=0,
+        )
         errors.append(max_error(u.network, Partial(_wave, frequency)))
     assert np.log2(errors[1] / errors[0]) == pytest.approx(degree + 1, abs=0.3)
 
@@ -151,7 +165,10 @@ class TestLeastSquares:
         def target(kink, x):
             return kink * jnp.abs(x - 0.3) + (1 - kink) * jnp.sign(x - 0.3)
 
-        kink, jump = (dbn.solve(dbn.LeastSquares(Partial(target, part), domain=(-1, 1)), 3) for part in (1.0, 0.0))
+        kink, jump = (
+            dbn.solve(dbn.LeastSquares(Partial(target, part), domain=(-1, 1)), 3)
+            for part in (1.0, 0.0)
+        )
         assert kink.energy < 1e-18 and jump.energy < 1e-8
         np.testing.assert_allclose(jump.breakpoints, 0.3, atol=1e-7)
 
@@ -159,18 +176,28 @@ class TestLeastSquares:
         u = dbn.solve(dbn.LeastSquares(jnp.exp, left=1.0, right=np.e), 100)
         limit = (2.5 * np.expm1(0.4)) ** 2.5 / (720**0.5 * 100**2)
         assert u(0.0) == 1 and u(1.0) == np.e
-        assert l2_error(u.network, jnp.exp) * ((np.e**2 - 1) / 2) ** 0.5 == pytest.approx(limit, rel=0.04)
+        assert l2_error(u.network, jnp.exp) * ((np.e**2 - 1) / 2) ** 0.5 == pytest.approx(
+            limit, rel=0.04
+        )
 
     @pytest.mark.parametrize("solver", [None, dbn.DBN()])
     def test_weighted_samples_match_a_dense_fit(self, solver):
-        problem = dbn.LeastSquares(jax.scipy.special.erf, domain=(0, 3), weight=jnp.exp, samples=200)
+        problem = dbn.LeastSquares(
+            jax.scipy.special.erf, domain=(0, 3), weight=jnp.exp, samples=200
+        )
         uniform, u = (dbn.solve(problem, 6, solver=solver, max_steps=steps) for steps in (0, 100))
         x = 3 * (np.arange(200) + 0.5) / 200
-        design = np.column_stack([np.ones(200), np.maximum(x[:, None] - np.asarray(u.network.nodes[:-1]), 0)])
+        design = np.column_stack(
+            [np.ones(200), np.maximum(x[:, None] - np.asarray(u.network.nodes[:-1]), 0)]
+        )
         squares = np.linalg.lstsq(design * np.exp(x / 2)[:, None], erf(x) * np.exp(x / 2))[1][0]
-        assert u.energy == pytest.approx(3 * squares / 400, rel=1e-7) and u.energy < uniform.energy / 3
+        assert (
+            u.energy == pytest.approx(3 * squares / 400, rel=1e-7) and u.energy < uniform.energy / 3
+        )
 
     def test_a_weight_may_vanish_on_a_stretch(self):
-        u = dbn.solve(dbn.LeastSquares(jnp.square, weight=lambda x: jnp.where(x < 0.5, 0.0, 1.0)), 6)
+        u = dbn.solve(
+            dbn.LeastSquares(jnp.square, weight=lambda x: jnp.where(x < 0.5, 0.0, 1.0)), 6
+        )
         x = np.linspace(0.5, 1, 101)
         assert np.max(np.abs(u(x) - x**2)) < 4e-3 and np.isfinite(u.network.values).all()

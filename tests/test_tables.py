@@ -34,7 +34,10 @@ def workbook(*sheets):
 
 SAVED_AS = {
     "clean": CLEAN,
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")
+    },
     "Western code page": f"Température à 20 °C\n{CLEAN}".encode("cp1252"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
@@ -53,9 +56,12 @@ SAVED_AS = {
     "empty rows and columns": CLEAN.replace("\n", ",,\n,,,\n"),
     "upper case": CLEAN.upper(),
     "a footer": CLEAN + "Total,1207\nSource: ours, 2020\n",
-    "row names": "time,load\n" + "".join(f'"{n}",{line}\n' for n, line in enumerate(BODY.split(), 1)),
+    "row names": "time,load\n"
+    + "".join(f'"{n}",{line}\n' for n, line in enumerate(BODY.split(), 1)),
     "an index": ",time,load\n" + "".join(f"{n},{line}\n" for n, line in enumerate(BODY.split())),
-    "xlsx": workbook([["Title"], [], [None, "time", "load"], *([None, x, y] for x, y in zip(X, Y, strict=True))]),
+    "xlsx": workbook(
+        [["Title"], [], [None, "time", "load"], *([None, x, y] for x, y in zip(X, Y, strict=True))]
+    ),
 }
 
 
@@ -72,21 +78,43 @@ def test_no_header(read):
 
 
 def test_skipped_rows_are_counted_with_their_reason(read):
-    series = read("time,load\n0.1,NA\n" + BODY + "5,\n6,***\n7,broken\ntime,load\n8,-999\n", missing=("-999.0",))
+    series = read(
+        "time,load\n0.1,NA\n" + BODY + "5,\n6,***\n7,broken\ntime,load\n8,-999\n",
+        missing=("-999.0",),
+    )
     assert series.columns["y"].tolist() == Y
-    assert series.skipped == {"a missing value": [2, 8, 9, 12], "text in place of a value": [10], "the names again": [11]}
+    assert series.skipped == {
+        "a missing value": [2, 8, 9, 12],
+        "text in place of a value": [10],
+        "the names again": [11],
+    }
 
 
 @pytest.mark.parametrize(
     ("form", "options"),
     [
-        *((form, {}) for form in ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%m/%d/%Y", "%d-%b-%y", '"%B %d, %Y"', "%Y%m%d", "%Y-%m-%dT01:00+01:00", "%d/%m/%Y 12:00 AM")),
+        *(
+            (form, {})
+            for form in (
+                "%Y-%m-%d",
+                "%Y/%m/%d",
+                "%d.%m.%Y",
+                "%m/%d/%Y",
+                "%d-%b-%y",
+                '"%B %d, %Y"',
+                "%Y%m%d",
+                "%Y-%m-%dT01:00+01:00",
+                "%d/%m/%Y 12:00 AM",
+            )
+        ),
         ("%d/%m/%y", {"date_order": "dmy"}),
     ],
 )
 def test_dates(read, form, options):
     days = [datetime.date(2020, 1, 2), datetime.date(2020, 3, 14), datetime.date(2021, 12, 1)]
-    series = read("day,level\n" + "".join(f"{day:{form}},{n}\n" for n, day in enumerate(days)), **options)
+    series = read(
+        "day,level\n" + "".join(f"{day:{form}},{n}\n" for n, day in enumerate(days)), **options
+    )
     np.testing.assert_array_equal(series.columns["x"], np.array(days, "datetime64[us]"))
 
 

@@ -18,8 +18,12 @@ FAMILIES = {
     "layers": lambda: [gallery.layers(nu) for nu in EPSILONS[1:8]],
     "singular": lambda: [gallery.singular()],
     "interface": lambda: [gallery.interface(k) for k in (10, 1e3, 1e6)],
-    "constant": lambda: [make(e) for make in (gallery.t1, gallery.boundary_layers) for e in (*EPSILONS, 1e-12)],
-    "cosine": lambda: [make(e) for make in (gallery.t11, gallery.t12, gallery.t13, gallery.t14) for e in EPSILONS],
+    "constant": lambda: [
+        make(e) for make in (gallery.t1, gallery.boundary_layers) for e in (*EPSILONS, 1e-12)
+    ],
+    "cosine": lambda: [
+        make(e) for make in (gallery.t11, gallery.t12, gallery.t13, gallery.t14) for e in EPSILONS
+    ],
     "t9": lambda: [gallery.t9()],
     "t21": lambda: [gallery.t21(e) for e in EPSILONS],
     "bratu": lambda: [gallery.bratu()],
@@ -43,7 +47,9 @@ def test_a_layer_that_hides_behind_a_kink_or_a_flux_is_found():
     def exact(x):
         return kinked(x) + 1e-6 * (jnp.exp(-kinked(x) / 1e-6) - jnp.exp(-x / 1e-6))
 
-    u = dbn.solve(dbn.DiffusionReaction(1e-12, 1.0, kinked, left=dbn.Neumann(0), right=0.75), tol=1e-8)
+    u = dbn.solve(
+        dbn.DiffusionReaction(1e-12, 1.0, kinked, left=dbn.Neumann(0), right=0.75), tol=1e-8
+    )
     assert max_error(u.network, exact) <= 1e-8
 
 
@@ -57,7 +63,9 @@ def test_flux_and_integrals():
     flux = 5 * i1e(5.0) / i0e(5.0)
     np.testing.assert_allclose(u.flux, [0, flux], atol=1e-10)
     np.testing.assert_allclose(u.integrate(lambda x, u: 25 * x * u), flux, rtol=1e-9)
-    np.testing.assert_allclose(dbn.solve(gallery.boundary_layers(1e-12).problem).flux, [1e-6, -1e-6], rtol=1e-7)
+    np.testing.assert_allclose(
+        dbn.solve(gallery.boundary_layers(1e-12).problem).flux, [1e-6, -1e-6], rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize(("mu", "slope"), [(5, 0.0457504614063), (10, 3.58337784631e-4)])
@@ -71,7 +79,12 @@ def _barrier(epsilon, x, u):
 
 @pytest.mark.parametrize("epsilon", [1e-2, 1e-4])
 def test_a_barrier_is_not_crossed(epsilon):
-    u = dbn.solve(dbn.DiffusionReaction(domain=(-2, 2), left=0.5, right=0.5, reaction=Partial(_barrier, epsilon)), tol=1e-8)
+    u = dbn.solve(
+        dbn.DiffusionReaction(
+            domain=(-2, 2), left=0.5, right=0.5, reaction=Partial(_barrier, epsilon)
+        ),
+        tol=1e-8,
+    )
     assert np.min(u(np.linspace(-2, 2, 4001))) == pytest.approx(epsilon, rel=1e-3)
 
 
@@ -81,7 +94,9 @@ def _saturating(rate, constant, x, u):
 
 @pytest.mark.parametrize(("rate", "constant"), [(1.0, 1.0), (100.0, 1e-2), (1e4, 1e-3)])
 def test_michaelis_menten_keeps_its_first_integral(rate, constant):
-    problem = dbn.DiffusionReaction(left=dbn.Neumann(0), right=1.0, reaction=Partial(_saturating, rate, constant))
+    problem = dbn.DiffusionReaction(
+        left=dbn.Neumann(0), right=1.0, reaction=Partial(_saturating, rate, constant)
+    )
     u = dbn.solve(problem, tol=1e-8)
     ends = np.array([u(0.0), 1.0])
     potential = rate * (ends - constant * np.log(constant + ends))
@@ -95,7 +110,13 @@ def _boltzmann(x, u):
 @pytest.mark.parametrize("wall", [1.0, 10.0, 25.0])
 def test_poisson_boltzmann_needs_no_guess(wall):
     u = dbn.solve(dbn.DiffusionReaction(1e-4, left=wall, reaction=_boltzmann), tol=1e-8)
-    assert max_error(u.network, Partial(lambda w, x: 4 * jnp.arctanh(jnp.tanh(w / 4) * jnp.exp(-100 * x)), wall)) <= 1e-8
+    assert (
+        max_error(
+            u.network,
+            Partial(lambda w, x: 4 * jnp.arctanh(jnp.tanh(w / 4) * jnp.exp(-100 * x)), wall),
+        )
+        <= 1e-8
+    )
 
 
 def test_bratu_without_a_solution_says_so():
@@ -110,7 +131,9 @@ def test_a_reaction_that_is_not_finite_says_where():
 
 def test_a_tolerance_out_of_reach_gives_the_accuracy_reached():
     u = dbn.solve(gallery.exponential().problem, tol=1e-19, throw=False)
-    assert not u.success and u.error_estimate < 1e-12 and f"{float(u.error_estimate):.3g}" in u.message
+    assert (
+        not u.success and u.error_estimate < 1e-12 and f"{float(u.error_estimate):.3g}" in u.message
+    )
     with pytest.raises(dbn.SolveError, match="error reached"):
         dbn.solve(gallery.boundary_layers(1e-2).problem, 4, tol=1e-6)
 

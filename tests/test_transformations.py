@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import ROOT
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jax_dbn as dbn
 from jax_dbn.norms import seminorm_error
@@ -29,7 +29,9 @@ def assert_derivative_matches_differences(with_jacobian, point, step=1e-5):
     """`with_jacobian` returns a Jacobian and the value, so that both come from one program."""
     jacobian = with_jacobian(point)[0]
     for index, shift in enumerate(step * np.eye(point.size)):
-        difference = (with_jacobian(point + shift)[1] - with_jacobian(point - shift)[1]) / (2 * step)
+        difference = (with_jacobian(point + shift)[1] - with_jacobian(point - shift)[1]) / (
+            2 * step
+        )
         np.testing.assert_allclose(jacobian[..., index], difference, rtol=2e-5, atol=1e-7)
 
 
@@ -56,10 +58,14 @@ class TestDerivatives:
 
     def test_forward_mode_with_a_reaction_and_higher_degree(self):
         def solved(p):
-            problem = dbn.DiffusionReaction(right=p[1], reaction=lambda x, u: p[0] * jnp.sinh(p[0] * u))
+            problem = dbn.DiffusionReaction(
+                right=p[1], reaction=lambda x, u: p[0] * jnp.sinh(p[0] * u)
+            )
             return outputs(dbn.solve(problem, 4, degree=2))
 
-        assert_derivative_matches_differences(differentiated(jax.jacfwd, solved), np.array([4.0, 1.0]))
+        assert_derivative_matches_differences(
+            differentiated(jax.jacfwd, solved), np.array([4.0, 1.0])
+        )
 
     def test_second_order_and_exact_sensitivities(self):
         def energy_and_value(p):
@@ -70,7 +76,9 @@ class TestDerivatives:
         assert_derivative_matches_differences(second, np.array([3.0]))
         hessian, gradient = second(np.array([3.0]))
         exact = jax.grad(lambda k: k * jnp.tanh(k) / 2)
-        np.testing.assert_allclose([gradient[0, 0], hessian[0, 0, 0]], [exact(3.0), jax.grad(exact)(3.0)], atol=1e-4)
+        np.testing.assert_allclose(
+            [gradient[0, 0], hessian[0, 0, 0]], [exact(3.0), jax.grad(exact)(3.0)], atol=1e-4
+        )
 
     def test_the_weights_of_a_model_in_least_squares(self):
         with jax.numpy_dtype_promotion("standard"):
@@ -80,12 +88,16 @@ class TestDerivatives:
             target = eqx.tree_at(lambda m: m.layers[0].weight, model, p[:, None])
             return outputs(dbn.solve(dbn.LeastSquares(target, domain=(0, 2), resolution=16), 4))
 
-        assert_derivative_matches_differences(differentiated(jax.jacrev, solved), np.array([2.0, -3.0, 1.0]))
+        assert_derivative_matches_differences(
+            differentiated(jax.jacrev, solved), np.array([2.0, -3.0, 1.0])
+        )
 
     def test_undetermined_and_frozen_breakpoints_stay_still(self):
         def slopes(frozen, p):
             def solved(p):
-                u = dbn.solve(dbn.DiffusionReaction(r=p[0], right=p[1]), 4, freeze_breakpoints=frozen)
+                u = dbn.solve(
+                    dbn.DiffusionReaction(r=p[0], right=p[1]), 4, freeze_breakpoints=frozen
+                )
                 return u.breakpoints, u(0.5)
 
             return jax.jit(jax.jacfwd(solved))(p)
@@ -97,7 +109,9 @@ class TestDerivatives:
 
     def test_reverse_mode_keeps_nothing_from_the_steps(self):
         def stored(steps):
-            backward = jax.eval_shape(lambda k: jax.vjp(lambda k: dbn.solve(fin(k), 8, max_steps=steps).energy, k)[1], 3.0)
+            backward = jax.eval_shape(
+                lambda k: jax.vjp(lambda k: dbn.solve(fin(k), 8, max_steps=steps).energy, k)[1], 3.0
+            )
             return sum(leaf.size for leaf in jax.tree.leaves(backward))
 
         assert stored(3) == stored(3000) > 0
@@ -108,16 +122,27 @@ class TestFailure:
 
     def test_a_bad_member_is_flagged_and_spoils_no_other(self):
         def total(shared):
-            u = jax.vmap(lambda a: dbn.solve(dbn.DiffusionReaction(a, f=shared), 2, throw=False))(self.A)
+            u = jax.vmap(lambda a: dbn.solve(dbn.DiffusionReaction(a, f=shared), 2, throw=False))(
+                self.A
+            )
             middles = u.network.values[:, 1]
             return jnp.sum(jnp.where(u.success, middles, 0)), (u.result, middles)
 
         gradient, (results, middles) = jax.jit(jax.grad(total, has_aux=True))(8.0)
-        assert [dbn.Result(code).name for code in results.tolist()] == ["successful", "a_not_positive", "a_not_finite", "successful"]
+        assert [dbn.Result(code).name for code in results.tolist()] == [
+            "successful",
+            "a_not_positive",
+            "a_not_finite",
+            "successful",
+        ]
         np.testing.assert_allclose([middles[0], middles[3], gradient], [1.0, 0.5, 1.5 / 8])
 
     def test_what_cannot_be_raised_is_nan(self):
-        both = jax.jit(jax.vmap(jax.value_and_grad(lambda a: dbn.solve(dbn.DiffusionReaction(a, f=8.0), 2)(0.5))))(self.A)
+        both = jax.jit(
+            jax.vmap(
+                jax.value_and_grad(lambda a: dbn.solve(dbn.DiffusionReaction(a, f=8.0), 2)(0.5))
+            )
+        )(self.A)
         np.testing.assert_allclose(both, [[1, np.nan, np.nan, 0.5], [-1, np.nan, np.nan, -0.25]])
 
     def test_plain_grad_raises(self):
@@ -128,13 +153,22 @@ class TestFailure:
     def test_a_size_that_is_chosen_cannot_be_traced(self, options):
         with pytest.raises(TypeError, match="jit, vmap or grad"):
             jax.jit(lambda k: dbn.solve(fin(k), **options).energy)(3.0)
+        with pytest.raises(TypeError, match="jit, vmap or grad"):
+            jax.grad(
+                lambda k: dbn.solve(dbn.DiffusionReaction(f=lambda x: k * x), **options).energy
+            )(3.0)
 
 
 @pytest.mark.parametrize("solver", [dbn.JointNewton(), dbn.DBN(), dbn.Optax(optax.adam(1e-3))])
 def test_stepping_by_hand_matches_solve(solver):
     problem = fin(6.0)
-    state, _ = jax.lax.scan(lambda state, _: (solver.step(problem, state), None), solver.init(problem, 8), length=5)
-    by_hand, whole = solver.solution(problem, state), dbn.solve(problem, 8, solver=solver, max_steps=5)
+    state, _ = jax.lax.scan(
+        lambda state, _: (solver.step(problem, state), None), solver.init(problem, 8), length=5
+    )
+    by_hand, whole = (
+        solver.solution(problem, state),
+        dbn.solve(problem, 8, solver=solver, max_steps=5),
+    )
     assert by_hand.stats["num_steps"] == 5
     np.testing.assert_allclose(by_hand.breakpoints, whole.breakpoints, rtol=1e-9)
 
@@ -167,10 +201,14 @@ def test_float32():
     with jax.enable_x64(False):
         case = dbn.gallery.layers(1e-4)
         u = dbn.solve(case.problem, 32)
-        assert u.energy.dtype == np.float32 and seminorm_error(u.network, case.exact) < 1.04 * 0.0691
+        assert (
+            u.energy.dtype == np.float32 and seminorm_error(u.network, case.exact) < 1.04 * 0.0691
+        )
         case = dbn.gallery.boundary_layers(1e-6)
         x = np.linspace(0, 0.01, 1001)
-        np.testing.assert_allclose(dbn.solve(case.problem, tol=1e-4)(x), -np.expm1(-x / 1e-3), atol=1e-4)
+        np.testing.assert_allclose(
+            dbn.solve(case.problem, tol=1e-4)(x), -np.expm1(-x / 1e-3), atol=1e-4
+        )
         with pytest.raises(dbn.SolveError, match="jax_enable_x64"):
             dbn.solve(case.problem, tol=1e-9)
 
@@ -183,29 +221,60 @@ def test_importing_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def test_a_sharded_batch_needs_no_communication():
-    mesh = jax.make_mesh((4,), ("problems",))
-    spec, k = PartitionSpec("problems"), np.linspace(1, 8, 8)
-    sweep = jax.jit(jax.shard_map(jax.vmap(lambda k: dbn.solve(fin(k), 32).energy), mesh=mesh, in_specs=spec, out_specs=spec))
+@pytest.mark.parametrize("layout", ["automatic", "explicit", "by hand"])
+def test_a_sharded_batch_needs_no_communication(layout):
+    def energy(k):
+        return dbn.solve(fin(k), 32).energy
+
+    def exact(k):
+        return k * jnp.tanh(k) / 2
+
+    kind = AxisType.Auto if layout == "automatic" else AxisType.Explicit
+    mesh, spec, k = (
+        jax.make_mesh((4,), ("problems",), (kind,)),
+        PartitionSpec("problems"),
+        np.linspace(1, 8, 8),
+    )
+    sweep, expected = (
+        jax.vmap(f if layout == "explicit" else jax.grad(f)) for f in (energy, exact)
+    )
+    if layout == "by hand":
+        sweep = jax.shard_map(sweep, mesh=mesh, in_specs=spec, out_specs=spec)
     sharded = jax.device_put(k, NamedSharding(mesh, spec))
-    program = sweep.lower(sharded).compile()
-    assert not any(word in program.as_text() for word in ("all-reduce", "all-gather", "collective-permute", "all-to-all"))
-    energies = program(sharded)
-    assert len(energies.sharding.device_set) == 4
-    np.testing.assert_allclose(energies, k * np.tanh(k) / 2, rtol=1e-3)
+    program = jax.jit(sweep).lower(sharded).compile()
+    assert not any(
+        word in program.as_text()
+        for word in ("all-reduce", "all-gather", "collective-permute", "all-to-all")
+    )
+    assert program(sharded).sharding.spec == spec
+    np.testing.assert_allclose(program(sharded), expected(k), rtol=1e-3)
 
 
 def test_two_processes_share_a_sweep():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    script = [sys.executable, ROOT / "examples" / "distributed_sweep.py", "--coordinator", address, "--processes", "2"]
-    workers = [subprocess.Popen([*script, "--process", str(rank)], stdout=subprocess.PIPE, text=True) for rank in (0, 1)]
+    script = [
+        sys.executable,
+        ROOT / "examples" / "distributed_sweep.py",
+        "--coordinator",
+        address,
+        "--processes",
+        "2",
+    ]
+    workers = [
+        subprocess.Popen([*script, "--process", str(rank)], stdout=subprocess.PIPE, text=True)
+        for rank in (0, 1)
+    ]
     try:
-        lines = [line for worker in workers for line in worker.communicate(timeout=300)[0].splitlines()]
+        lines = [
+            line for worker in workers for line in worker.communicate(timeout=300)[0].splitlines()
+        ]
     finally:
         for worker in workers:
             worker.kill()
-    k, energies = np.array([line.split()[2::3] for line in lines if line.startswith("k =")], float).T
+    k, energies = np.array(
+        [line.split()[2::3] for line in lines if line.startswith("k =")], float
+    ).T
     assert [worker.returncode for worker in workers] == [0, 0] and np.unique(k).size == 16
     np.testing.assert_allclose(energies, k * np.tanh(k) / 2, rtol=1e-3)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import as_positive
 from ..corridor import fewest_pieces
 from ..io.exports import c_name, describe, samples, to_c, to_csv
 from ..io.expressions import parse, parse_function, parse_number
 from ..network import Spline, on_host
 from ..norms import deviation, evaluate
-from ..arguments import as_positive
 from ..problems.equations import LeastSquares
 from ..solvers.api import solve
 from .report import Report, aligned, pieces
@@ -68,14 +68,18 @@ def run(flags: argparse.Namespace) -> Report:
     found = deviation(network, target)
     if tol is not None and found.largest > tol * found.size and flags.weight is None:
         raise ValueError(
-            f"The tolerance was not met: the error is {found.largest / found.size:.3g} near x = {found.x:.8g}."
+            f"The tolerance was not met: the error is {found.largest / found.size:.3g} near x "
+            f"= {found.x:.8g}."
         )
     relative = f" ({found.largest / found.size:.3g} of the largest value)" if found.size else ""
     rows = {
         "max error": f"{found.largest:.4g} at x = {found.x:.6g}{relative}",
         "rms error": f"{found.rms:.4g}",
     }
-    heading = f"{' '.join(flags.target.split())} on [{network.nodes[0]:g}, {network.nodes[-1]:g}]: {pieces(network)}"
+    heading = (
+        f"{' '.join(flags.target.split())} on [{network.nodes[0]:g}, {network.nodes[-1]:g}]: "
+        f"{pieces(network)}"
+    )
     x = samples(network, _CSV_POINTS)
 
     def figure() -> Any:

@@ -108,8 +108,13 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_approximate(parser: argparse.ArgumentParser) -> None:
-    parser.description = "Make a look-up table: least squares with --segments (default: 16), the fewest pieces with --tol."
-    parser.epilog = 'example:\n  jax-dbn approximate "x*(1 + erf(x/sqrt(2)))/2" --domain -4 4 --tol 1e-3 --output gelu.c'
+    parser.description = (
+        "Make a look-up table: least squares with --segments (default: 16), the fewest "
+        "pieces with --tol."
+    )
+    parser.epilog = (
+        'example:\n  jax-dbn approximate "tanh(x)" --domain -4 4 --tol 1e-3 --output table.c'
+    )
     parser.add_argument("target", metavar="EXPR", help="a formula in x")
     parser.add_argument("--weight", metavar="EXPR", help="weighs the squared error (default: 1)")
     for end in ("left", "right"):
@@ -132,7 +137,10 @@ def _separator(value: str) -> str:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.description = "Fit connected straight pieces to two columns of a table. A COLUMN is a name, or a number from 1."
+    parser.description = (
+        "Fit connected straight pieces to two columns of a table. A COLUMN is a name, or a "
+        "number from 1."
+    )
     parser.epilog = (
         "example:\n  jax-dbn fit readings.csv --x time --y load --segments 3 --plot fit.png"
     )

@@ -42,7 +42,16 @@ def _build() -> str:
     versions = jax.__version__, jaxlib.__version__, equinox.__version__, platform.python_version()
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     # A program is compiled for one processor, and a home folder may be shared between several.
-    return repr((code, versions, settings, platform.node(), platform.machine(), jax.devices()[0].device_kind))
+    return repr(
+        (
+            code,
+            versions,
+            settings,
+            platform.node(),
+            platform.machine(),
+            jax.devices()[0].device_kind,
+        )
+    )
 
 
 class _Programs:
@@ -66,7 +75,9 @@ class _Programs:
                 with contextlib.suppress(OSError):
                     path.touch()
                 code, inputs, outputs = pickle.loads(body)
-                return serialize_executable.deserialize_and_load(code, inputs, jax.tree.structure(outputs), execution_devices=jax.devices()[:1])
+                return serialize_executable.deserialize_and_load(
+                    code, inputs, jax.tree.structure(outputs), execution_devices=jax.devices()[:1]
+                )
         return None
 
     def _compile(self, path: Path, lower: Callable[[], Lowered]) -> Compiled:
@@ -92,5 +103,7 @@ def configure() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update(_THRESHOLD, 0)
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings(
+        "ignore", message="Error (reading|writing) persistent compilation cache"
+    )
     compiling.store = _Programs(folder / "programs")

@@ -36,7 +36,8 @@ def _settings(flags: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(flags, name) for name in _FLAGS if getattr(flags, name) is not None}
     if flags.file is None and not given:
         raise ValueError(
-            "There is no problem to solve. Give a file, or flags such as --f. See jax-dbn solve --help."
+            "There is no problem to solve. Give a file, or flags such as --f. See jax-dbn "
+            "solve --help."
         )
     settings = {} if flags.file is None else read_settings(flags.file)
     if "segments" in given or "tol" in given:
@@ -50,7 +51,8 @@ def _settings(flags: argparse.Namespace) -> dict[str, Any]:
         for name in given.keys() & {"a", "r", "f"}:
             if any(isinstance(layer, dict) and name in layer for layer in layers):
                 raise ValueError(
-                    f"--{name} cannot override the layers of {flags.file}. Use a parameter and --set."
+                    f"--{name} cannot override the layers of {flags.file}. Use a parameter "
+                    "and --set."
                 )
     for assignment in flags.set:
         name, equals, value = (part.strip() for part in assignment.partition("="))

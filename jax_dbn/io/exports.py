@@ -14,9 +14,12 @@ from ..basis import lobatto
 from ..network import Spline
 
 _C_WORDS = (
-    "auto break case char const continue default do double else enum extern float for goto if inline int long main "
-    "register restrict return short signed sizeof static struct switch typedef union unsigned void volatile while "
-    "abs acos asin atan cbrt ceil cos cosh erf erfc exp floor gamma log log10 log2 pow round sin sinh sqrt tan tanh"
+    "auto break case char const continue default do double else enum extern float for goto "
+    "if inline int long main "
+    "register restrict return short signed sizeof static struct switch typedef union "
+    "unsigned void volatile while "
+    "abs acos asin atan cbrt ceil cos cosh erf erfc exp floor gamma log log10 log2 pow round "
+    "sin sinh sqrt tan tanh"
 )
 
 
@@ -45,7 +48,7 @@ def to_csv(names: Sequence[str], columns: Iterable[Iterable[Any]]) -> str:
 def describe(spline: Spline) -> dict[str, Any]:
     """The keys that the JSON of every command shares."""
     table = {"nodes": spline.nodes, "values": spline.values, "breakpoints": spline.breakpoints}
-    table |= {"segments": spline.segments, "degree": spline.degree}  # type: ignore[dict-item]
+    table |= {"segments": spline.segments, "degree": spline.degree}
     return table | ({"modes": spline.modes} if spline.degree > 1 else {})
 
 
@@ -104,6 +107,7 @@ def to_c(spline: Spline, name: str, note: str, ctype: str = "double") -> str:
         "        long middle = low + (high - low) / 2;\n"
         "        if (x < nodes[middle]) high = middle; else low = middle;\n"
         "    }\n"
-        "    return values[low] + (values[high] - values[low]) * ((x - nodes[low]) / (nodes[high] - nodes[low]));\n"
+        "    return values[low] + (values[high] - values[low]) * ((x - nodes[low]) / "
+        "(nodes[high] - nodes[low]));\n"
         "}\n"
     )

@@ -185,7 +185,8 @@ def _convert(node: ast.expr, names: Mapping[str, Tree], depth: int) -> Tree:
         case ast.Tuple():
             raise ValueError("it holds a stray comma. Write decimals with a point.")
     raise ValueError(
-        "it may hold only numbers, names, arithmetic, comparisons and known functions. Write products with *."
+        "it may hold only numbers, names, arithmetic, comparisons and known functions. Write "
+        "products with *."
     )
 
 

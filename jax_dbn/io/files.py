@@ -1,6 +1,7 @@
 """Read a file of bounded size in any common encoding, and write one whole or not at all."""
 
 import codecs
+import contextlib
 import os
 import secrets
 import sys
@@ -24,16 +25,16 @@ _SAMPLE_BYTES = 100_000
 def read_bytes(path: Where, limit: int) -> bytes:
     """The contents of a file, or of standard input for "-"."""
     too_large = ValueError(f"{path} is larger than the limit of {limit / 1e6:g} MB.")
-    if str(path) == "-":
-        data = sys.stdin.buffer.read(limit + 1)
-    elif os.path.getsize(path) > limit:
+    if str(path) != "-" and os.path.getsize(path) > limit:
         raise too_large
-    else:
-        with open(path, "rb") as file:
-            data = file.read(limit + 1)
-    if len(data) > limit:
-        raise too_large
-    return data
+    data = bytearray()
+    # A pipe has no size to ask for, and may never end.
+    with contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else open(path, "rb") as file:
+        while chunk := file.read(2**20):
+            data += chunk
+            if len(data) > limit:
+                raise too_large
+    return bytes(data)
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:

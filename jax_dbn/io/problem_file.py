@@ -89,7 +89,8 @@ def _table(label: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[
 def _list(label: str, items: Any, length: int | None = None) -> list[Any]:
     if not isinstance(items, list) or length not in (None, len(items)):
         raise ValueError(
-            f"{label} must be a list{f' of {length} numbers' if length else ''}, but it is {items!r}."
+            f"{label} must be a list{f' of {length} numbers' if length else ''}, but it is "
+            f"{items!r}."
         )
     return items
 
@@ -137,7 +138,8 @@ def _condition(label: str, value: Any, parameters: Mapping[str, float]) -> Condi
         or len(call.args) not in counts
     ):
         raise ValueError(
-            f"{label} must be a number, Neumann(g), Robin(k, g) or Penalty(value, gamma), but it is {text!r}."
+            f"{label} must be a number, Neumann(g), Robin(k, g) or Penalty(value, gamma), but "
+            f"it is {text!r}."
         )
     return kind(*(parse_number(label, argument, parameters) for argument in _arguments(text)))
 
@@ -238,14 +240,18 @@ def interpret(settings: dict[str, Any]) -> Statement:
         x for x in numbers("interfaces") if not np.isclose(x, between, 1e-12, 0).any()
     ]
 
-    options = {key: settings[key] for key in ("segments", "degree") if key in settings}
+    options: dict[str, Any] = {
+        key: settings[key] for key in ("segments", "degree") if key in settings
+    }
     if "tol" in settings:
         options["tol"] = parse_number("tol", _text("tol", settings["tol"]), parameters)
     integrals = {
         name: parse_function(name, _text(name, text), ("x", "u"), parameters)
         for name, text in settings.get("integrals", {}).items()
     }
-    labels = {key: str(settings[key]) for key in ("title", "x_label", "u_label") if key in settings}
+    labels: dict[str, str] = {
+        key: str(settings[key]) for key in ("title", "x_label", "u_label") if key in settings
+    }
     return Statement(DiffusionReaction(**stated), options, integrals, labels)
 
 

@@ -197,5 +197,6 @@ def load(path: Where) -> Any:
                 f"{path} is damaged, or is not a saved jax-dbn result: {error}"
             ) from error
     raise ValueError(
-        f"{path} has format version {header['version']}, and this jax-dbn reads up to {VERSION}. Upgrade it: the file is newer."
+        f"{path} has format version {header['version']}, and this jax-dbn reads up to "
+        f"{VERSION}. Upgrade it: the file is newer."
     )

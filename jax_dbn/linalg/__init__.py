@@ -4,6 +4,7 @@ The matrices have one row a neuron. `nodes` holds both ends and the breakpoints,
 relu(x - nodes[i]). Each docstring says where its function loses accuracy.
 """
 
+from ..thomas import Sweep, solve_block_tridiagonal, solve_tridiagonal
 from .neurons import (
     mass_matrix,
     solve_mass,
@@ -11,7 +12,6 @@ from .neurons import (
     stiffness_inverse,
     stiffness_matrix,
 )
-from ..thomas import Sweep, solve_block_tridiagonal, solve_tridiagonal
 from .tridiagonal import Tridiagonal, semiseparable_inverse, semiseparable_matrix, sherman_morrison
 
 __all__ = [

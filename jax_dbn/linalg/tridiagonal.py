@@ -72,7 +72,8 @@ def semiseparable_inverse(
     if not is_traced(minors) and jnp.any(minors == 0):
         raise ValueError(
             "The matrix is singular: its first α or last β is zero, or two neighbouring pairs "
-            f"(α, β) are proportional. See index {min(int(jnp.argmax(minors == 0)), minors.size - 2)}."
+            "(α, β) are proportional. See index "
+            f"{min(int(jnp.argmax(minors == 0)), minors.size - 2)}."
         )
     diagonal = (alpha[2:] * beta[:-2] - alpha[:-2] * beta[2:]) / minors[:-1] / minors[1:]
     return Tridiagonal(diagonal, -1 / minors[1:-1])

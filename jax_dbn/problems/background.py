@@ -121,7 +121,9 @@ class _Screen(eqx.Module):
 def _screen(energy: Energy) -> tuple[_Screen, Status]:
     regions, cells = energy.interfaces.size, min(energy.resolution, _MOST_SCREENED)
     # An interface can stretch the cells beside it by half, so there are that many more.
-    fine = mesh.uniform(energy.joints, int(_FINE_CELLS_EACH * cells) + 8 * regions + (cells if regions else 0))
+    fine = mesh.uniform(
+        energy.joints, int(_FINE_CELLS_EACH * cells) + 8 * regions + (cells if regions else 0)
+    )
     coarse = mesh.uniform(energy.joints, cells + regions)
     left, right = jnp.concatenate([fine[:-1], coarse[:-1]]), jnp.concatenate([fine[1:], coarse[1:]])
     x = _sample_points(energy, left, right)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..control import is_traced
 from ..arguments import as_count, as_number
+from ..control import is_traced
 from .boundary import Condition, as_condition, as_end
 from .energy import Energy
 from .fields import Field, as_field, trace
@@ -160,6 +160,8 @@ Problem = DiffusionReaction | LeastSquares
 def energy_of(problem: Problem, resolution: int | None = None) -> Energy:
     """The functional whose minimum solves the problem."""
     zero = jnp.zeros((), float)
+    a: Field
+    f: Field
     if isinstance(problem, LeastSquares):
         a, r, f = zero, trace("the weight", problem.weight), zero
         target, reaction, samples = trace("the target", problem.target), None, problem.samples

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..network import as_network
 from ..arguments import as_count
+from ..network import as_network
 from ..progress import progress
 from .constraints import Demands
 from .data import Data, as_data
@@ -69,11 +69,13 @@ class _Fitter:
             )
         elif not np.isfinite(ssr):
             raise ValueError(
-                "The sum of squares overflows. Choose units that bring y and the weights nearer to 1."
+                "The sum of squares overflows. Choose units that bring y and the weights "
+                "nearer to 1."
             )
         elif not met:
             raise Contradiction(
-                f"The constraints contradict each other: no fit with {segments} segment{'s' * (segments > 1)} "
+                f"The constraints contradict each other: no fit with {segments} "
+                f"segment{'s' * (segments > 1)} "
                 "was found that passes through those points with those slopes."
             )
         errors = uncertainty(system, constraints, data.weights.sum())
@@ -93,7 +95,8 @@ class _Fitter:
             raise ValueError("There is only a single x, and a line needs two.")
         if self.distinct < (needed := self._needed(segments)):
             raise ValueError(
-                f"There are too few distinct x: {segments} segments need at least {needed}, but there are {self.distinct}."
+                f"There are too few distinct x: {segments} segments need at least {needed}, "
+                f"but there are {self.distinct}."
             )
         most = (
             MAX_COEFFICIENTS // (self.degree + 1)
@@ -185,8 +188,9 @@ def fit(
         if count not in (None, len(demands.bounds) + 1):
             given = "bounds" if breakpoints is None else "breakpoints"
             raise ValueError(
-                f"{count} segments have {count - 1} breakpoints, but {given} holds {len(demands.bounds)}."
-            )  # type: ignore[operator]
+                f"{count} segments have {count - 1} breakpoints, but {given} holds "
+                f"{len(demands.bounds)}."
+            )
         count = len(demands.bounds) + 1
     fitter = _Fitter(data, calendar, demands, degree)
     return (

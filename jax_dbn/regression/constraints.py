@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..control import is_traced
 from ..arguments import as_count, as_number
+from ..control import is_traced
 from .data import Data, Vector, as_numbers
 from .dates import Calendar, duration_in_days
 
@@ -118,7 +118,8 @@ class Demands:
                 or np.any((points < ranges[:, 0]) | (points > ranges[:, 1]))
             ):
                 raise ValueError(
-                    "breakpoints and bounds contradict each other: each breakpoint must lie within its pair."
+                    "breakpoints and bounds contradict each other: each breakpoint must lie "
+                    "within its pair."
                 )
             ranges = np.stack([points, points], axis=1)
 
@@ -135,7 +136,8 @@ class Demands:
             )
         if slopes is not None and not isinstance(slopes, Mapping):
             raise TypeError(
-                f"slopes must map a segment's index to its slope, as in {{0: 0.0}}, but it is {slopes!r}."
+                f"slopes must map a segment's index to its slope, as in {{0: 0.0}}, but it is "
+                f"{slopes!r}."
             )
         if slopes and degree > 1:
             raise ValueError(f"slopes needs degree 1: a piece of degree {degree} has no one slope.")
@@ -160,7 +162,8 @@ class Demands:
         """The constraints for this count. It raises if they cannot all hold."""
         if segments < self.fewest_segments:
             raise ValueError(
-                f"slopes needs at least {self.fewest_segments} segments, counted from 0, but there are {segments}."
+                f"slopes needs at least {self.fewest_segments} segments, counted from 0, but "
+                f"there are {segments}."
             )
         slopes = np.full(segments, np.nan)
         for index, slope in self.slopes.items():

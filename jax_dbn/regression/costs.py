@@ -179,5 +179,5 @@ class Costs(eqx.Module):
 
 
 def _stiffness(eps: float) -> float:
-    """The search holds pins and slopes by a penalty that leaves it most of its digits. The final fit holds them exactly."""
+    """A penalty on pins and slopes that leaves the search most digits. The final fit is exact."""
     return eps**-0.35

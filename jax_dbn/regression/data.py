@@ -52,13 +52,12 @@ def as_numbers(name: str, values: Any) -> Vector:
         return jnp.asarray(values, float)
     try:
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O":
             # pandas marks a gap with an object that is no number.
-            array = np.where(
-                [type(v).__name__ == "NAType" for v in array.ravel()], None, array.ravel()
-            ).reshape(array.shape)
+            entries = [None if type(v).__name__ == "NAType" else v for v in array.flat]
+            array = np.array(entries, object).reshape(array.shape)
         if array.dtype.kind not in "cmMUS":
             return array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
@@ -75,7 +74,8 @@ def _as_column(name: str, values: Any) -> Vector:
         return column[:, 0]
     if column.ndim != 1:
         raise ValueError(
-            f"{name} must be one column, but its shape is {column.shape}. For many series, use jax.vmap."
+            f"{name} must be one column, but its shape is {column.shape}. For many series, "
+            "use jax.vmap."
         )
     return column
 
@@ -109,7 +109,8 @@ def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Cal
         if name == "weights":
             if np.any(negative := column < 0):
                 raise ValueError(
-                    f"weights must not be negative, but weights[{np.argmax(negative)}] is {column[np.argmax(negative)]}."
+                    f"weights must not be negative, but weights[{np.argmax(negative)}] is "
+                    f"{column[np.argmax(negative)]}."
                 )
             used &= column > 0
     if not used.any():
@@ -121,6 +122,7 @@ def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Cal
 
 def _sorted(columns: dict[str, Vector], drop_missing: bool) -> Data:
     x = columns["x"]
+    order: Vector | None
     if is_traced(x):
         order = jnp.argsort(jax.lax.stop_gradient(x))
     else:

@@ -11,10 +11,9 @@ _DAY = np.timedelta64(86_400, "s")
 
 def as_dates(values: Any) -> np.ndarray | None:
     """The values as `datetime64`, or `None` if they are no dates. Those with a time zone become UTC."""
-    if hasattr(values, "to_timestamp") or hasattr(getattr(values, "dt", None), "to_timestamp"):
+    if str(getattr(values, "dtype", "")).startswith("period"):
         # pandas periods, such as months, stand for their first moment.
-        if str(getattr(values, "dtype", "period")).startswith("period"):
-            values = getattr(values, "dt", values).to_timestamp()
+        values = getattr(values, "dt", values).to_timestamp()
     try:
         array = np.asarray(values)
     except ValueError:

@@ -35,8 +35,8 @@ def fit_figure(
         "linewidths": 0,
         "rasterized": x.size > 5000,
     }
-    top.scatter(fit.as_x(x), y, label="data", **dots)  # type: ignore[arg-type]
-    bottom.scatter(fit.as_x(x), y - fit.network(x), **dots)  # type: ignore[arg-type]
+    top.scatter(fit.as_x(x), y, label="data", **dots)
+    bottom.scatter(fit.as_x(x), y - fit.network(x), **dots)
     bottom.axhline(0, color=LINE, linewidth=1)
 
     curve, nodes = np.union1d(dense_points(fit.network), fit.network.nodes), fit.network.nodes

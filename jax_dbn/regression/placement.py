@@ -1,13 +1,12 @@
 """Run the search on data of any size: on coarse cells first, then on cells that close in."""
 
-import contextlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compiling import is_transformed
+from ..compiling import at_once
 from .cells import distinct_rows, frame_of, gather, landmarks
 from .constraints import Constraints
 from .costs import Rules
@@ -53,10 +52,7 @@ class Placer:
         if self.xp is jnp:
             return search(*arguments)
         # Known data are searched at once and in 64 bits, even while the caller is being traced.
-        with (
-            jax.core.eval_context() if is_transformed() else contextlib.nullcontext(),
-            jax.enable_x64(True),
-        ):
+        with at_once(), jax.enable_x64(True):
             return np.asarray(search(*arguments))
 
     def nodes(self, constraints: Constraints) -> Vector:

@@ -30,9 +30,8 @@ def _number(value: Any, error: float = np.inf) -> str:
             if error > 1e-5
             else "us"
         )
-        return str(
-            np.datetime_as_string(value + (np.timedelta64(12, "h") if unit == "D" else 0), unit)
-        )  # type: ignore[call-overload]
+        rounded = value + np.timedelta64(12 if unit == "D" else 0, "h")
+        return str(rounded.astype(f"datetime64[{unit}]"))
     needed = np.log10(abs(value) / error) + 2 if 0 < error < abs(value) < np.inf else 0
     return f"{value + 0.0:.{int(np.clip(needed, 6, 12))}g}"
 
@@ -96,7 +95,7 @@ def _notes(fit: "Fit") -> list[str]:
         notes.append("Slopes are per day, and the errors of breakpoints are in days.")
     return [
         *notes,
-        "Errors and p (slope = 0) assume this count, and independent noise of variance 1/weight times a constant.",
+        "Errors, and p for a slope of 0, assume this count and independent noise.",
     ]
 
 

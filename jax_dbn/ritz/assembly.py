@@ -7,9 +7,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..basis import gram
 from ..control import precision
-from ..thomas import solve_chain
 from ..network import Spline
 from ..problems.boundary import End
+from ..thomas import solve_chain
 from .sampling import Sampled
 
 

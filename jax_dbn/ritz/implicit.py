@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..control import precision
+from ..control import per_device, precision
 from ..mesh import interpolate
 from ..network import Spline
 from ..problems.energy import Energy
 from ..results import Result, check
-from .sampling import Discretisation
 from .assembly import add_at_nodes
 from .iterate import assess, best_values
 from .motion import hessian, kinks, springs
 from .reaction import newton_step
+from .sampling import Discretisation
 
 # Breakpoints count as converged if a Newton step would gain no more than this part of the error.
 _CONVERGED = 1e-6
@@ -108,4 +108,4 @@ def attach(energy: Energy, found: Found, movable: Array | None, ok: Array, poiso
             _tangent(eqx.combine(arrays, counts, static), guarded(tangents[0]), found, movable)
         )
 
-    return attached(arrays, counts, found, movable, ok)
+    return attached(per_device(arrays), counts, found, movable, ok)

@@ -97,7 +97,9 @@ def _inner_energies(sampled: Sampled, spline: Spline) -> Float[Array, " n"]:
 def _end_energies(energy: Energy, spline: Spline) -> Float[Array, " n"]:
     index = jnp.arange(spline.segments)
     first = jnp.where(index == 0, energy.left.energy(spline.values[0]), 0)
-    return first + jnp.where(index == spline.segments - 1, energy.right.energy(spline.values[-1]), 0)
+    return first + jnp.where(
+        index == spline.segments - 1, energy.right.energy(spline.values[-1]), 0
+    )
 
 
 def segment_energies(mesh: Discretisation, spline: Spline) -> Float[Array, " n"]:

@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..basis import shapes
-from ..thomas import Sweep, solve_block_tridiagonal
 from ..problems.energy import Energy
 from ..problems.fields import sample
+from ..thomas import Sweep, solve_block_tridiagonal
 from .assembly import add_at_nodes, eliminate_modes
 from .iterate import Iterate
 

@@ -59,8 +59,10 @@ def _past_a_pole(energy: Energy, x: Array, u: Array, v: Array) -> Array:
         halves = (near, middle, near_rate, rate), (middle, far, rate, far_rate)
         return count + 1, *(jnp.where(early, a, b) for a, b in zip(*halves, strict=True))
 
-    start = jnp.array(0), u, v, first[0], last[0]
-    *_, near_rate, far_rate = while_loop(lambda s: jnp.any(suspect) & (s[0] < _BISECTIONS), bisect, start)
+    start: tuple[Array, ...] = jnp.array(0), u, v, first[0], last[0]
+    *_, near_rate, far_rate = while_loop(
+        lambda s: jnp.any(suspect) & (s[0] < _BISECTIONS), bisect, start
+    )
     return suspect & ~(jnp.abs(far_rate - near_rate) < jnp.abs(last[0] - first[0]))
 
 
@@ -81,7 +83,9 @@ def _step_length(sampled: Sampled, spline: Spline, step: Spline, used_slope: Arr
         """The energy's slope there over the rate of its first fall. NaN where the step is unsafe."""
         new_rate, new_slope = energy.react(rule.points, u + length * change)
         bend = jnp.sum(rule.weights * (new_rate - rate - length * used_slope * change) * change)
-        unsafe = _fell(u, (rate, slope), u + length * change, (new_rate, new_slope)) | ~jnp.isfinite(new_slope)
+        unsafe = _fell(
+            u, (rate, slope), u + length * change, (new_rate, new_slope)
+        ) | ~jnp.isfinite(new_slope)
         return jnp.where(jnp.any(unsafe & (rule.weights > 0)), jnp.nan, length - 1 + bend / descent)
 
     def search(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -1,7 +1,7 @@
 """An energy's data at the quadrature points of a mesh, whole or a block of segments at a time."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -49,7 +49,9 @@ class Discretisation:
     def whole(self) -> Sampled:
         return _sampled(self.energy, self.nodes, self.edges, self.degree)
 
-    def per_segment(self, integrals: Callable[[Sampled, Spline], Integrals], spline: Spline | None = None) -> Integrals:
+    def per_segment(
+        self, integrals: Callable[[Sampled, Spline], Integrals], spline: Spline | None = None
+    ) -> Integrals:
         """Apply a function that returns arrays with one entry a segment along their last axis."""
         spline = polyline(self.nodes, self.nodes, self.degree) if spline is None else spline
         count = spline.segments
@@ -62,11 +64,15 @@ class Discretisation:
         modes = jnp.pad(spline.modes, ((0, 0), padding))
 
         def block(start: Array) -> Any:
+            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, axis=-1)
             part = Spline(
-                *(jax.lax.dynamic_slice_in_dim(v, start, size + 1) for v in (nodes, values)),
-                jax.lax.dynamic_slice_in_dim(modes, start, size, axis=1),
+                cut(nodes, slice_size=size + 1),
+                cut(values, slice_size=size + 1),
+                cut(modes, slice_size=size),
             )
-            edges = None if self.edges is None else jnp.clip(self.edges, part.nodes[0], part.nodes[-1])
+            edges = (
+                None if self.edges is None else jnp.clip(self.edges, part.nodes[0], part.nodes[-1])
+            )
             return integrals(_sampled(self.energy, part.nodes, edges, self.degree), part)
 
         def joined(stacked: Array) -> Array:

@@ -10,20 +10,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import mesh
-from ..compiling import compiled
-from ..control import is_traced, while_loop
-from ..thomas import solve_chain
-from ..network import Spline, polyline
 from ..arguments import as_count, as_positive
+from ..compiling import compiled
+from ..control import while_loop
+from ..network import Spline, polyline
 from ..problems.equations import LeastSquares, Problem, energy_of
 from ..problems.fields import sample
 from ..results import Result
 from ..ritz.assembly import add_at_nodes
+from ..ritz.estimate import estimate
 from ..ritz.task import Task
 from ..solution import Solution, failed, without_padding
+from ..thomas import solve_chain
 from .base import Start, conclude, make_task
 from .dbn import DBN, Blockwise
-from .request import MAX_SEGMENTS, Init, as_init, as_segments, check_samples
+from .request import MAX_SEGMENTS, Init, as_init, as_segments, check_samples, check_untraced
 
 # The mesh is padded to this size, or to a power of _GROWTH times it, and only those compile.
 _FIRST_SIZE, _GROWTH = 64, 8
@@ -111,7 +112,7 @@ def _stage(
         )
         memory, _, steps, _ = while_loop(lambda state: ~state[3], advance, start)
         best = memory.best
-    return conclude(energy, task, best, steps, frozen=True), *indicators(task, best.spline)
+    return conclude(task, best, estimate(task, best.spline), steps), *indicators(task, best.spline)
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
@@ -151,8 +152,7 @@ class Refiner(eqx.Module):
         """The solution at each size in turn. `max_steps` limits the dBN steps at each."""
         segments = as_segments(problem, segments)
         check_samples(problem, segments, 1)
-        if is_traced((problem, init)):
-            raise self._untraceable()
+        check_untraced(problem, init)
         limit = self.max_segments
         if isinstance(problem, LeastSquares) and problem.samples is not None:
             limit = min(limit, problem.samples - 1)
@@ -166,11 +166,9 @@ class Refiner(eqx.Module):
         }
         while True:
             padded = None if guess is None else _padded(guess)
-            solution, local, estimator = _stage(
+            solution, indicated, estimator = _stage(
                 problem, self._mover, _padded(nodes), padded, steps, cells or problem.resolution
             )
-            if is_traced(solution):
-                raise self._untraceable()
             for name, value in zip(
                 history,
                 (nodes.size - 1, estimator, solution.energy, solution.stats["num_steps"]),
@@ -184,7 +182,7 @@ class Refiner(eqx.Module):
                 return
 
             nodes, values = np.asarray(solution.network.nodes), np.asarray(solution.network.values)
-            local, middles = np.asarray(local)[: nodes.size - 1], (nodes[1:] + nodes[:-1]) / 2
+            local, middles = np.asarray(indicated)[: nodes.size - 1], (nodes[1:] + nodes[:-1]) / 2
             # Equal indicators must all count as reaching their rounded mean.
             marked = (local >= np.mean(local) * (1 - 1e-6)) & (
                 np.diff(nodes) > 64 * np.spacing(np.abs(middles))
@@ -203,11 +201,6 @@ class Refiner(eqx.Module):
                 finer,
                 None if guess is None else np.interp(finer, nodes, values).astype(nodes.dtype),
             )
-
-    def _untraceable(self) -> TypeError:
-        return TypeError(
-            f"{type(self).__name__} chooses its size, so it cannot run under jit, vmap or grad. Use DBN()."
-        )
 
 
 def _first_nodes(

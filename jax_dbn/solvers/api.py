@@ -1,6 +1,5 @@
 """`solve`, the one way in."""
 
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,17 +8,21 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..compiling import compiled
+from ..arguments import as_count, as_positive
+from ..compiling import at_once, compiled
 from ..control import is_traced
 from ..network import Spline
-from ..arguments import as_count, as_positive
+from ..problems.energy import Energy
 from ..problems.equations import MAX_RESOLUTION, Problem, energy_of
 from ..results import Result, SolveError
+from ..ritz.estimate import estimate
+from ..ritz.task import Task
+from ..sharding import locally
 from ..solution import Solution, failed
 from .adaptive import Refiner
-from .base import Solver, conclude
+from .base import Solver, conclude, without_derivatives
 from .newton import JointNewton
-from .request import Init, as_init, as_segments, check_problem, check_samples
+from .request import Init, as_init, as_segments, check_problem, check_samples, check_untraced
 from .tolerance import solve_to_tolerance
 
 
@@ -58,7 +61,8 @@ def solve(
     check_problem(problem)
     if solver is not None and not isinstance(solver, Solver | Refiner):
         raise TypeError(
-            f"solver must be DBN(), AdBN(tol), AFEM(tol), Optax(optimizer) or None, but it is {solver!r}."
+            "solver must be DBN(), AdBN(tol), AFEM(tol), Optax(optimizer) or None, but it is "
+            f"{solver!r}."
         )
     limit = None if tol is None else as_positive("tol", tol)
     steps = (
@@ -76,41 +80,65 @@ def solve(
     ):
         degree = start.degree
 
-    if segments is None:
-        if solver is not None:
-            raise ValueError(
-                f"{type(solver).__name__} needs segments. To solve to a tolerance, leave out solver."
-            )
-        solution = _resolving(
-            problem, lambda cells: solve_to_tolerance(problem, limit, degree, start, steps, cells)
-        )
-    elif isinstance(solver, Refiner):
-        if degree not in (None, 1):
-            raise ValueError(
-                f"{type(solver).__name__} needs degree 1. For degree {degree}, leave out solver."
-            )
-        refine = partial(solver.refinements, problem, segments, init=start, max_steps=max_steps)
-        solution = _resolving(problem, lambda cells: deque(refine(cells=cells), maxlen=1)[0])
-        if limit is not None and solution.success and not solution.error_estimate <= limit:
-            network = solution.network
-            solution = failed(
-                solution, Result.size_limit, network.segments, solution.error_estimate
-            )
-    else:
+    if segments is not None and not isinstance(solver, Refiner):
         method, size = solver or JointNewton(), as_segments(problem, segments)
         order = method.checked_degree(degree, size)
         check_samples(problem, size, order)
         steps = np.asarray(method.default_steps) if steps is None else steps
-        options = bool(freeze_breakpoints), bool(throw)
-        solution = _resolving(
+        fixed = partial(
+            _solve,
             problem,
-            lambda cells: _solve(
-                problem, method, size, order, limit, start, steps, cells, *options
-            ),
+            method,
+            size,
+            order,
+            limit,
+            start,
+            steps,
+            bool(freeze_breakpoints),
+            bool(throw),
         )
+        solution = _resolving(problem, fixed)
+    else:
+        check_untraced(problem, limit, start)
+        with at_once():
+            solution = _resolving(
+                problem, _growing(problem, segments, limit, degree, solver, start, steps)
+            )
     if throw and not is_traced(solution.status.code) and not solution.success:
         raise SolveError(solution.message)
     return solution
+
+
+def _growing(
+    problem: Problem,
+    segments: int | None,
+    tol: Any,
+    degree: int | None,
+    solver: Any,
+    init: Init,
+    max_steps: Any,
+) -> Callable[[int], Solution]:
+    """A solve that chooses its own size, as a function of the number of background cells."""
+    if solver is None:
+        return partial(solve_to_tolerance, problem, tol, degree, init, max_steps)
+    if segments is None:
+        raise ValueError(
+            f"{type(solver).__name__} needs segments. To solve to a tolerance, leave out solver."
+        )
+    if degree not in (None, 1):
+        raise ValueError(
+            f"{type(solver).__name__} needs degree 1. For degree {degree}, leave out solver."
+        )
+
+    def refine(cells: int) -> Solution:
+        *_, last = solver.refinements(
+            problem, segments, init=init, max_steps=max_steps, cells=cells
+        )
+        if tol is not None and last.success and not last.error_estimate <= tol:
+            return failed(last, Result.size_limit, last.network.segments, last.error_estimate)
+        return last
+
+    return refine
 
 
 def _resolving(problem: Problem, attempt: Callable[[int], Solution]) -> Solution:
@@ -137,12 +165,22 @@ def _solve(
     tol: Array | None,
     init: Init,
     max_steps: Array,
-    cells: int,
     frozen: bool,
     poison: bool,
+    cells: int,
 ) -> Solution:
     energy = energy_of(problem, cells)
-    state = solver.run(energy, solver.prepare(energy, segments, degree, init), max_steps)
-    task = state.task(energy)
-    best = solver.best(task, state.memory)
-    return conclude(energy, task, best, state.steps, tol=tol, frozen=frozen, poison=poison)
+
+    def search(
+        energy: Energy, solver: Solver[Any], init: Init, max_steps: Array
+    ) -> tuple[Any, ...]:
+        state = solver.run(energy, solver.prepare(energy, segments, degree, init), max_steps)
+        task = state.task(energy)
+        best = solver.best(task, state.memory)
+        return state.background, state.anchors, best, estimate(task, best.spline), state.steps
+
+    background, anchors, best, judged, steps = locally(
+        search, *without_derivatives((energy, solver, init, max_steps))
+    )
+    task = Task(energy, background, anchors, degree)
+    return conclude(task, best, judged, steps, tol=tol, frozen=frozen, poison=poison)

@@ -178,18 +178,16 @@ def unevaluated(task: Task, start: Start) -> Iterate:
 
 
 def conclude(
-    energy: Energy,
     task: Task,
     iterate: Iterate,
+    judged: Estimate,
     steps: Array,
     *,
     tol: ArrayLike | None = None,
     frozen: bool = False,
     poison: bool = False,
-    judged: Estimate | None = None,
 ) -> Solution:
-    """Judge an iterate, and give it derivatives. With `poison`, a failure turns its numbers to NaN."""
-    judged = estimate(task, iterate.spline) if judged is None else judged
+    """An iterate as a solution, with derivatives in the task's energy. With `poison`, a failure is NaN."""
     status = first_failure(task.background.status, iterate.status, judged.status)
     if tol is not None:
         status = first_failure(
@@ -197,7 +195,7 @@ def conclude(
         )
     found = Found(iterate.spline, iterate.energy, iterate.flux, task.background.edges)
     found = attach(
-        energy, found, None if frozen else task.movable(iterate.nodes), status.ok, poison
+        task.energy, found, None if frozen else task.movable(iterate.nodes), status.ok, poison
     )
     error = judged.error
     if poison:
@@ -226,4 +224,8 @@ def _step(solver: Solver[Memory], problem: Problem, state: State[Memory]) -> Sta
 def _solution(solver: Solver[Memory], problem: Problem, state: State[Memory]) -> Solution:
     energy = energy_of(problem)
     task = state.task(energy)
-    return conclude(energy, task, solver.best(task, state.memory), state.steps)
+    best = solver.best(task, state.memory)
+    judged = estimate(task, best.spline)
+    return conclude(
+        Task(energy, state.background, state.anchors, state.degree), best, judged, state.steps
+    )

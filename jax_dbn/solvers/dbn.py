@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .. import mesh
-from ..control import select, switch, while_loop
-from ..thomas import solve_chain
-from ..network import add_neurons
 from ..arguments import as_positive
+from ..control import select, switch, while_loop
+from ..network import add_neurons
 from ..problems.energy import Energy
 from ..ritz.iterate import Iterate, segment_energies
 from ..ritz.motion import Kinks, kinks
 from ..ritz.task import Task
+from ..thomas import solve_chain
 from .base import Solver, Start, unevaluated
 
 # A new midpoint gains this part of what a segment's missing modes would.
@@ -94,7 +94,11 @@ def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
     scores = jnp.where(jnp.diff(nodes) > 0, scores, -1)
     turn = jnp.maximum(jnp.cumsum(idle) - 1, 0)
     # One idle neuron is the usual case, and needs no sorting.
-    chosen = switch(turn[-1] > 0, lambda: jnp.zeros_like(turn) + jnp.argmax(scores), lambda: jnp.argsort(-scores)[turn])
+    chosen = switch(
+        turn[-1] > 0,
+        lambda: jnp.zeros_like(turn) + jnp.argmax(scores),
+        lambda: jnp.argsort(-scores)[turn],
+    )
     return (nodes[chosen] + nodes[chosen + 1]) / 2
 
 

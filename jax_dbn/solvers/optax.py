@@ -16,8 +16,8 @@ from ..ritz.iterate import Iterate, assess, segment_energies
 from ..ritz.task import Task
 from .base import Solver, Start
 
-# It has run wild once J has risen by this many times the solution's own energy, or a breakpoint
-# has gone this many lengths away. It has diverged if J then ends above where it began.
+# It has run wild once J has risen by this many times the solution's own energy, or a breakpoint is
+# further from the interval than its length. It has diverged if J then ends above where it began.
 _WILD = 1e3
 
 
@@ -74,8 +74,9 @@ class _Watch(eqx.Module):
     wild: Array
     steps: Array
 
-    def after(self, loss: Array, parameters: _Parameters) -> "_Watch":
-        wild = self.wild | ~(loss <= self.ceiling) | ~jnp.all(jnp.abs(parameters.breakpoints) < _WILD)
+    def after(self, loss: Array, places: Array) -> "_Watch":
+        """`places` are the breakpoints, scaled so that the interval is (0, 1)."""
+        wild = self.wild | ~(loss <= self.ceiling) | ~jnp.all((places > -1) & (places < 2))
         return _Watch(self.first, loss, self.ceiling, wild, self.steps + 1)
 
     @property
@@ -126,8 +127,10 @@ class Optax(Solver[_Descent]):
         )
         loss = first.energy / frame.energy
         own += (jnp.abs(energy.left.stiffness) + jnp.abs(energy.right.stiffness)) * height**2
-        watch = _Watch(loss, loss, loss + _WILD * own / frame.energy, jnp.array(False), jnp.array(-1))
-        state = self.optimizer.init(parameters)  # type: ignore[arg-type]
+        watch = _Watch(
+            loss, loss, loss + _WILD * own / frame.energy, jnp.array(False), jnp.array(-1)
+        )
+        state = self.optimizer.init(parameters)
         done = ~first.status.ok | (jnp.sum(first.gains) <= first.noise)
         return _Descent(frame, parameters, state, parameters, loss, watch, first.status, done)
 
@@ -152,9 +155,12 @@ class Optax(Solver[_Descent]):
             updates, state = optax.with_extra_args_support(self.optimizer).update(
                 gradient, memory.state, parameters, value=loss, grad=gradient, value_fn=loss_of
             )
-        state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, memory.state)
+        state = jax.tree.map(
+            lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, memory.state
+        )
         # This has judged the point of the step before, and prepared the next.
-        watch, done = memory.watch.after(loss, parameters), memory.done | ~jnp.isfinite(loss)
+        places = parameters.breakpoints * memory.frame.length / task.energy.length
+        watch, done = memory.watch.after(loss, places), memory.done | ~jnp.isfinite(loss)
         parameters = optax.apply_updates(parameters, updates)
         return _Descent(memory.frame, parameters, state, best, least, watch, memory.status, done)
 
@@ -168,6 +174,8 @@ class Optax(Solver[_Descent]):
             nodes, jnp.where(jnp.arange(widths.size) == jnp.argmax(widths), 1 + spare, 1)
         )
         watch = memory.watch
-        diverged = check(watch.diverged, Result.diverged, watch.steps, watch.last * memory.frame.energy)
+        diverged = check(
+            watch.diverged, Result.diverged, watch.steps, watch.last * memory.frame.energy
+        )
         status = first_failure(memory.status, diverged)
         return assess(task.on(nodes), polyline(nodes, spline(nodes)), status)

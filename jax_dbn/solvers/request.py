@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..arguments import as_count
+from ..compiling import at_once, is_transformed
 from ..control import is_traced
 from ..network import Spline
-from ..arguments import as_count
-from ..problems.equations import DiffusionReaction, LeastSquares, Problem
+from ..problems.equations import DiffusionReaction, LeastSquares, Problem, energy_of
 from ..solution import Solution
 
 # Breakpoints or an earlier solution. `as_init` turns it into an array, a `Spline` or `None`.
@@ -23,6 +24,20 @@ def check_problem(problem: Any) -> None:
     if not isinstance(problem, DiffusionReaction | LeastSquares):
         raise TypeError(
             f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}."
+        )
+
+
+def check_untraced(problem: Problem, *more: Any) -> None:
+    """A method that chooses its size needs known values, in all that the problem closes over too."""
+    if not is_transformed():
+        return
+    with at_once():
+        traced = is_traced((problem, more)) or is_traced(energy_of(problem))
+    if traced:
+        raise TypeError(
+            "Under jit, vmap or grad the size must be fixed. Pass segments, with a degree "
+            "such as 8 "
+            "for high accuracy, and no AdBN or AFEM. tol is then checked."
         )
 
 
@@ -77,6 +92,6 @@ def as_init(init: Init, problem: Problem, segments: int | None) -> Init:
         if not np.all(ascending := np.diff(nodes) > 0):
             raise ValueError(
                 "init must hold finite, distinct, ascending breakpoints inside the domain, "
-                f"but that fails at x = {points[min(np.argmin(ascending), points.size - 1)]}."
+                f"but that fails at x = {points[min(int(np.argmin(ascending)), points.size - 1)]}."
             )
     return points

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .. import mesh
 from ..compiling import compiled
-from ..control import is_traced, precision, while_loop
+from ..control import precision, while_loop
 from ..network import Spline
 from ..problems.equations import LeastSquares, Problem, energy_of
 from ..problems.fields import sample
@@ -98,7 +98,9 @@ def _refine(
     nodes, fitted = _first_mesh(task, size)
 
     def refine(state: _Refinement) -> _Refinement:
-        iterate = solve_on(Discretisation(task.energy, state.nodes, None, degree), state.iterate.spline)
+        iterate = solve_on(
+            Discretisation(task.energy, state.nodes, None, degree), state.iterate.spline
+        )
         spline = iterate.spline
         height = jnp.maximum(
             jnp.max(jnp.abs(spline.values)), jnp.max(jnp.abs(spline.modes), initial=0) / 20
@@ -131,9 +133,7 @@ def _refine(
     # A mesh that was cut short would be judged with data that it does not resolve.
     judged = estimate(task, end.iterate.spline, refine=False)
     judged = eqx.tree_at(lambda e: e.error, judged, jnp.where(fitted, judged.error, jnp.inf))
-    return conclude(
-        energy, task, end.iterate, end.rounds, tol=tol, frozen=True, judged=judged
-    ), end.full | ~fitted
+    return conclude(task, end.iterate, judged, end.rounds, tol=tol), end.full | ~fitted
 
 
 def solve_to_tolerance(
@@ -146,8 +146,6 @@ def solve_to_tolerance(
         )
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
     tol = np.asarray(1e-6 if double else 1e-3) if tol is None else tol
-    if is_traced((problem, tol)):
-        raise _needs_segments()
     degree = as_degree((4 if tol >= 1e-4 else 8) if degree is None else degree, 1)
     rounds = np.asarray(_MAX_ROUNDS) if max_steps is None else max_steps
     sizes = [size for size in SIZES if size > 2 * len(problem.interfaces)]
@@ -156,8 +154,6 @@ def solve_to_tolerance(
         solution, full = _refine(
             problem, tol, np.asarray(aim), sizes[0], degree, init, rounds, cells
         )
-        if is_traced(solution):
-            raise _needs_segments()
         if (
             int(solution.status.code) != Result.tolerance_not_met
             or max_steps is not None
@@ -179,10 +175,3 @@ def solve_to_tolerance(
                 solution.status.x,
                 solution.error_estimate,
             )
-
-
-def _needs_segments() -> TypeError:
-    return TypeError(
-        "Under jit, vmap or grad the size must be fixed. Pass segments, and a degree such as 8 for "
-        "high accuracy. tol is then checked."
-    )

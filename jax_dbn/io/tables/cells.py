@@ -5,7 +5,38 @@ import re
 import unicodedata
 
 _MISSING = frozenset(
-    ["na", "n/a", "n.a.", "n.a", "nan", "null", "none", "nil", "missing", "nat", "<na>", "nd", "n.d.", "n/d", "k.a.", "unknown", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!", "\\n", "inf", "-inf", "+inf", "infinity", "-infinity"]
+    [
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "nat",
+        "<na>",
+        "nd",
+        "n.d.",
+        "n/d",
+        "k.a.",
+        "unknown",
+        "#n/a",
+        "#nv",
+        "#value!",
+        "#div/0!",
+        "#num!",
+        "#ref!",
+        "#name?",
+        "#null!",
+        "\\n",
+        "inf",
+        "-inf",
+        "+inf",
+        "infinity",
+        "-infinity",
+    ]
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"(?:[ t_,]+(?:at )?\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|utc|gmt)?(?:[+-]\d\d(?::?\d\d)?)?)?"
@@ -14,7 +45,8 @@ SHORT_DATE = re.compile(rf"(\d{{1,2}})([./-]) ?(\d{{1,2}})\2 ?(\d{{4}}|\d\d){_TI
 _DATE = re.compile(
     rf"(?:\d{{4}}([./-])\d{{1,2}}\1\d{{1,2}}|\d{{4}}[-/]\d{{1,2}}|\d{{1,2}}/\d{{4}}"
     rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[ /-]?{_MONTH}[ ,/-]*(?:\d{{4}}|\d\d)"
-    rf"|{_MONTH}[ /-]*(?:\d{{1,2}}(?:st|nd|rd|th)?[ ,/-]+)?\d{{4}})|\d{{4}}[ -]{_MONTH}(?:[ -]\d{{1,2}})?){_TIME}",
+    rf"|{_MONTH}[ /-]*(?:\d{{1,2}}(?:st|nd|rd|th)?[ ,/-]+)?\d{{4}})"
+    rf"|\d{{4}}[ -]{_MONTH}(?:[ -]\d{{1,2}})?){_TIME}",
     re.IGNORECASE,
 )
 CLOCK = re.compile(r"(\d{1,4}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")

@@ -79,11 +79,13 @@ def _find_column(layout: Layout, flag: str, wanted: str) -> int:
     matches = _named(layout, wanted)
     if len(matches) > 1:
         raise ValueError(
-            f"Several columns are named '{wanted}': {_listing(layout, matches)}. Give --{flag} a number."
+            f"Several columns are named '{wanted}': {_listing(layout, matches)}. Give "
+            f"--{flag} a number."
         )
     if not matches:
         raise ValueError(
-            f"There is no column '{wanted}' for --{flag}. The columns are {_listing(layout, every)}."
+            f"There is no column '{wanted}' for --{flag}. The columns are "
+            f"{_listing(layout, every)}."
         )
     return matches[0]
 
@@ -108,7 +110,8 @@ def _choose(grid: Grid, layout: Layout, options: TableOptions) -> dict[str, int]
     if len(spare) != len(needed):
         flags = " and ".join(f"--{flag}" for flag in needed)
         raise ValueError(
-            f"Choose the columns with {flags}, by name or number. Those with values are {_listing(layout, layout.numeric)}."
+            f"Choose the columns with {flags}, by name or number. Those with values are "
+            f"{_listing(layout, layout.numeric)}."
         )
     chosen |= dict(zip(needed, spare, strict=True))
     if chosen["x"] == chosen["y"]:
@@ -130,8 +133,10 @@ def _check_commas(grid: Grid, layout: Layout, name: str) -> None:
         and not any("." in cell for row in rows for cell in row)
     ):
         raise ValueError(
-            f"{name} has {len(layout.headers[0])} names over {layout.width} columns of whole numbers, so its commas "
-            "may be decimal marks too. Save it with semicolons, or pass --header 0 and choose the columns by number."
+            f"{name} has {len(layout.headers[0])} names over {layout.width} columns of whole "
+            "numbers, so its commas "
+            "may be decimal marks too. Save it with semicolons, or pass --header 0 and "
+            "choose the columns by number."
         )
 
 
@@ -169,7 +174,8 @@ def _collect(
         else:
             if second_table:
                 raise ValueError(
-                    f"{name} has a second table, with names on line {second_table}. Keep one table to a file, or read the last with --header."
+                    f"{name} has a second table, with names on line {second_table}. Keep one "
+                    "table to a file, or read the last with --header."
                 )
             if len(row) != layout.width:
                 _check_width(grid, layout, row, line, widest)
@@ -214,7 +220,8 @@ def read_series(path: Where, options: TableOptions) -> Series:
     kept, lines, skipped = _collect(grid, layout, list(chosen.values()), marks, name)
     if not kept:
         raise ValueError(
-            f"No row has values in both '{names['x']}' and '{names['y']}'. Those columns with values are {_listing(layout, layout.numeric)}."
+            f"No row has values in both '{names['x']}' and '{names['y']}'. Those columns with "
+            f"values are {_listing(layout, layout.numeric)}."
         )
 
     elsewhere = decimal_marks(
@@ -236,7 +243,8 @@ def read_series(path: Where, options: TableOptions) -> Series:
             ):
                 raise Unreadable(
                     index,
-                    f"looks like a mark for a missing value. Pass --missing {columns[flag][index]:g} to skip it, or --missing none to keep it",
+                    "looks like a mark for a missing value. Pass --missing "
+                    f"{columns[flag][index]:g} to skip it, or --missing none to keep it",
                 )
         except Unreadable as error:
             raise ValueError(
@@ -245,7 +253,8 @@ def read_series(path: Where, options: TableOptions) -> Series:
         notes += [f"'{names[flag]}' {note}"] * bool(note)
     if layout.headers and len(layout.headers[0]) < layout.width:
         notes.append(
-            f"There are {len(layout.headers[0])} names over {layout.width} columns. They were matched from the left."
+            f"There are {len(layout.headers[0])} names over {layout.width} columns. They were "
+            "matched from the left."
         )
 
     # A mark that is a number stands for every spelling of it.

@@ -115,7 +115,8 @@ def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
     ]
     if not kinds:
         raise ValueError(
-            f"{name} has no rows with two columns of numbers or dates. If it should, give its --separator or --encoding."
+            f"{name} has no rows with two columns of numbers or dates. If it should, give its "
+            "--separator or --encoding."
         )
     counts = Counter((column, kind) for row in kinds for column, kind in enumerate(row))
     widths = Counter(map(len, kinds))

@@ -24,7 +24,7 @@ class Unreadable(ValueError):
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks without which some of these tidy cells would be no number."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if "." in cell or "," in cell:
             fitting = [
@@ -49,7 +49,8 @@ def _decimal_mark(cells: list[str], elsewhere: set[str], separator: str | None) 
         if "," in cell or "." in cell and (separator == ";" or marks):
             raise Unreadable(
                 index,
-                "may hold a decimal mark or a mark of thousands. Settle it with --decimal . or --decimal ,",
+                "may hold a decimal mark or a mark of thousands. Settle it with --decimal . "
+                "or --decimal ,",
             )
     return "."
 
@@ -68,7 +69,8 @@ def _numbers(
         if not NUMBER[mark].fullmatch(cell):
             raise Unreadable(
                 index,
-                f"is not a number with the decimal mark '{mark}'. If it marks a missing value, pass it to --missing",
+                f"is not a number with the decimal mark '{mark}'. If it marks a missing "
+                "value, pass it to --missing",
             )
     plain = str.maketrans(
         {" ": None, "'": None, "d": "e", "D": "e", ".": None, ",": None} | {mark: "."}
@@ -102,7 +104,8 @@ def _date_order(cells: list[str]) -> str:
         )
     raise Unreadable(
         min(short),
-        f"is an ambiguous date. Settle it with {' or '.join(f'--date-order {order}' for order in possible)}",
+        "is an ambiguous date. Settle it with "
+        f"{' or '.join(f'--date-order {order}' for order in possible)}",
     )
 
 
