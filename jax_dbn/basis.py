@@ -52,6 +52,8 @@ def shapes(degree: int, t: Points, order: int = 0, only: np.ndarray | None = Non
     `only` lists the numbers of the shapes wanted, if not all are.
     """
     xp = t.__array_namespace__()
+    if (degree, order) == (1, 0) and only is None:
+        return xp.stack([1 - t, t])
     index = np.arange(degree + 1) if only is None else only
     table = _polynomials(degree, order)[index].astype(t.dtype)
     table, index = (v.reshape(v.shape + (1,) * t.ndim) for v in (table, index))

@@ -19,7 +19,9 @@ def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
     """The segment that holds each x. A node belongs to the segment on its right."""
     if isinstance(nodes, np.ndarray):
         return np.searchsorted(nodes[1:-1], x, side="right")
-    method = "compare_all" if nodes.size * x.size <= _FEW_PAIRS and nodes.size < 200 else "scan"
+    method = (
+        "compare_all" if nodes.size * x.size <= _FEW_PAIRS and nodes.size < 200 else "scan_unrolled"
+    )
     return jnp.searchsorted(nodes[1:-1], x, side="right", method=method).astype(int)
 
 
@@ -191,6 +193,12 @@ def as_network(spline: Spline) -> Spline:
     for name in ("nodes", "values", "modes"):
         object.__setattr__(network, name, getattr(spline, name))
     return network
+
+
+def in_words(spline: Spline) -> str:
+    """Its size, as in "8 segments of degree 4"."""
+    count = f"{spline.segments} segment{'s' * (spline.segments > 1)}"
+    return count if spline.degree == 1 else f"{count} of degree {spline.degree}"
 
 
 def on_host(spline: Spline) -> Spline:

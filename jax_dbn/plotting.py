@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .io.exports import samples
-from .network import Spline, on_host
+from .network import Spline, in_words, on_host
 
 LINE, MARK, FAINT = "#1f5fa8", "#d1495b", "#8a8f98"
 # Beyond this many, markers would hide the curve.
@@ -65,11 +65,7 @@ def plot_spline(
         x = dense_points(spline)
         ax.plot(x, np.asarray(exact(x)), color=FAINT, linewidth=4, alpha=0.45, label="exact")
     x = samples(spline, 24)
-    pieces = (
-        f"{spline.segments} segment{'s' * (spline.segments > 1)}"
-        + f" of degree {spline.degree}" * (spline.degree > 1)
-    )
-    ax.plot(x, spline(x), color=LINE, label=pieces)
+    ax.plot(x, spline(x), color=LINE, label=in_words(spline))
     if 1 < spline.segments <= _MOST_MARKERS:
         ax.plot(
             spline.breakpoints,

@@ -5,6 +5,8 @@ import pytest
 
 from jax_dbn.io.expressions import parse
 
+pytestmark = pytest.mark.everywhere
+
 X = 0.3
 
 

@@ -78,6 +78,7 @@ def test_no_worse_than_an_exhaustive_search(seed, degree):
     assert found.ssr == pytest.approx(dense_ssr(x, y, found.breakpoints, weights, degree), rel=1e-6)
 
 
+@pytest.mark.everywhere
 class TestKindsOfInput:
     @pytest.mark.parametrize("x", [np.arange(9.0), np.append(np.arange(9.0), [3, 3])])
     def test_a_fixed_breakpoint_on_a_row(self, x):
@@ -239,6 +240,7 @@ class TestStatistics:
 
 
 class TestTransformations:
+    @pytest.mark.everywhere
     def test_many_series_at_once(self):
         series = Y + RANDOM.normal(0, 0.3, (200, X.size))
         series[7, 3] = np.nan

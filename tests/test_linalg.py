@@ -6,6 +6,8 @@ import pytest
 from jax_dbn import linalg
 from jax_dbn.thomas import solve_chain
 
+pytestmark = pytest.mark.everywhere
+
 RANDOM = np.random.default_rng(1)
 N = 12
 NODES = np.concatenate([[-0.5], np.sort(RANDOM.uniform(-0.5, 1.5, N - 1)), [1.5]])

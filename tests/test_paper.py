@@ -66,6 +66,7 @@ def test_random_redistribution_follows_its_key():
     assert not np.array_equal(breakpoints(0), breakpoints(1))
 
 
+@pytest.mark.everywhere
 def test_adbn_on_the_exponential_problem():
     u = dbn.solve(EXPONENTIAL.problem, 18, solver=dbn.AdBN(0.12))
     sizes, estimators = u.stats["segments"], u.stats["estimator"]

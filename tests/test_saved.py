@@ -34,6 +34,7 @@ def test_exact_to_the_last_bit(tmp_path, kind, double):
         )
 
 
+@pytest.mark.everywhere
 def test_files_of_format_1_still_open():
     u, fit = dbn.load(SAMPLES / "solution-1.npz"), dbn.load(SAMPLES / "fit-1.npz")
     x = np.linspace(0, 1, 101)

@@ -7,6 +7,8 @@ import pytest
 
 from jax_dbn.io.tables import TableOptions, read_series
 
+pytestmark = pytest.mark.everywhere
+
 X, Y = [0.5, 1.0, 2.25, 3.0, 4.5], [-1.5, 1200.25, 3.0, 0.125, 5.0]
 CLEAN = "time,load\n" + "".join(f"{x},{y}\n" for x, y in zip(X, Y, strict=True))
 BODY = CLEAN.partition("\n")[2]
@@ -71,6 +73,17 @@ def test_every_form_gives_the_clean_result(read, form):
         series = read(SAVED_AS[form], **options)
         assert series.columns["x"].tolist() == X and series.columns["y"].tolist() == Y
         assert series.names["y"].lower() == "load"
+
+
+def test_a_fault_in_the_first_row_is_not_taken_for_a_header(read):
+    series = read("time,load\nbroken,7\n" + BODY)
+    assert series.names["x"] == "time" and series.skipped == {"text in place of a value": [2]}
+    assert read("time,2019\n" + BODY, y="2019").columns["y"].tolist() == Y
+
+
+def test_dates_are_x_wherever_they_stand(read):
+    assert read("level,day\n5,2020-01-02\n6,2020-01-03\n").names == {"x": "day", "y": "level"}
+    assert "spreadsheet's dates" in read("day,level\n43831,5\n43832,6\n").notes[0]
 
 
 def test_no_header(read):

@@ -58,6 +58,7 @@ def test_data_that_need_more_cells_get_them():
     assert max_error(u.network, lambda x: jnp.sin(3000 * x)) <= 1e-3
 
 
+@pytest.mark.everywhere
 def test_flux_and_integrals():
     u = dbn.solve(gallery.cylinder(5.0).problem)
     flux = 5 * i1e(5.0) / i0e(5.0)
@@ -68,6 +69,7 @@ def test_flux_and_integrals():
     )
 
 
+@pytest.mark.everywhere
 @pytest.mark.parametrize(("mu", "slope"), [(5, 0.0457504614063), (10, 3.58337784631e-4)])
 def test_troesch(mu, slope):
     assert dbn.solve(gallery.troesch(mu), tol=1e-8).flux[0] == pytest.approx(slope, rel=1e-7)

@@ -9,16 +9,15 @@ from ..arguments import as_positive
 from ..corridor import fewest_pieces
 from ..io.exports import c_name, describe, samples, to_c, to_csv
 from ..io.expressions import parse, parse_function, parse_number
-from ..network import Spline, on_host
+from ..network import Spline, in_words, on_host
 from ..norms import deviation, evaluate
 from ..problems.equations import LeastSquares
 from ..solvers.api import solve
-from .report import Report, aligned, pieces
+from .report import Report, aligned
 
 _DEFAULT_SEGMENTS = 16
 # The corridor is laid around a smooth stand-in for the target, which uses up this part of tol.
 _STAND_IN_SHARE = 0.005
-_CSV_POINTS = 16
 
 
 def _fewest(problem: LeastSquares, tol: float) -> Spline:
@@ -78,9 +77,9 @@ def run(flags: argparse.Namespace) -> Report:
     }
     heading = (
         f"{' '.join(flags.target.split())} on [{network.nodes[0]:g}, {network.nodes[-1]:g}]: "
-        f"{pieces(network)}"
+        f"{in_words(network)}"
     )
-    x = samples(network, _CSV_POINTS)
+    x = samples(network)
 
     def figure() -> Any:
         from ..plotting import approximation_figure

@@ -14,13 +14,14 @@ from ..io.tables import Series, TableOptions, read_series
 from ..regression.api import fit
 from .report import Report
 
-_CSV_POINTS = 16
 _LINES_SHOWN = 5
 
 
 def _account(series: Series) -> list[str]:
     """What was read, and what was not."""
-    lines = [f"Read '{series.names['y']}' against '{series.names['x']}'."]
+    lines = [
+        f"Read '{series.names['y']}' against '{series.names['x']}', from line {series.first_line}."
+    ]
     for reason, numbers in series.skipped.items():
         shown = ", ".join(map(str, numbers[:_LINES_SHOWN])) + ", ..." * (
             len(numbers) > _LINES_SHOWN
@@ -85,7 +86,7 @@ def run(flags: argparse.Namespace) -> Report:
     ):
         record[name] = getattr(result, name)
     record["rows_skipped"] = sum(map(len, series.skipped.values()))
-    x = samples(network, _CSV_POINTS)
+    x = samples(network)
     return Report(
         summary="" if flags.json else "\n".join([*account, "", result.summary()]),
         record=record | ({"origin": str(result.origin)} if dated else {}),

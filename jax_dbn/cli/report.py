@@ -8,7 +8,6 @@ from typing import Any
 
 from ..io.exports import to_json
 from ..io.files import Where, write_atomically
-from ..network import Spline
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,11 +18,6 @@ class Report:
     record: dict[str, Any]
     figure: Callable[[], Any]
     files: dict[str, Callable[[], str | bytes]]
-
-
-def pieces(spline: Spline) -> str:
-    count = f"{spline.segments} segment{'s' * (spline.segments > 1)}"
-    return count if spline.degree == 1 else f"{count} of degree {spline.degree}"
 
 
 def aligned(heading: str, rows: dict[str, str]) -> str:

@@ -10,10 +10,10 @@ from ..io.exports import describe, samples, to_csv
 from ..io.problem_file import interpret, read_settings
 from ..io.saved import to_bytes
 from ..io.spelling import suggest
-from ..network import on_host
+from ..network import in_words, on_host
 from ..solution import Solution
 from ..solvers.api import solve
-from .report import Report, aligned, pieces
+from .report import Report, aligned
 
 _FLAGS = (
     "a",
@@ -28,8 +28,6 @@ _FLAGS = (
     "degree",
     "tol",
 )
-# Points a segment in the CSV of curved pieces: enough to draw them.
-_CSV_POINTS = 16
 
 
 def _settings(flags: argparse.Namespace) -> dict[str, Any]:
@@ -84,7 +82,7 @@ def run(flags: argparse.Namespace) -> Report:
         float(solution.energy),
         float(solution.error_estimate),
     )
-    x = samples(network, _CSV_POINTS)
+    x = samples(network)
     u = np.asarray(network(x))
     rows = {
         "estimated error": f"{error:.2g} of max |u|",
@@ -95,7 +93,7 @@ def run(flags: argparse.Namespace) -> Report:
         "segment widths": f"from {network.widths.min():.3g} to {network.widths.max():.3g}",
     }
     labels = statement.labels
-    heading = f"{labels.get('title', 'Solved')}: {pieces(network)}"
+    heading = f"{labels.get('title', 'Solved')}: {in_words(network)}"
 
     def figure() -> Any:
         from ..plotting import solution_figure

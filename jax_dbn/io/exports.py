@@ -23,7 +23,7 @@ _C_WORDS = (
 )
 
 
-def samples(spline: Spline, per_segment: int) -> np.ndarray:
+def samples(spline: Spline, per_segment: int = 16) -> np.ndarray:
     """The nodes, with points between them wherever the pieces are curved."""
     nodes = np.asarray(spline.nodes)
     if spline.degree == 1:

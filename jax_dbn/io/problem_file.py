@@ -65,7 +65,7 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     """The table of a TOML file."""
     text = decode(read_bytes(path, MAX_BYTES), str(path))
     try:
-        settings = tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        settings = tomllib.loads(re.sub(r"\r\n?", "\n", text).replace("\xa0", " "))
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f'{path} is not valid TOML: {error}. Formulas need quotes, as in f = "sin(x)".'
@@ -240,11 +240,10 @@ def interpret(settings: dict[str, Any]) -> Statement:
         x for x in numbers("interfaces") if not np.isclose(x, between, 1e-12, 0).any()
     ]
 
-    options: dict[str, Any] = {
-        key: settings[key] for key in ("segments", "degree") if key in settings
-    }
-    if "tol" in settings:
-        options["tol"] = parse_number("tol", _text("tol", settings["tol"]), parameters)
+    options: dict[str, Any] = {}
+    for key in settings.keys() & {"segments", "degree", "tol"}:
+        number = parse_number(key, _text(key, settings[key]), parameters)
+        options[key] = int(number) if key != "tol" and number.is_integer() else number
     integrals = {
         name: parse_function(name, _text(name, text), ("x", "u"), parameters)
         for name, text in settings.get("integrals", {}).items()

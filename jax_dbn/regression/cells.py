@@ -12,6 +12,7 @@ from .data import Data, Vector, sum_by
 
 # Candidate edges for the cells, of each kind, for each cell.
 _OVERSAMPLING = 16
+_OUTLIERS = 8
 
 
 class Frame(eqx.Module):
@@ -89,6 +90,16 @@ def landmarks(rows: Rows, size: int) -> Vector:
         xp.searchsorted(rows.x, levels),
         xp.searchsorted(jumps, levels * jumps[-1]) + 1,
     ]
+    # An outlier can be worth three breakpoints, so the worst get cells of their own, and neighbours.
+    steps = xp.pad(xp.diff(means), 1, mode="edge")
+    worst = min(_OUTLIERS, rows.x.size - 1)
+    outliers = xp.argpartition(rows.weights * steps[1:] * steps[:-1], worst)[:worst]
+    kinds.append(
+        xp.repeat(
+            (outliers[:, None] + xp.arange(-1, 3, dtype=outliers.dtype)[None]).ravel(),
+            levels.size // (4 * worst),
+        )
+    )
     return xp.concatenate([kind.astype(int) for kind in kinds])
 
 

@@ -65,6 +65,11 @@ class Outlook(NamedTuple):
         return self.constant + other.constant - load * load / curvature
 
 
+def pick(values: Array, index: Array) -> Array:
+    """`values[index]`, for indices known to be in range."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _shifted(moments: list[Array], by: Array) -> list[Array]:
     """Sums of (d + by)^k from sums of d^k."""
     return [
@@ -122,9 +127,14 @@ class Costs(eqx.Module):
         """The segment from `start` to `end`, which holds the cells from `first` up to `stop`."""
         degree, eps = len(self.cells.loads) - 1, precision(start)
         first = jnp.minimum(first, self.cells.centres.size - 1)
-        entries = self.table[stop, first]
-        moments = [entries[..., k] for k in range(entries.shape[-1])]
-        by, scale = self.cells.centres[first] - start, 1 / jnp.where(end > start, end - start, 1)
+        # Gathers by one flat index fuse with the arithmetic below. Others are several times slower.
+        size = self.table.shape[-1]
+        row = (stop * self.cells.centres.size + first) * size
+        moments = [pick(self.table.ravel(), row + k) for k in range(size)]
+        by, scale = (
+            pick(self.cells.centres, first) - start,
+            1 / jnp.where(end > start, end - start, 1),
+        )
         powers, loads = (
             [m * scale**k for k, m in enumerate(_shifted(sums, by))]
             for sums in (moments[: 2 * degree + 1], moments[2 * degree + 1 :])

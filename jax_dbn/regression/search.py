@@ -14,23 +14,26 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiling import compiled
 from ..control import precision, switch, while_loop
 from .cells import Cells
-from .costs import Costs, Form, Outlook, Rules
+from .costs import Costs, Form, Outlook, Rules, pick
 
 # Fits that descend in each round, and how many cells apart the successive kinds of rival must be.
 _FITS = 24
-_FIRST_DISTANCE, _DISTANCE_GROWTH = 0.6, 2.5
+_FIRST_DISTANCE, _DISTANCE_GROWTH, _TIERS = 0.6, 2.5, 6
 # A descent offers these multiples of its reach, and the nearest x of the data, where the cost has a kink.
 _OFFSETS = (0.0, -1.0, -0.25, 0.25, 1.0)
 # Every fit takes the least number of steps. After that only the leader must settle.
 _LEAST_STEPS, _MOST_STEPS, _SETTLED = 8, 60, 1e-5
 # Another round follows one that has gained this part of the sum of squares.
 _WORTHWHILE = 1e-5
+# The first sweep knows nothing of the other side. With more segments than this, that needs mending.
+_FEW_SEGMENTS = 6
 _GOLDEN = 0.6180339887498949
 
 # The forms of one segment, by its number: candidates of its left node × those of its right × fits.
@@ -39,30 +42,39 @@ Forms = Callable[[Array], Form]
 
 def _advance(behind: Outlook, form: Form, ahead: Outlook) -> tuple[Outlook, Array]:
     """Cross one segment: for each candidate ahead, the best candidate behind and its outlook."""
-    totals = (
-        Outlook(*(v[:, None] for v in behind))
-        .across(form)
-        .joined(Outlook(*(v[None] for v in ahead)))
-    )
+    outlooks = Outlook(*(v[:, None] for v in behind)).across(form)
+    totals = outlooks.joined(Outlook(*(v[None] for v in ahead)))
+
     totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
     index = lax.broadcasted_iota(jnp.int32, totals.shape, 0)
-    choice = jnp.min(
-        jnp.where(totals == jnp.min(totals, axis=0, keepdims=True), index, len(index) - 1), axis=0
+    if totals.shape[-1] == 1:
+        # On the grid the forms are stored, and plain minima are vectorised.
+        choice = jnp.min(
+            jnp.where(totals == jnp.min(totals, axis=0, keepdims=True), index, len(index) - 1),
+            axis=0,
+        )
+        flat = choice * len(index) + index[:, 0]
+        return Outlook(*(pick(v.ravel(), flat) for v in outlooks)), choice
+
+    def cheaper(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
+        wins = (other[0] < one[0]) | ((other[0] == one[0]) & (other[1] < one[1]))
+        return tuple(lax.select(wins, b, a) for a, b in zip(one, other, strict=True))
+
+    # In a descent they are not, so the winner's outlook is carried along to save computing it again.
+    worst, zero = np.array(np.inf, totals.dtype), np.zeros((), totals.dtype)
+    _, choice, *outlook = lax.reduce(
+        (totals, index, *outlooks), (worst, np.int32(0), zero, zero, worst), cheaper, (0,)
     )
-    chosen = Form(
-        *(jnp.take_along_axis(v, choice[None], 0, mode="promise_in_bounds")[0] for v in form)
-    )
-    return Outlook(
-        *(jnp.take_along_axis(v, choice, 0, mode="promise_in_bounds") for v in behind)
-    ).across(chosen), choice
+    return Outlook(*outlook), choice
 
 
 def _sweep(
-    forms: Forms, count: Array, barred: Array, other: Array, leftward: bool
+    forms: Forms, count: Array, steps: Array, barred: Array, other: Array, leftward: bool
 ) -> tuple[Array, Array]:
     """Outlooks, stacked as nodes × 3 × candidates × fits, and each candidate's choice of neighbour.
 
-    `other` holds the outlooks from the opposite side. `barred` is infinite where a node may not go.
+    It crosses `steps` of the `count` segments. `other` holds the outlooks from the opposite side.
+    `barred` is infinite where a node may not go.
     """
 
     def cross(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,7 +90,7 @@ def _sweep(
         return outlooks.at[node].set(jnp.stack(outlook)), choices.at[node].set(choice)
 
     return lax.fori_loop(
-        0, count, cross, (jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32))
+        0, steps, cross, (jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32))
     )
 
 
@@ -95,6 +107,11 @@ def _follow(path: Array, choices: Array, count: Array, node: Array, leftward: bo
         )
 
     return lax.fori_loop(0, count, extend, path)
+
+
+def _fits(nodes: Array) -> int:
+    """The given fit, the grid's best, and at least one rival for each breakpoint."""
+    return max(_FITS, nodes.size)
 
 
 def _grid(cells: Cells, round_: Array) -> Array:
@@ -122,15 +139,17 @@ def _rivals(costs: Costs, nodes: Array, round_: Array) -> Float[Array, "nodes fi
     barred = jnp.where(allowed, 0, jnp.inf).astype(grid.dtype)[:, :, None]
 
     def both_ways(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # Only the breakpoints are compared, so neither sweep needs its last segment.
         ahead, right = _sweep(
             lambda j: costs.with_slope(leftward, j, widths).reversed(),
             count,
+            count - 1,
             barred,
             state[0],
             True,
         )
         behind, left = _sweep(
-            lambda j: costs.with_slope(rightward, j, widths), count, barred, ahead, False
+            lambda j: costs.with_slope(rightward, j, widths), count, count - 1, barred, ahead, False
         )
         return behind, ahead, left, right
 
@@ -138,29 +157,33 @@ def _rivals(costs: Costs, nodes: Array, round_: Array) -> Float[Array, "nodes fi
         jnp.zeros((nodes.size, 3, grid.size, 1), grid.dtype),
         jnp.zeros_like(barred, jnp.int32),
     )
-    behind, ahead, left, right = lax.fori_loop(0, 2, both_ways, (blank, blank, choices, choices))
+    passes = jnp.where(count > _FEW_SEGMENTS, 2, 1)
+    behind, ahead, left, right = lax.fori_loop(
+        0, passes, both_ways, (blank, blank, choices, choices)
+    )
     totals = (Outlook(*behind.swapaxes(0, 1)).joined(Outlook(*ahead.swapaxes(0, 1))) + barred)[
         ..., 0
     ]
     totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
 
     # Rival number i moves breakpoint i mod (count - 1), and further with each pass through them.
-    tier, node = jnp.divmod(jnp.arange(max(_FITS, nodes.size + 7)) - 2, count - 1)
+    rank = jnp.arange(_fits(nodes)) - 2
+    tier, node = jnp.divmod(rank + round_ * (rank.size - 2), count - 1)
     node += 1
-    distance = _FIRST_DISTANCE * _DISTANCE_GROWTH ** (tier + round_ % 2).astype(grid.dtype)
+    distance = _FIRST_DISTANCE * _DISTANCE_GROWTH ** (tier % _TIERS).astype(grid.dtype)
     apart = jnp.abs(before[None] - before[jnp.argmin(totals, axis=1)][node, None]).astype(
         grid.dtype
     )
     chosen = jnp.argmin(
-        jnp.where((apart > distance[:, None]) | (tier < 0)[:, None], totals[node], jnp.inf), axis=1
+        jnp.where((apart > distance[:, None]) | (rank < 0)[:, None], totals[node], jnp.inf), axis=1
     )
     path = jnp.broadcast_to(chosen.astype(jnp.int32), (nodes.size, chosen.size))
     path = _follow(_follow(path, left, count, node, True), right, count, node, False)
     return grid[path].at[:, 0].set(nodes)
 
 
-def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Array]:
-    """Carry each fit to a local minimum. Returns the best one's nodes and its sum of squares."""
+def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Array, Array]:
+    """Carry each fit to a local minimum: the best one's nodes and cost, and the first one's cost."""
     rules, count, centres = costs.rules, costs.rules.count, costs.cells.centres
     offsets = jnp.array(_OFFSETS, fits.dtype)[None, :, None]
 
@@ -194,7 +217,7 @@ def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Arr
         behind = lax.fori_loop(
             0, count, from_unmoved, jnp.zeros((len(fits), 3, *places.shape[1:]), fits.dtype)
         )
-        ahead, right = _sweep(leftward, count, jnp.zeros_like(places), behind, True)
+        ahead, right = _sweep(leftward, count, count, jnp.zeros_like(places), behind, True)
         path = _follow(jnp.zeros_like(fits, jnp.int32), right, count, jnp.array(0), False)
         total = 1 + Outlook(*ahead[0, :, 0]).joined(Outlook(*behind[0, :, 0]))
         better = total < cost - 8 * precision(fits)
@@ -215,7 +238,7 @@ def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Arr
 
     ones = jnp.ones_like(fits[0])
     fits, cost, _, _ = while_loop(running, step, (fits, ones * jnp.inf, ones, jnp.array(0)))
-    return fits[:, jnp.argmin(cost)], jnp.min(cost)
+    return fits[:, jnp.argmin(cost)], jnp.min(cost), cost[0]
 
 
 @jax.custom_batching.sequential_vmap
@@ -223,22 +246,26 @@ def _search(cells: Cells, rules: Rules, nodes: Array, rounds: Array) -> Array:
     # Series take turns under vmap: each has its own number of rounds, and tables that fill the cache.
     costs, eps = Costs(cells, rules), precision(nodes)
 
+    # Without a gain, rounds go on until every kind of rival has had its turn.
+    patience = 1 + (rules.count - 1) * _TIERS // (_FITS - 2)
+
     def round_(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        nodes, cost, number, _ = state
-        alone = jnp.broadcast_to(nodes[:, None], (nodes.size, max(_FITS, nodes.size + 7)))
-        found, new = _descend(
+        nodes, cost, number, last = state
+        alone = jnp.broadcast_to(nodes[:, None], (nodes.size, _fits(nodes)))
+        found, new, unchallenged = _descend(
             costs, switch(rounds > 0, lambda: alone, lambda: _rivals(costs, nodes, number))
         )
-        gained = (new < cost * (1 - _WORTHWHILE) - 64 * eps) & (new > 1e3 * eps)
-        return (
-            jnp.where(new < cost, found, nodes),
-            jnp.minimum(new, cost),
-            number + 1,
-            gained & (number + 1 < rounds),
-        )
+        gained = new < jnp.minimum(cost, unchallenged) * (1 - _WORTHWHILE) - 64 * eps
+        last = jnp.where(gained, number + patience, last)
+        return jnp.where(new < cost, found, nodes), jnp.minimum(new, cost), number + 1, last
 
-    start = nodes, jnp.full_like(nodes[0], jnp.inf), jnp.array(0), jnp.array(True)
-    return while_loop(lambda state: state[3], round_, start)[0]
+    def running(state: tuple[Array, Array, Array, Array]) -> Array:
+        _, cost, number, last = state
+        return (number <= last) & (number < jnp.maximum(rounds, 1)) & (cost > 1e3 * eps)
+
+    return while_loop(
+        running, round_, (nodes, jnp.full_like(nodes[0], jnp.inf), jnp.array(0), patience - 1)
+    )[0]
 
 
 @compiled

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..network import in_words
+
 if TYPE_CHECKING:
     from .result import Fit
 
@@ -136,9 +138,10 @@ def summarise(fit: "Fit", level: float) -> str:
         ).rstrip()
         for row in rows
     ]
+    freedom = max(int(fit.degrees_of_freedom), 0)
     heading = [
-        f"{fit.segments} segment{'s' * (fit.segments > 1)}{f' of degree {degree}' * (degree > 1)} fitted to {int(fit.rows_used):,} rows",
-        f"sum of squares {fit.ssr:.8g}, R² {fit.r_squared:.6g}, BIC {fit.bic:.6g}, "
-        f"residual s.d. {fit.sigma:.4g} on {max(int(fit.degrees_of_freedom), 0):,} degrees of freedom",
+        f"{in_words(fit.network)} fitted to {int(fit.rows_used):,} rows",
+        f"sum of squares {fit.ssr:.8g}, R² {fit.r_squared:.6g}, BIC {fit.bic:.6g}",
+        f"residual s.d. {fit.sigma:.4g} on {freedom:,} degrees of freedom",
     ]
     return _Text("\n".join([*heading, "", *table, "", *_notes(fit)]))

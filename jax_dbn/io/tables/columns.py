@@ -8,7 +8,7 @@ import numpy as np
 
 from ...progress import progress
 from ..files import Where
-from .cells import Kind, is_missing, is_value, kind_of, tidy
+from .cells import Kind, is_date, is_missing, is_value, kind_of, tidy
 from .grid import Grid, read_grid
 from .layout import Layout, find_layout, is_heading
 from .options import TableOptions
@@ -37,6 +37,8 @@ _SENTINELS = np.array(
         99999,
     ]
 )
+# A spreadsheet counts the days from 1950 to 2100 in this range.
+_DATE_NAME, _SERIALS = re.compile("date|day|datum", re.IGNORECASE), (18_264, 73_051)
 _PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)
 
 
@@ -48,6 +50,7 @@ class Series:
     names: dict[str, str]
     skipped: dict[str, list[int]]
     notes: list[str]
+    first_line: int
 
 
 def _listing(layout: Layout, columns: list[int]) -> str:
@@ -113,10 +116,17 @@ def _choose(grid: Grid, layout: Layout, options: TableOptions) -> dict[str, int]
             f"Choose the columns with {flags}, by name or number. Those with values are "
             f"{_listing(layout, layout.numeric)}."
         )
+    if len(needed) == 2 and _holds_dates(grid, layout, spare[1]):
+        spare.reverse()
     chosen |= dict(zip(needed, spare, strict=True))
     if chosen["x"] == chosen["y"]:
         raise ValueError(f"--x and --y are the same column, {_listing(layout, [chosen['x']])}.")
     return {flag: chosen[flag] for flag in ("x", "y", "weights") if flag in chosen}
+
+
+def _holds_dates(grid: Grid, layout: Layout, column: int) -> bool:
+    rows = grid.rows[layout.start : layout.start + 100]
+    return 2 * sum(is_date(tidy(row[column])) for row in rows if column < len(row)) > len(rows)
 
 
 def _counts_rows(grid: Grid, layout: Layout) -> bool:
@@ -251,6 +261,15 @@ def read_series(path: Where, options: TableOptions) -> Series:
                 f"Line {lines[error.index]}, '{names[flag]}': {cells[error.index][:60]!r} {error}"
             ) from None
         notes += [f"'{names[flag]}' {note}"] * bool(note)
+    x = columns["x"]
+    if (
+        x.dtype.kind == "f"
+        and _DATE_NAME.search(names["x"])
+        and _SERIALS[0] < x.min() < x.max() < _SERIALS[1]
+    ):
+        notes.append(
+            f"'{names['x']}' was read as numbers. If they are a spreadsheet's dates, format them as dates first."
+        )
     if layout.headers and len(layout.headers[0]) < layout.width:
         notes.append(
             f"There are {len(layout.headers[0])} names over {layout.width} columns. They were "
@@ -270,5 +289,9 @@ def read_series(path: Where, options: TableOptions) -> Series:
             skipped.get("a missing value", []) + np.array(lines)[marked].tolist()
         )
     return Series(
-        {flag: column[~marked] for flag, column in columns.items()}, names, skipped, notes
+        {flag: column[~marked] for flag, column in columns.items()},
+        names,
+        skipped,
+        notes,
+        grid.lines[layout.start],
     )

@@ -64,19 +64,20 @@ def _first_row(rows: list[list[str]], numeric: list[int], width: int) -> int:
     )
     start = next(starts, None)
     start = next((i for i, row in enumerate(rows) if is_data(row)), 0) if start is None else start
-    # Rows above it that begin with a value are data with something missing, if names stand above them.
+    # Rows above it that hold a value are data with a fault, if names stand above them in turn.
     top = start
-    while (
-        top > 0
-        and _kinds(rows[top - 1], numeric)[0] is not Kind.text
-        and Kind.value in _kinds(rows[top - 1], numeric)
-    ):
+    while top > 0 and Kind.value in _kinds(rows[top - 1], numeric):
         top -= 1
-    named = top > 0 and len(rows[top - 1]) > 1
-    if not named and top < start and Kind.text in _kinds(rows[top], numeric):
-        return top + 1
-    # With names above, so is a row that has a mark where its first value should be.
-    return top
+    if top > 0 and is_words(rows[top - 1]) and all(len(row) <= width for row in rows[top:start]):
+        return top
+    # Otherwise only those are that have no text.
+    while (
+        start > top
+        and Kind.text not in _kinds(rows[start - 1], numeric)
+        and _kinds(rows[start - 1], numeric)[0] is Kind.value
+    ):
+        start -= 1
+    return start
 
 
 def _headers(grid: Grid, start: int, numeric: list[int]) -> list[list[str]]:
