@@ -115,7 +115,9 @@ class Comparison:
         ):
             row[0].set(yscale="log", ylabel=name)
             row[0].set_xscale("symlog", linthresh=1, linscale=0.4)
+            row[0].set_xlim(left=0)
             row[1].set_xscale("log")
+            row[1].tick_params(axis="x", which="minor", labelbottom=False)
         for ax in axes.flat:
             ax.grid(alpha=0.25)
         axes[-1, 0].set_xlabel("steps")

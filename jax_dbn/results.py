@@ -85,7 +85,7 @@ _MESSAGES = {
         "added. Give one end a value or a Robin condition."
     ),
     Result.no_minimum: (
-        "The energy has no minimum: r or a Robin coefficient is too negative for this a and "
+        "The energy has no minimum, to within rounding: r or a Robin coefficient is too negative for this a and "
         f"domain. Check the signs: {_EQUATION}."
     ),
     Result.overflow: (

@@ -73,7 +73,7 @@ def test_dbn_solves_the_reduced_newton_system(pinned):
     matrix = np.asarray(jax.jit(jax.hessian(network_energy, 1))(weights, NODES[1:-1]))[
         np.ix_(chosen, chosen)
     ]
-    multiplier = float(iterate.flux[1]) * pinned
+    multiplier = float(iterate.residuals[1, -1]) * pinned
     np.testing.assert_allclose(in_weights, multiplier * (1 - NODES[:-1]), atol=1e-11)
     np.testing.assert_allclose(gradient, in_breakpoints + multiplier * weights[1:], atol=1e-11)
     np.testing.assert_allclose(iterate.energy, network_energy(weights, NODES[1:-1]), rtol=1e-12)

@@ -120,6 +120,25 @@ class TestKindsOfInput:
         np.testing.assert_allclose(pinned([5, 11]), [4.5, 9], atol=1e-12)
         assert pinned.ssr == pytest.approx(heavy.ssr, rel=1e-4)
 
+    def test_a_breakpoint_may_belong_on_a_pin(self):
+        x = np.arange(11.0)
+        assert dbn.fit(x, 5 - abs(x - 5), 2, through=[(5.5, 6.5)]).breakpoints[0] == 5.5
+        pin = [(7.01, 2.5)]
+        assert (
+            dbn.fit(X, Y, 3, through=pin).ssr
+            <= dbn.fit(X, Y, breakpoints=[3, 7.01], through=pin).ssr
+        )
+
+    def test_a_steep_trend_or_a_huge_weight_costs_no_digits(self):
+        plain = dbn.fit(X, Y)
+        np.testing.assert_allclose(
+            dbn.fit(X, Y + 1e8 * X).breakpoints, plain.breakpoints, rtol=1e-5
+        )
+        heavy = dbn.fit(X, Y, 3, weights=np.where(np.arange(60) == 20, 1e14, 1))
+        np.testing.assert_allclose(
+            heavy.breakpoints, dbn.fit(X, Y, 3, through=[(X[20], Y[20])]).breakpoints, rtol=1e-5
+        )
+
     def test_bounds(self):
         x = np.arange(1.0, 6)
         found = dbn.fit(x, 4 + 3 * np.maximum(x - 2, 0), bounds=[(2, 3)])
@@ -288,6 +307,7 @@ class TestTransformations:
     [
         ((X, Y[1:]), {}, "x has 60, y has 59"),
         (([], []), {}, "no rows"),
+        ((17 * 10**17 + 100 * np.arange(60), Y), {}, "Subtract"),
         (([2, 2, 2], [1, 2, 3]), {}, "single x"),
         (([0, 1, 1, 2], [1, 2, 3, 4], 3), {}, "too few distinct"),
         ((X, Y, 2), {"weights": -WEIGHTS}, r"weights\[0\]"),

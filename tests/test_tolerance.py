@@ -53,6 +53,41 @@ def test_a_layer_that_hides_behind_a_kink_or_a_flux_is_found():
     assert max_error(u.network, exact) <= 1e-8
 
 
+def _power(exponent, x):
+    return x**exponent
+
+
+@pytest.mark.parametrize("power", [0.05, 0.2, 0.5])
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-6])
+def test_a_strong_singularity_meets_the_tolerance_or_says_not(power, tol):
+    root = Partial(_power, power)
+    cases = [
+        (dbn.DiffusionReaction(Partial(_power, 1 - power), right=1.0), root),
+        (
+            dbn.DiffusionReaction(Partial(_power, 2 - power), f=power, left=dbn.Neumann(0)),
+            lambda x: 1 - root(x),
+        ),
+        (dbn.LeastSquares(root), root),
+    ]
+    x = np.append(0, np.geomspace(1e-40, 1, 4000))
+    for problem, exact in cases:
+        u = dbn.solve(problem, tol=tol, degree=8, throw=False)
+        assert np.max(np.abs(u(x) - exact(x))) <= tol if u.success else power < 0.5
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-14, 1e-10, 1e-4])
+def test_a_nearly_flat_energy_meets_the_tolerance_or_says_not(gap):
+    k = gap - 1
+    u = dbn.solve(dbn.DiffusionReaction(f=1.0, left=dbn.Robin(k, 0.0)), tol=1e-8, throw=False)
+    assert u(0.0) * (1 + k) == pytest.approx(0.5, rel=1e-8) if u.success else gap < 1e-4
+    assert gap or u.result == dbn.Result.no_minimum
+
+
+def test_a_saddle_is_left_for_a_minimum():
+    u = dbn.solve(dbn.DiffusionReaction(1e-3, -1.0, reaction=lambda x, u: u**3), tol=1e-8)
+    assert u(0.05) == pytest.approx(np.tanh(0.05 / 2e-3**0.5), abs=1e-8)
+
+
 def test_data_that_need_more_cells_get_them():
     u = dbn.solve(dbn.LeastSquares(lambda x: jnp.sin(3000 * x)), tol=1e-3)
     assert max_error(u.network, lambda x: jnp.sin(3000 * x)) <= 1e-3
@@ -63,6 +98,7 @@ def test_flux_and_integrals():
     u = dbn.solve(gallery.cylinder(5.0).problem)
     flux = 5 * i1e(5.0) / i0e(5.0)
     np.testing.assert_allclose(u.flux, [0, flux], atol=1e-10)
+    assert u.flux[0] == 0
     np.testing.assert_allclose(u.integrate(lambda x, u: 25 * x * u), flux, rtol=1e-9)
     np.testing.assert_allclose(
         dbn.solve(gallery.boundary_layers(1e-12).problem).flux, [1e-6, -1e-6], rtol=1e-7

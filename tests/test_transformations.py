@@ -213,6 +213,8 @@ def test_float32():
         )
         with pytest.raises(dbn.SolveError, match="jax_enable_x64"):
             dbn.solve(case.problem, tol=1e-9)
+        with pytest.raises(ValueError, match="rounds x = .*jax_enable_x64"):
+            dbn.solve(dbn.DiffusionReaction(f=1.0, domain=(1.7e9, 1.7e9 + 3600)), 8)
 
 
 def test_importing_changes_no_setting():

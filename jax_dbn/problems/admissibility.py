@@ -62,8 +62,11 @@ def check_values(energy: Energy, x: Array, data: dict[str, Array]) -> Status:
     )
 
 
-def check_ends(energy: Energy, typical: dict[str, Array]) -> Status:
-    """Whether the energy stays bounded at each end, judged from the data's power laws there."""
+def check_ends(energy: Energy, typical: dict[str, Array]) -> tuple[Status, Array]:
+    """Whether the energy stays bounded at each end, judged from the data's power laws there.
+
+    Also the least power of the distance from each end that the solution may hold, up to 1.
+    """
     eps = precision(energy.domain)
     near = 64 * eps * jnp.abs(energy.domain) + eps**1.125 * energy.length
     x = energy.domain[None] + jnp.array([[1.0, -1.0], [16.0, -16.0]]) * near[None]
@@ -83,7 +86,9 @@ def check_ends(energy: Energy, typical: dict[str, Array]) -> Status:
 
     r = power("r")
     if energy.target is not None:
-        return check(diverges(r + 2 * power("target")), Result.too_singular, energy.domain)
+        return check(
+            diverges(r + 2 * power("target")), Result.too_singular, energy.domain
+        ), jnp.ones_like(r)
 
     a, f = power("a"), power("f")
     ends = energy.left, energy.right
@@ -94,10 +99,15 @@ def check_ends(energy: Energy, typical: dict[str, Array]) -> Status:
     absorbed = (jnp.asarray(typical.get("r", energy.r)) > 0) & ~diverges(2 * f - r)
     unbounded = (diverges(2 * (f + 1) - a) | (diverges(f) & ~pinned)) & (f < 0) & ~absorbed
     unbounded |= diverges(r) & jnp.stack([end.pinned & (end.value != 0) for end in ends])
-    return first_failure(
+    status = first_failure(
         check(constrained & diverges(-a), Result.a_vanishes_at_held_end, energy.domain),
         check(unbounded, Result.too_singular, energy.domain),
     )
+    powers = jnp.where(constrained, 1 - a, 1)
+    for name, load in (("r", r), ("f", f)):
+        present = typical.get(name, getattr(energy, name)) != 0
+        powers = jnp.minimum(powers, jnp.where(present, 2 + load - a, 1))
+    return status, jnp.clip(powers, _POWER_SLACK / 10, 1)
 
 
 def check_poles(

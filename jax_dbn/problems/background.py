@@ -44,13 +44,13 @@ class Background(eqx.Module):
     Attributes:
         edges: The cells' edges, padded. `None` when all data are constant.
         jumps: Places where a was found to jump, padded with the right end.
-        tolerance: The relative accuracy to which the data are resolved.
+        powers: Near each end the solution may go as this power of the distance. 1 is regular.
         status: Whether the problem is admissible.
     """
 
     edges: Float[Array, " cells+1"] | None
     jumps: Float[Array, " jumps"]
-    tolerance: Float[Array, ""]
+    powers: Float[Array, "2"]
     status: Status
 
     def anchors(self, energy: Energy, segments: ArrayLike) -> Array:
@@ -234,7 +234,7 @@ def resolve(energy: Energy, tolerance: ArrayLike | None = None) -> Background:
     point = energy.harmless_point[None]
     if not _varying_data(energy, point):
         status = first_failure(stated, admissibility.check_values(energy, point, {}))
-        return Background(None, point[:0], jnp.zeros_like(tolerance), status)
+        return Background(None, point[:0], jnp.ones_like(energy.domain), status)
 
     screen, sampled = _screen(energy)
     # Bad data would never be resolved, so they are passed at once.
@@ -243,10 +243,11 @@ def resolve(energy: Energy, tolerance: ArrayLike | None = None) -> Background:
     edges = march.edges.at[-1].set(energy.domain[1])
     middles = jnp.where(edges[1:] > edges[:-1], energy.inside((edges[1:] + edges[:-1]) / 2), point)
     data = _varying_data(energy, middles)
+    at_ends, powers = admissibility.check_ends(energy, screen.typical)
     status = first_failure(
         screened,
-        admissibility.check_ends(energy, screen.typical),
+        at_ends,
         admissibility.check_poles(energy, edges, data, screen.typical),
         check(march.left < energy.domain[1], Result.data_unresolved, march.left),
     )
-    return Background(edges, _find_jumps(energy, edges), march.tolerance, status)
+    return Background(edges, _find_jumps(energy, edges), powers, status)

@@ -11,6 +11,7 @@ import numpy as np
 from ..arguments import as_count
 from ..network import as_network
 from ..progress import progress
+from .cells import tempered
 from .constraints import Demands
 from .data import Data, as_data
 from .dates import Calendar
@@ -39,7 +40,11 @@ class _Fitter:
 
     @cached_property
     def placer(self) -> Placer:
-        return Placer(self.data, self.degree)
+        return Placer(self.searched, self.degree)
+
+    @cached_property
+    def searched(self) -> Data:
+        return tempered(self.data)
 
     @cached_property
     def distinct(self) -> int:
@@ -53,7 +58,7 @@ class _Fitter:
         constraints = self.demands.at(segments, data)
         nodes = constraints.low
         if segments > 1 and not self.demands.fixes_breakpoints:
-            nodes = settle(data, self.placer.nodes(constraints), constraints, degree)
+            nodes = settle(self.searched, self.placer.nodes(constraints), constraints, degree)
         system = normal_equations(data, nodes, degree)
         spline, met = best_spline(system, constraints)
         ssr = xp.dot(data.weights, (data.y - spline(data.x)) ** 2)
@@ -137,7 +142,7 @@ class _Fitter:
             scores[count] = float(candidate.bic)
             if best is None or scores[count] < scores[best.segments]:
                 best = candidate
-            if count >= best.segments + _PATIENCE or best.r_squared == 1:
+            if count >= best.segments + _PATIENCE or best.is_exact:
                 break
         if best is None:
             raise refusal or ValueError("There is no count of segments to try.")

@@ -8,7 +8,7 @@ and later where the breakpoints have settled.
 import equinox as eqx
 import numpy as np
 
-from .data import Data, Vector, sum_by
+from .data import Data, Vector, fixed, sum_by
 
 # Candidate edges for the cells, of each kind, for each cell.
 _OVERSAMPLING = 16
@@ -16,19 +16,26 @@ _OUTLIERS = 8
 
 
 class Frame(eqx.Module):
-    """Units in which x runs from 0 to 1, and y has mean 0 and variance 1, with weights that sum to 1."""
+    """Units in which x runs from 0 to 1, the weights sum to 1, and y less its line has variance 1.
+
+    Taking off the line changes no breakpoint, and keeps the digits that a steep trend would cost.
+    """
 
     origin: Vector
     span: Vector
-    mean: Vector
+    intercept: Vector
+    rise: Vector
     spread: Vector
     weight: Vector
 
     def place(self, x: Vector) -> Vector:
         return (x - self.origin) / self.span
 
-    def height(self, y: Vector) -> Vector:
-        return (y - self.mean) / self.spread
+    def height(self, place: Vector, y: Vector) -> Vector:
+        return (y - self.intercept - self.rise * place) / self.spread
+
+    def slope(self, slope: Vector) -> Vector:
+        return (slope * self.span - self.rise) / self.spread
 
 
 class Cells(eqx.Module):
@@ -55,20 +62,37 @@ class Rows(eqx.Module):
 
 
 def frame_of(data: Data) -> Frame:
-    xp, weight = data.xp, data.weights.sum()
-    shares = data.weights / weight
-    mean = xp.dot(shares, data.y)
-    deviations = data.y - mean
+    xp, weight, span = data.xp, data.weights.sum(), data.x[-1] - data.x[0]
+    shares, places = data.weights / weight, (data.x - data.x[0]) / span
+    centre, mean = xp.dot(shares, places), xp.dot(shares, data.y)
+    places, deviations = places - centre, data.y - mean
+    rise = xp.dot(shares * places, deviations) / xp.dot(shares * places, places)
+    deviations = deviations - rise * places
     # Scaled before it is squared, which could overflow.
     largest = xp.maximum(deviations.max(), -deviations.min())
-    largest = xp.where(largest > 0, largest, 1)
-    spread = largest * xp.sqrt(xp.dot(shares, (deviations / largest) ** 2))
-    return Frame(data.x[0], data.x[-1] - data.x[0], mean, xp.where(spread > 0, spread, 1), weight)
+    spread = largest * xp.sqrt(
+        xp.dot(shares, (deviations / xp.where(largest > 0, largest, 1)) ** 2)
+    )
+    return Frame(
+        data.x[0], span, mean - rise * centre, rise, xp.where(spread > 0, spread, 1), weight
+    )
+
+
+def tempered(data: Data) -> Data:
+    """Cap the few weights that dwarf all others: they would pin their rows and cost the search its digits."""
+    xp, weights = data.xp, data.weights
+    ratio, few = float(np.finfo(weights.dtype).eps) ** -0.35, min(_OUTLIERS, weights.size // 4)
+    if few == 0 or xp is np and weights.max() < ratio * weights.min():
+        return data
+    cap = fixed(
+        ratio * xp.partition(fixed(weights), weights.size - few)[: weights.size - few].sum()
+    )
+    return Data(data.x, data.y, xp.where((weights > cap) & (cap > 0), cap, weights))
 
 
 def distinct_rows(data: Data, frame: Frame) -> Rows:
     xp, x, weights = data.xp, frame.place(data.x), data.weights / frame.weight
-    loads, new = weights * frame.height(data.y), x[1:] > x[:-1]
+    loads, new = weights * frame.height(x, data.y), x[1:] > x[:-1]
     if xp is np and new.all():
         return Rows(x, weights, loads, np.asarray(x.size))
     rank = xp.cumsum(xp.pad(new, (1, 0)).astype(int))

@@ -58,10 +58,21 @@ def as_numbers(name: str, values: Any) -> Vector:
             # pandas marks a gap with an object that is no number.
             entries = [None if type(v).__name__ == "NAType" else v for v in array.flat]
             array = np.array(entries, object).reshape(array.shape)
-        if array.dtype.kind not in "cmMUS":
-            return array.astype(float, copy=False)
+        numbers = None if array.dtype.kind in "cmMUS" else array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold numbers: {error}") from None
+    if numbers is not None:
+        # Whole numbers past 2⁵³, such as times in nanoseconds, are rounded on the way.
+        rounded = array.dtype.kind in "iu" and array.size > 1 and np.abs(numbers).max() > 2**53
+        if (
+            rounded
+            and array.min() < array.max()
+            and np.spacing(np.abs(numbers).max()) > 1e-7 * np.ptp(numbers)
+        ):
+            raise ValueError(
+                f"{name} holds integers too large for their spread. Subtract the least of them first."
+            )
+        return numbers
     kind = {"c": "complex numbers", "m": "durations: divide them by a unit", "M": "dates"}.get(
         array.dtype.kind, "text"
     )

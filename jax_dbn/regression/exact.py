@@ -144,6 +144,9 @@ def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> 
     least, most = fixed(constraints.low)[1:-1], fixed(constraints.high)[1:-1]
     after = xp.clip(xp.searchsorted(x, nodes[1:-1]), 1, x.size - 1)
     low, high = xp.maximum(x[after - 1], least), xp.minimum(x[after], most)
+    for pin in constraints.pins[:, 0].tolist():
+        low = xp.where((low < pin) & (pin <= nodes[1:-1]), pin, low)
+        high = xp.where((nodes[1:-1] < pin) & (pin < high), pin, high)
     # The search's units have blurred the last bits of a breakpoint that sits on an x or a bound.
     blur = 4 * eps * (xp.abs(nodes[1:-1]) + xp.abs(nodes[0]))
     start = xp.where(

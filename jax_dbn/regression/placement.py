@@ -37,15 +37,15 @@ class Placer:
             xp.pad(frame.place(fixed(side))[:-1], (0, padding[1] + 1), constant_values=1)
             for side in (constraints.low, constraints.high)
         )
-        slopes = xp.asarray(np.pad(constraints.slopes, padding), real) * frame.span / frame.spread
-        pins = xp.asarray(constraints.pins, real)
+        slopes = frame.slope(xp.asarray(np.pad(constraints.slopes, padding), real))
+        x, y = xp.asarray(constraints.pins, real).T
         return Rules(
             count=xp.asarray(constraints.segments),
             low=low,
             high=high,
             min_length=xp.asarray(constraints.min_length / frame.span),
             slopes=None if np.isnan(constraints.slopes).all() else slopes,
-            pins=xp.stack([frame.place(pins[:, 0]), frame.height(pins[:, 1])], axis=1),
+            pins=xp.stack([frame.place(x), frame.height(frame.place(x), y)], axis=1),
         )
 
     def _search(self, *arguments: Any) -> Vector:

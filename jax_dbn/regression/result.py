@@ -10,6 +10,7 @@ import numpy as np
 from ..basis import shapes
 from ..control import is_traced
 from ..network import Spline
+from .cells import frame_of, tempered
 from .data import Data, Vector, as_numbers
 from .dates import Calendar
 from .statistics import Uncertainty
@@ -105,6 +106,11 @@ class Fit(eqx.Module):
             1 - self.ssr / xp.where(total > 0, total, 1),
             xp.where(self.ssr > self._rounding, 0, 1),
         )[()]
+
+    @property
+    def is_exact(self) -> Vector:
+        """Whether the residuals are only rounding."""
+        return self.ssr <= self._rounding
 
     @property
     def bic(self) -> Vector:
@@ -208,9 +214,18 @@ class Fit(eqx.Module):
         """A sum of squares that the search, or the rounding of y, cannot tell from zero."""
         info = np.finfo(self.ssr.dtype)
         stored = self._xp.sum(
-            self.data.weights * (16 * float(info.eps) * self.data.y) ** 2, axis=-1
+            self._each(lambda fit: tempered(fit.data).weights)
+            * (16 * float(info.eps) * self.data.y) ** 2,
+            axis=-1,
         )
-        return 64 * float(info.eps) * self._total_squares + stored + float(info.tiny) ** 0.9
+        bent = self._each(
+            lambda fit: (
+                (frame := frame_of(tempered(fit.data))).spread ** 2
+                * frame.weight
+                * (fit._total_squares > 0).astype(info.dtype)
+            )
+        )
+        return 64 * float(info.eps) * bent + stored + float(info.tiny) ** 0.9
 
     def _errors(self, local: Vector) -> Vector:
         """Standard errors of maps given as rows × segments × coefficients."""

@@ -128,7 +128,7 @@ def _grid(cells: Cells, round_: Array) -> Array:
 def _rivals(costs: Costs, nodes: Array, round_: Array) -> Float[Array, "nodes fits"]:
     """The best fit on a grid that includes the given nodes, and its rivals."""
     rules, count = costs.rules, costs.rules.count
-    grid = jnp.concatenate([_grid(costs.cells, round_), nodes])
+    grid = jnp.concatenate([_grid(costs.cells, round_), nodes, jnp.clip(rules.pins[:, 0], 0, 1)])
     before = costs.cells_before(grid)
     rightward = costs.form(
         grid[:, None, None], grid[None, :, None], before[:, None, None], before[None, :, None]
@@ -196,6 +196,8 @@ def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Arr
             rules.min_length > 0, 1 / costs.cells.count.astype(fits.dtype), above - below
         )
         nearest = jnp.where(fits - below < above - fits, below, above)
+        for pin in rules.pins[:, 0]:
+            nearest = jnp.where(jnp.abs(pin - fits) < jnp.abs(nearest - fits), pin, nearest)
         places = jnp.concatenate(
             [fits[:, None] + offsets * (unit * reach[None])[:, None], nearest[:, None]], axis=1
         )

@@ -69,6 +69,8 @@ def _notes(fit: "Fit") -> list[str]:
         _listed(kind, np.isinf(values)) for kind, values in errors.items() if np.isinf(values).any()
     ]:
         notes.append(f"The data do not determine {' or '.join(open_)}: other values fit as well.")
+    if fit.is_exact:
+        notes.append("The fit is exact, so its standard errors show only rounding.")
     if fit.degrees_of_freedom <= 0:
         notes.append("There are no more rows than parameters, so no error can be estimated.")
     rows = np.diff(np.searchsorted(np.asarray(fit.data.x), nodes, "right")) + (
@@ -81,14 +83,14 @@ def _notes(fit: "Fit") -> list[str]:
             f"Few rows lie on {_listed('segment', sparse)}, so the intervals there may be too narrow."
         )
     scaled = np.asarray(fit.residuals) * np.sqrt(np.asarray(fit.data.weights))
-    if fit.r_squared < 1 - 1e-12 and scaled.any():
+    if not fit.is_exact and scaled.any():
         correlation = np.dot(scaled[1:], scaled[:-1]) / np.dot(scaled, scaled)
         if correlation > max(_SIGNIFICANT / np.sqrt(scaled.size), _NOTABLE):
             notes.append(
                 f"Neighbouring residuals are correlated ({correlation:.2f}), so the standard errors are too small."
             )
     if len(counts := np.asarray(fit.candidates)[:, 0]):
-        at_limit = fit.segments == counts[-1] and fit.r_squared < 1
+        at_limit = fit.segments == counts[-1] and not fit.is_exact
         notes.append(
             f"BIC chose the count, from {counts[0]:.0f} to {counts[-1]:.0f}."
             + " That is the most tried." * bool(at_limit)
@@ -119,7 +121,7 @@ def summarise(fit: "Fit", level: float) -> str:
         fit.slope_errors.tolist(),
         fit.slope_intervals(level),
         ~np.isnan(fit.fixed_slopes),
-        fit.p_values,
+        np.where(fit.is_exact, np.nan, fit.p_values),
         strict=True,
     )
     rows = [["", "estimate", "std. error", f"{100 * level:g}% interval", "p"]]

@@ -10,14 +10,20 @@ from ..control import precision
 from ..network import Spline, locate
 from ..problems.energy import Energy
 from ..problems.fields import sample
-from ..results import Result, Status, check
+from ..results import Result, Status, check, first_failure
 from .iterate import Iterate, assess, best_values
 from .motion import derivatives_at_ends
-from .sampling import Discretisation
+from .sampling import Discretisation, Sampled
 from .task import Task
 
 # The reference has at least this many segments, to see a negative mode that a few would miss.
 _LEAST_SEGMENTS = 16
+# The part of a segment that a polynomial cannot resolve is this over (degree + 1)², with room to spare.
+# A measured power above the second number is taken to be 1.
+_UNSEEN, _REGULAR = 3.0, 0.98
+# How many roundings add up in the sweep. If they could change this part of the solution, the
+# energy is as good as flat in some direction.
+_ROUNDINGS, _FLAT = 16, 0.1
 
 
 class Estimate(eqx.Module):
@@ -37,12 +43,13 @@ def beside_nodes(energy: Energy, nodes: Array) -> Float[Array, "2 n"]:
     return jnp.where(widths[None] > 0, x, energy.harmless_point)
 
 
-def local_errors(energy: Energy, iterate: Iterate) -> Float[Array, " n"]:
+def local_errors(task: Task, iterate: Iterate) -> Float[Array, " n"]:
     """The largest error in each segment: that of the missing modes, and of layers that it hides.
 
     A layer far thinner than its segment barely excites the modes. It shows as a gap between the
     flux that the slope carries and the flux that the equation needs at the node.
     """
+    energy = task.energy
     if energy.target is not None:
         return iterate.deviations
     nodes, widths = iterate.nodes, iterate.spline.widths
@@ -56,7 +63,43 @@ def local_errors(energy: Energy, iterate: Iterate) -> Float[Array, " n"]:
         / widths
     )
     hidden = jnp.where((widths > 0) & jnp.isfinite(gap / stiffness), gap / stiffness, 0)
-    return jnp.maximum(iterate.deviations, hidden)
+    # A polynomial misses what a singular power does in the part of its segment nearest the end.
+    powers = task.background.powers
+    missed = min(_UNSEEN / (iterate.spline.degree + 1) ** 2, 0.5) ** powers
+    tails = jnp.where(powers < _REGULAR, missed / (1 - missed), 0)
+    tails = jnp.where(nodes[:-1] == nodes[0], tails[0], 0) + jnp.where(
+        nodes[1:] == nodes[-1], tails[1], 0
+    )
+    return jnp.maximum(iterate.deviations, hidden) + tails * jnp.abs(
+        jnp.diff(iterate.spline.values)
+    )
+
+
+def _rounding(finer: Discretisation, spline: Spline) -> Array:
+    """The error that rounding causes where negative terms nearly cancel the rest of the energy."""
+    energy = finer.energy
+    # Less a line through the pinned values, the solution is one of the functions that it is tested with.
+    ends = jnp.stack([end.value * float(end.pinned) for end in (energy.left, energy.right)])
+    line = mesh.interpolate(spline.nodes, energy.domain, ends)
+
+    def parts(sampled: Sampled, piece: Spline) -> Array:
+        rule = sampled.rule
+        u, slope = rule.evaluate(piece)
+        r = sampled.r if energy.reaction is None else sampled.r + energy.react(rule.points, u)[1]
+        rise = (ends[1] - ends[0]) / energy.length
+        free = u - ends[0] - rise * (rule.points - energy.domain[0])
+        terms = sampled.a * (slope - rise) ** 2 + r * free * free, jnp.maximum(-r, 0) * free * free
+        return jnp.stack([rule.integrate(term) for term in terms])
+
+    total, negative = jnp.sum(finer.per_segment(parts, spline), axis=1)
+    free = spline.values - line
+    springs = jnp.stack(
+        [energy.left.stiffness * free[0] ** 2, energy.right.stiffness * free[-1] ** 2]
+    )
+    total, negative = total + jnp.sum(springs), negative - jnp.sum(jnp.minimum(springs, 0))
+    return jnp.where(
+        negative > 0, _ROUNDINGS * precision(free) * negative / jnp.abs(total), 0
+    ) * jnp.max(jnp.abs(free))
 
 
 def _on_pieces(spline: Spline, nodes: Array, t: Array) -> Float[Array, "points pieces"]:
@@ -89,8 +132,14 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
         finer = Discretisation(energy, nodes, None, spline.degree + 2)
         reference, status = best_values(finer, spline)
         better = _on_pieces(reference, nodes, t)
-        margin = local_errors(energy, assess(finer, reference, status))[None]
+        rounding = _rounding(finer, reference)
+        margin = local_errors(task, assess(finer, reference, status))[None] + rounding
+        status = first_failure(
+            status, check(rounding > _FLAT * jnp.max(jnp.abs(better)), Result.no_minimum)
+        )
     else:
+        # A root such as x^0.05 does much of its rising closer to 0 than any cell is wide.
+        x = jnp.where((t == 0) & (nodes[None, :-1] == 0), jnp.finfo(x.dtype).tiny, x)
         better = sample(energy.target, x)
         used &= (sample(energy.r, x) > 0) & jnp.isfinite(better)
         margin, status = jnp.zeros((1, 1), nodes.dtype), check(False, Result.successful)

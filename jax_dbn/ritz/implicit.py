@@ -57,7 +57,7 @@ def _tangent(
         iterate = assess(mesh, best, check(False, Result.successful))
         at = None if movable is None else kinks(energy, iterate, movable)
         gradient = None if at is None else at.gradient
-        return (Found(best, iterate.energy, iterate.flux, edges), gradient), (iterate, at)
+        return (Found(best, iterate.energy, iterate.flux(energy), edges), gradient), (iterate, at)
 
     _, linear, (iterate, at) = jax.linearize(refit, arrays, spline.nodes, found.edges, has_aux=True)
     shift, edge_shift = carried(spline.nodes), None if found.edges is None else carried(found.edges)

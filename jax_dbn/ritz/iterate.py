@@ -65,17 +65,26 @@ class Iterate(eqx.Module):
     def energy(self) -> Array:
         return jnp.sum(self.energies)
 
-    @property
-    def flux(self) -> Float[Array, "2"]:
+    def flux(self, energy: Energy) -> Float[Array, "2"]:
         """a u' at both ends, from the residual: it converges twice as fast as the slope there.
 
-        Tested with a line across the whole domain, since rounding would swamp one short segment.
+        It is tested with a line across the whole domain, since rounding would swamp one short
+        segment. An end that is held weakly or not at all states its flux itself.
         """
-        rising = (self.nodes - self.nodes[0]) / (self.nodes[-1] - self.nodes[0])
+        rising = (self.nodes - self.nodes[0]) / energy.length
         rising = jnp.stack([rising[:-1], rising[1:]])
-        return jnp.stack(
-            [-jnp.sum(self.residuals * (1 - rising)), jnp.sum(self.residuals * rising)]
-        )
+        outward = [jnp.sum(self.residuals * (1 - rising)), jnp.sum(self.residuals * rising)]
+        for side, (end, u) in enumerate(
+            zip(
+                (energy.left, energy.right),
+                self.spline.values[:: self.spline.segments],
+                strict=True,
+            )
+        ):
+            weak = jnp.abs(end.stiffness) * energy.length <= jnp.sum(self.diffusion) / energy.length
+            if not end.pinned:
+                outward[side] = jnp.where(weak, end.load - end.stiffness * u, outward[side])
+        return jnp.stack([0 - outward[0], outward[1]])
 
     def excess_over(self, other: "Iterate") -> Array:
         """How much higher J is here, or infinity if this iterate failed."""

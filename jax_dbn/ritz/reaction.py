@@ -21,6 +21,7 @@ _OVERSHOOT = 0.5
 # A full step is stretched if the energy still falls at this part of its first rate. On exp it is 1/e.
 _STILL_FALLING = 0.33
 _BISECTIONS = 20
+_NUDGE = 1e-2
 
 
 def newton_step(
@@ -136,6 +137,7 @@ class _Newton(eqx.Module):
     convexify: Array
     converged: Array
     stuck: Array
+    nudged: Array
 
 
 def solve_reaction(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Status]:
@@ -155,19 +157,25 @@ def solve_reaction(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Stat
         advanced = Spline(
             spline.nodes, spline.values + length * step.values, spline.modes + length * step.modes
         )
+        spline = select(usable, select(length == 1, aim, advanced), spline)
+        # A small convexified step means a stationary point that is no minimum. One nudge may leave it.
+        halted = state.convexify & (small | ~usable)
+        nudge = halted & small & ~state.nudged
+        t = (spline.nodes - energy.domain[0]) / energy.length
+        bump = jnp.where(nudge, _NUDGE * jnp.where(size > 0, size, 1), 0) * t * (1 - t)
         return _Newton(
-            spline=select(usable, select(length == 1, aim, advanced), spline),
+            spline=Spline(spline.nodes, spline.values + bump, spline.modes),
             steps=state.steps + 1,
             relative_step=jnp.where(definite & (size > 0), moved / size, state.relative_step),
             convexify=~usable,
             converged=small & ~state.convexify,
-            # A small convexified step means a stationary point that is no minimum.
-            stuck=state.convexify & (small | ~usable),
+            stuck=halted & ~nudge,
+            nudged=state.nudged | nudge,
         )
 
     no = jnp.array(False)
     start = _Newton(
-        _starting_spline(sampled, guess), jnp.zeros((), int), jnp.ones((), float), no, no, no
+        _starting_spline(sampled, guess), jnp.zeros((), int), jnp.ones((), float), no, no, no, no
     )
     end = while_loop(lambda s: ~s.converged & ~s.stuck & (s.steps < _MAX_STEPS), iterate, start)
     u, _ = rule.evaluate(end.spline)

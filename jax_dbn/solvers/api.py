@@ -22,7 +22,15 @@ from ..solution import Solution, failed
 from .adaptive import Refiner
 from .base import Solver, conclude, without_derivatives
 from .newton import JointNewton
-from .request import Init, as_init, as_segments, check_problem, check_samples, check_untraced
+from .request import (
+    Init,
+    as_init,
+    as_segments,
+    check_problem,
+    check_rounding,
+    check_samples,
+    check_untraced,
+)
 from .tolerance import solve_to_tolerance
 
 
@@ -65,6 +73,7 @@ def solve(
             f"{solver!r}."
         )
     limit = None if tol is None else as_positive("tol", tol)
+    check_rounding(problem, limit)
     steps = (
         None if max_steps is None else np.asarray(as_count("max_steps", max_steps, 0, 2**31 - 1))
     )

@@ -193,7 +193,12 @@ def conclude(
         status = first_failure(
             status, check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error)
         )
-    found = Found(iterate.spline, iterate.energy, iterate.flux, task.background.edges)
+    found = Found(
+        iterate.spline,
+        iterate.energy,
+        iterate.flux(without_derivatives(task.energy)),
+        task.background.edges,
+    )
     found = attach(
         task.energy, found, None if frozen else task.movable(iterate.nodes), status.ok, poison
     )

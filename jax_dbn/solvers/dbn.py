@@ -67,7 +67,7 @@ def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -
         change = jnp.sum(segment_energies(task.on(trial.nodes), trial) - iterate.energies)
         if energy.right.pinned:
             # The flux is the multiplier of the end value, which a neuron that leaves would upset.
-            change -= iterate.flux[1] * (trial.values[-1] - spline.values[-1])
+            change -= iterate.flux(energy)[1] * (trial.values[-1] - spline.values[-1])
         return length, change < 0
 
     def searching(state: tuple[Array, Array]) -> Array:

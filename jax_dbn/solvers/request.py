@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,12 +19,29 @@ Init = Any
 # Memory goes as segments × degree², and is a few gigabytes at this limit.
 MAX_SEGMENTS = 2_000_000
 MAX_DEGREE = 10
+_LEAST_ACCURACY = 2.5e-4
 
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, DiffusionReaction | LeastSquares):
         raise TypeError(
             f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}."
+        )
+
+
+def check_rounding(problem: Problem, tol: Any) -> None:
+    """In float32, a domain far from 0 would be replaced by a different one."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 or is_traced(
+        (problem.domain, problem.interfaces, tol)
+    ):
+        return
+    points = np.array([*problem.domain, *problem.interfaces], float)
+    with np.errstate(over="ignore"):
+        shifts = np.abs(points.astype(np.float32) - points) / (points[1] - points[0])
+    if shifts.max() > (_LEAST_ACCURACY if tol is None else max(float(tol) / 4, 1e-6)):
+        raise ValueError(
+            f"float32 rounds x = {points[shifts.argmax()]} by {shifts.max():.1g} of the domain. Shift the "
+            'domain toward 0, or turn on 64-bit mode with jax.config.update("jax_enable_x64", True).'
         )
 
 

@@ -105,7 +105,7 @@ def _refine(
         height = jnp.maximum(
             jnp.max(jnp.abs(spline.values)), jnp.max(jnp.abs(spline.modes), initial=0) / 20
         )
-        excess = local_errors(task.energy, iterate) / (jnp.maximum(aim, 16 * eps) * height)
+        excess = local_errors(task, iterate) / (jnp.maximum(aim, 16 * eps) * height)
         wanted = jnp.where(excess > 1, jnp.ceil(1.15 * excess ** (1 / (degree + 1))), 1)
         room = jnp.floor(spline.widths / (16 * energy.spacing(state.nodes[1:])))
         extra = jnp.maximum(jnp.minimum(jnp.minimum(wanted, _MOST_PARTS), room) - 1, 0)
