@@ -25,7 +25,7 @@ def row(name: str, case: dbn.gallery.Case, segments: int, baseline: dbn.Optax) -
         rivals.append(next(trial for trial in trials if error(trial()) <= goal))
     slow, *quick = (warm(call)[0] for call in (lbfgs, *rivals, solve))
     cells = [
-        f"{call.keywords['max_steps']} steps, {duration(t)}, **{times(slow / t)}**"
+        f"step {call.keywords['max_steps']}, {duration(t)}, **{times(slow / t)}**"
         for call, t in zip(rivals, quick, strict=False)
     ]
     return [

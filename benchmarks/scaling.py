@@ -40,7 +40,7 @@ def main() -> None:
             f"{size:,}",
             duration(seconds[i]),
             growth(seconds, i),
-            f"{memory[i] / 1e6:.3g} MB",
+            f"{memory[i] / 1e6:,.1f} MB",
             growth(memory, i),
         )
         for i, size in enumerate(SIZES)

@@ -8,7 +8,7 @@ from functools import partial
 
 from measuring import ROOT, duration, once, report, table, times
 
-REPEATS = 3
+REPEATS = 2
 COMMANDS = {
     "`solve`, 32 segments": [
         "solve",

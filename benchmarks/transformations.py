@@ -1,7 +1,9 @@
 """The cost of gradients, batches and warm starts, and the accuracy of frozen breakpoints."""
 
+from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from measuring import duration, report, table, times, warm
 
 import jax_dbn as dbn
 
-SEGMENTS, BATCH = 32, 1024
+SEGMENTS, BATCH, STEPS = 32, 1024, 200
 SENSORS = np.linspace(0.05, 0.95, 19)
 
 
@@ -24,20 +26,30 @@ def layered(logarithms: jax.Array, x: jax.Array) -> jax.Array:
     )
 
 
-def wall(logarithms: jax.Array) -> dbn.DiffusionReaction:
+def wall_of(a: Callable, interfaces: list[float]) -> dbn.DiffusionReaction:
     """The inverse problem of docs/transformations.md."""
     return dbn.DiffusionReaction(
-        Partial(layered, logarithms),
-        r=10.0,
-        left=1.0,
-        right=dbn.Neumann(0),
-        interfaces=[0.3, 0.7],
-        resolution=16,
+        a, r=10.0, left=1.0, right=dbn.Neumann(0), interfaces=interfaces, resolution=16
     )
 
 
-def misfit(problem: dbn.DiffusionReaction, init: dbn.Solution | None = None) -> jax.Array:
-    return jnp.sum(dbn.solve(problem, SEGMENTS, init=init)(SENSORS) ** 2)
+def wall(logarithms: jax.Array) -> dbn.DiffusionReaction:
+    return wall_of(Partial(layered, logarithms), [0.3, 0.7])
+
+
+def sequence(make: Callable, warm_start: bool, path: jax.Array) -> jax.Array:
+    """The solves of a training loop, whose problem changes a little at each step."""
+
+    def step(earlier: dbn.Spline, t: jax.Array) -> tuple[dbn.Spline, jax.Array]:
+        u = dbn.solve(make(t), SEGMENTS, init=earlier if warm_start else None)
+        return u.network, u(SENSORS)
+
+    flat = dbn.ShallowReLU(np.linspace(0, 1, SEGMENTS + 1), np.zeros(SEGMENTS + 1))
+    return jax.lax.scan(step, flat, path)[1]
+
+
+def misfit(problem: dbn.DiffusionReaction) -> jax.Array:
+    return jnp.sum(dbn.solve(problem, SEGMENTS)(SENSORS) ** 2)
 
 
 def costs() -> str:
@@ -47,7 +59,7 @@ def costs() -> str:
         one, other = warm(first, second)
         rows.append((name, duration(one), duration(other / count), times(other / count / one)))
 
-    k, logarithms = jnp.array(10.0), jnp.log(jnp.array([1.0, 0.2, 3.0]))
+    k, logarithms = jnp.array(10.0), jnp.log(jnp.array([2.0, 0.5, 1.0]))
     for name, make, point in (("fin", fin, k), ("wall", wall, logarithms)):
         value = jax.jit(lambda p, make=make: misfit(make(p)))
         both = jax.jit(jax.value_and_grad(lambda p, make=make: misfit(make(p))))
@@ -62,14 +74,25 @@ def costs() -> str:
         partial(batch, jnp.linspace(1, 30, BATCH)),
         BATCH,
     )
-    # One step of the optimiser changes the conductivities by about this much.
-    earlier = dbn.solve(wall(logarithms + jnp.array([0.02, -0.02, 0.02])), SEGMENTS)
-    solve = jax.jit(lambda p, init: dbn.solve(wall(p), SEGMENTS, init=init))
-    compare(
-        "wall: warm start, then cold",
-        partial(solve, logarithms, earlier),
-        partial(solve, logarithms, None),
-    )
+    model = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, jnp.exp, key=jax.random.key(1))
+
+    def neural(scale: jax.Array) -> dbn.DiffusionReaction:
+        return wall_of(lambda x: model(6 * scale * x), [])
+
+    for name, make in (("layered wall", lambda t: wall(t * logarithms)), ("neural wall", neural)):
+        warm_loop, cold_loop = (
+            partial(jax.jit(partial(sequence, make, start)), jnp.linspace(0.1, 1, STEPS))
+            for start in (True, False)
+        )
+        one, other = warm(warm_loop, cold_loop)
+        rows.append(
+            (
+                f"{name}: warm start, then cold",
+                duration(one / STEPS),
+                duration(other / STEPS),
+                times(other / one),
+            )
+        )
     return table(("comparison", "first", "second", "ratio"), rows)
 
 
@@ -93,8 +116,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     report(
         "## Gradients, batches and warm starts",
-        f"All are jitted, with {SEGMENTS} segments. The fin is -u'' + k²u = 0. The wall has three "
-        "layers, and its warm start is the solution for conductivities that differ by 2%.",
+        f"All are jitted, with {SEGMENTS} segments. The fin is -u'' + k²u = 0, and the wall is the "
+        f"inverse problem. Warm and cold starts are timed per solve, in a loop of {STEPS} steps.",
         costs(),
         "The relative error of ∂u/∂k on the fin at k = 10, against the equation's own sensitivity:",
         sensitivities(),

@@ -6,6 +6,8 @@ from left to right takes each cell about as long as a polynomial can follow the 
 The march grades toward singularities, and bisects to an undeclared jump.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -45,12 +47,14 @@ class Background(eqx.Module):
         edges: The cells' edges, padded. `None` when all data are constant.
         jumps: Places where a was found to jump, padded with the right end.
         powers: Near each end the solution may go as this power of the distance. 1 is regular.
+        convex: Whether no term of the energy can be negative.
         status: Whether the problem is admissible.
     """
 
     edges: Float[Array, " cells+1"] | None
     jumps: Float[Array, " jumps"]
     powers: Float[Array, "2"]
+    convex: Array
     status: Status
 
     def anchors(self, energy: Energy, segments: ArrayLike) -> Array:
@@ -116,6 +120,7 @@ class _Screen(eqx.Module):
     right: Array
     roughness: Array
     typical: dict[str, Array]
+    least_r: Array
 
 
 def _screen(energy: Energy) -> tuple[_Screen, Status]:
@@ -131,7 +136,13 @@ def _screen(energy: Energy) -> tuple[_Screen, Status]:
     # A mean that a singularity at an end or on an edge cannot swamp.
     t = (x - energy.domain[0]) / energy.length
     typical = {name: jnp.mean((6 * t * (1 - t) * jnp.abs(v))[1:-1]) for name, v in data.items()}
-    screen = _Screen(left, right, _roughness(energy, data, typical, left, right), typical)
+    screen = _Screen(
+        left,
+        right,
+        _roughness(energy, data, typical, left, right),
+        typical,
+        jnp.min(data.get("r", energy.r)),
+    )  # type: ignore[arg-type]
     return screen, admissibility.check_values(energy, x, data)
 
 
@@ -225,6 +236,11 @@ def _find_jumps(energy: Energy, edges: Array) -> Array:
     return edges[index + 1]
 
 
+def _convex(energy: Energy, least_r: Any) -> Array:
+    springs = jnp.minimum(energy.left.stiffness, energy.right.stiffness)
+    return (least_r >= 0) & (springs >= 0) & (energy.reaction is None)
+
+
 def resolve(energy: Energy, tolerance: ArrayLike | None = None) -> Background:
     """Build the background mesh, and check on the way that the problem is admissible."""
     # Rounding in the data themselves sets the floor: about 1e-10 in float64, and 3e-5 in float32.
@@ -234,7 +250,9 @@ def resolve(energy: Energy, tolerance: ArrayLike | None = None) -> Background:
     point = energy.harmless_point[None]
     if not _varying_data(energy, point):
         status = first_failure(stated, admissibility.check_values(energy, point, {}))
-        return Background(None, point[:0], jnp.ones_like(energy.domain), status)
+        return Background(
+            None, point[:0], jnp.ones_like(energy.domain), _convex(energy, energy.r), status
+        )
 
     screen, sampled = _screen(energy)
     # Bad data would never be resolved, so they are passed at once.
@@ -250,4 +268,6 @@ def resolve(energy: Energy, tolerance: ArrayLike | None = None) -> Background:
         admissibility.check_poles(energy, edges, data, screen.typical),
         check(march.left < energy.domain[1], Result.data_unresolved, march.left),
     )
-    return Background(edges, _find_jumps(energy, edges), powers, status)
+    return Background(
+        edges, _find_jumps(energy, edges), powers, _convex(energy, screen.least_r), status
+    )

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .. import mesh
 from ..basis import lobatto, shapes
-from ..control import precision
+from ..control import precision, switch
 from ..network import Spline, locate
 from ..problems.energy import Energy
 from ..problems.fields import sample
@@ -147,3 +147,20 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
     worst, size = jnp.max(errors), jnp.max(jnp.where(used, jnp.abs(better), 0))
     error = jnp.where(worst == 0, 0, worst / size)
     return Estimate(error, jnp.min(jnp.where(errors == worst, x, energy.domain[1])), status)
+
+
+def estimate_if_needed(task: Task, spline: Spline) -> Estimate:
+    """As `estimate`, but a larger program that never reads the error does not pay for it.
+
+    A convex energy has a minimum on every mesh, so the status then needs no finer solve.
+    """
+    judge = eqx.filter_jit(estimate)
+    judged = judge(task, spline)
+    if task.energy.reaction is not None or task.energy.target is not None:
+        return judged
+    status = switch(
+        task.background.convex,
+        lambda: judge(task, spline).status,
+        lambda: check(False, Result.successful),
+    )
+    return Estimate(judged.error, judged.x, status)

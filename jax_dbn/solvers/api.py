@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arguments import as_count, as_positive
-from ..compiling import at_once, compiled
+from ..compiling import at_once, compiled, is_transformed
 from ..control import is_traced
 from ..network import Spline
 from ..problems.energy import Energy
 from ..problems.equations import MAX_RESOLUTION, Problem, energy_of
 from ..results import Result, SolveError
-from ..ritz.estimate import estimate
+from ..ritz.estimate import estimate, estimate_if_needed
 from ..ritz.task import Task
 from ..sharding import locally
 from ..solution import Solution, failed
@@ -105,6 +105,7 @@ def solve(
             steps,
             bool(freeze_breakpoints),
             bool(throw),
+            is_transformed(),
         )
         solution = _resolving(problem, fixed)
     else:
@@ -176,6 +177,7 @@ def _solve(
     max_steps: Array,
     frozen: bool,
     poison: bool,
+    nested: bool,
     cells: int,
 ) -> Solution:
     energy = energy_of(problem, cells)
@@ -186,7 +188,8 @@ def _solve(
         state = solver.run(energy, solver.prepare(energy, segments, degree, init), max_steps)
         task = state.task(energy)
         best = solver.best(task, state.memory)
-        return state.background, state.anchors, best, estimate(task, best.spline), state.steps
+        judged = (estimate_if_needed if nested else estimate)(task, best.spline)
+        return state.background, state.anchors, best, judged, state.steps
 
     background, anchors, best, judged, steps = locally(
         search, *without_derivatives((energy, solver, init, max_steps))
