@@ -8,7 +8,7 @@ example: $(VENV)/.has-plain
 	$(BIN)/jax-dbn solve examples/boundary_layer.toml --plot boundary_layer.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -10,5 +10,5 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
-# The tests' time goes on compiling. The commands, the docs and the notebooks run optimised.
+# The tests' time goes on compiling. The notebooks and the installed commands run optimised.
 jax.config.update("jax_disable_most_optimizations", True)

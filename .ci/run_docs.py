@@ -27,11 +27,11 @@ def run(page: Path) -> None:
         if page.suffix == ".ipynb":
             nbclient.execute(nbformat.read(page, 4), cwd=folder, timeout=600)
         else:
-            quiet = {"cwd": folder, "check": True, "stdout": subprocess.DEVNULL}
+            # The pages' time goes on compiling. The notebooks run optimised.
+            environment = os.environ | {"MPLBACKEND": "Agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+            quiet = {"cwd": folder, "env": environment, "check": True, "stdout": subprocess.DEVNULL}
             if code := "\n".join(blocks(page, "python")):
-                subprocess.run(
-                    [sys.executable, "-c", code], env=os.environ | {"MPLBACKEND": "Agg"}, **quiet
-                )
+                subprocess.run([sys.executable, "-c", code], **quiet)
             # The lines that install or call make are run by .ci/run itself.
             for line in "".join(blocks(page, "sh")).splitlines():
                 if line.startswith("jax-dbn "):

@@ -109,7 +109,7 @@ class _Statics:
     """All of a call's arguments but their arrays."""
 
     def __init__(self, structure: Any, leaves: list[Any], hidden: list[Any]):
-        self.structure, self.leaves = structure, leaves
+        self.structure, self.leaves, self.hidden = structure, leaves, hidden
         self.key = structure, tuple(map(_key, leaves)), tuple(tuple(_numbers(f)) for f in hidden)
 
     def __hash__(self) -> int:
@@ -148,12 +148,18 @@ def at_once() -> contextlib.AbstractContextManager[None]:
 def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     """Compile a function that returns arrays. Arrays in its arguments are traced, and the rest is static."""
 
+    aliases: dict[_Statics, _Statics] = {}
+
     def with_arrays(statics: _Statics, arrays: list[Any]) -> Any:
         leaves = [
             other if array is None else array
             for array, other in zip(arrays, statics.leaves, strict=True)
         ]
-        return function(*statics.structure.unflatten(leaves))
+        output = function(*statics.structure.unflatten(leaves))
+        # A function that counts its own calls has changed what it reads, and not what it computes.
+        if (after := _Statics(statics.structure, statics.leaves, statics.hidden)) != statics:
+            aliases[after] = statics
+        return output
 
     with_arrays.__name__ = function.__name__
 
@@ -182,6 +188,7 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
             leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
         ]
         statics, nested = _Statics(structure, others, hidden), is_transformed()
+        statics = aliases.get(statics, statics) if aliases else statics
         if nested:
             with mesh_of(arrays):
                 return jitted(True)(statics, arrays)

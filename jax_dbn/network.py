@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .basis import shapes
+from .basis import lobatto, shapes
 from .control import is_traced, switch
 
 # Up to this many pairs, comparing all of them is quicker to compile and to run than bisection.
@@ -193,6 +193,15 @@ def as_network(spline: Spline) -> Spline:
     for name in ("nodes", "values", "modes"):
         object.__setattr__(network, name, getattr(spline, name))
     return network
+
+
+def outline(spline: Spline, per_segment: int = 16) -> np.ndarray:
+    """The x that trace a spline: its nodes, with points between them if the pieces are curved."""
+    nodes = np.asarray(spline.nodes)
+    if spline.degree == 1:
+        return nodes
+    inner = nodes[:-1, None] + np.diff(nodes)[:, None] * lobatto(per_segment + 1)[None, :-1]
+    return np.append(inner.ravel(), nodes[-1])
 
 
 def in_words(spline: Spline) -> str:

@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .io.exports import samples
-from .network import Spline, in_words, on_host
+from .network import Spline, in_words, on_host, outline
 
 LINE, MARK, FAINT = "#1f5fa8", "#d1495b", "#8a8f98"
 # Beyond this many, markers would hide the curve.
@@ -64,7 +63,7 @@ def plot_spline(
     if exact is not None:
         x = dense_points(spline)
         ax.plot(x, np.asarray(exact(x)), color=FAINT, linewidth=4, alpha=0.45, label="exact")
-    x = samples(spline, 24)
+    x = outline(spline, 24)
     ax.plot(x, spline(x), color=LINE, label=in_words(spline))
     if 1 < spline.segments <= _MOST_MARKERS:
         ax.plot(

@@ -206,6 +206,11 @@ class TestFit:
             assert next(csv.reader(file)) == ["'@day", "'+$\\frac$"]
 
 
+def test_the_input_is_never_overwritten(command):
+    shutil.copy(EXAMPLES / "tensile_test.csv", "data.csv")
+    assert "overwrite the input" in command("fit", "data.csv", "--output", "./data.csv").message
+
+
 def test_an_interrupt_leaves_the_old_file(command, tmp_path, monkeypatch):
     def interrupt(descriptor):
         raise KeyboardInterrupt

@@ -259,7 +259,6 @@ class TestStatistics:
 
 
 class TestTransformations:
-    @pytest.mark.everywhere
     def test_many_series_at_once(self):
         series = Y + RANDOM.normal(0, 0.3, (200, X.size))
         series[7, 3] = np.nan

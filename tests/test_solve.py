@@ -111,17 +111,17 @@ def test_a_jump_in_a_gets_a_breakpoint_without_a_hint():
 
 
 def test_new_numbers_do_not_recompile_but_a_changed_global_is_seen(monkeypatch):
-    traces = []
+    counts = {"traces": 0}
 
     def source(height, x):
-        traces.append(x)
+        counts["traces"] += 1
         return SOURCE * height + 0 * x
 
     def peak(height, a=1.0):
         return dbn.solve(dbn.DiffusionReaction(a, f=Partial(source, height)), 2)(0.5)
 
     np.testing.assert_allclose([peak(8.0), peak(16.0, 4)], [1.0, 0.5])
-    assert len(traces) == 1
+    assert counts["traces"] == 1
     monkeypatch.setitem(globals(), "SOURCE", 3.0)
     np.testing.assert_allclose(peak(8.0), 3.0)
 

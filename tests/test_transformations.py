@@ -174,7 +174,6 @@ def test_stepping_by_hand_matches_solve(solver):
     np.testing.assert_allclose(by_hand.breakpoints, whole.breakpoints, rtol=1e-9)
 
 
-@pytest.mark.everywhere
 def test_a_training_loop_with_warm_starts_compiles_once():
     traces, optimizer, x = [], optax.adam(0.1), np.linspace(0, 1, 9)
     measured = np.cosh(4 * x) / np.cosh(4)
@@ -225,7 +224,6 @@ def test_importing_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-@pytest.mark.everywhere
 @pytest.mark.parametrize("layout", ["automatic", "explicit", "by hand"])
 def test_a_sharded_batch_needs_no_communication(layout):
     def energy(k):

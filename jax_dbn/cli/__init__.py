@@ -30,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("There is not enough memory for a problem of this size.")
     except (ValueError, TypeError) as error:
         return _fail(str(error))
+    except Exception as error:
+        first_line = str(error).partition("\n")[0]
+        return _fail(f"Something unforeseen went wrong ({type(error).__name__}): {first_line}")
     return 0
 
 

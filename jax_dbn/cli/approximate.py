@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arguments import as_positive
 from ..corridor import fewest_pieces
-from ..io.exports import c_name, describe, samples, to_c, to_csv
+from ..io.exports import c_name, describe, to_c, to_csv
 from ..io.expressions import parse, parse_function, parse_number
-from ..network import Spline, in_words, on_host
+from ..network import Spline, in_words, on_host, outline
 from ..norms import deviation, evaluate
 from ..problems.equations import LeastSquares
 from ..solvers.api import solve
@@ -29,7 +29,7 @@ def _fewest(problem: LeastSquares, tol: float) -> Spline:
     curve = on_host(smooth.network)
     if not smooth.error_estimate < tol / 2:
         raise ValueError(smooth.message)
-    size = float(np.max(np.abs(curve(samples(curve, 64)))))
+    size = float(np.max(np.abs(curve(outline(curve, 64)))))
     distance = (tol - 2 * float(smooth.error_estimate)) * size
     left, right = (None if pin is None else float(pin) for pin in (problem.left, problem.right))
     for name, pin, value in (("left", left, curve.values[0]), ("right", right, curve.values[-1])):
@@ -79,7 +79,7 @@ def run(flags: argparse.Namespace) -> Report:
         f"{' '.join(flags.target.split())} on [{network.nodes[0]:g}, {network.nodes[-1]:g}]: "
         f"{in_words(network)}"
     )
-    x = samples(network)
+    x = outline(network)
 
     def figure() -> Any:
         from ..plotting import approximation_figure

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..io.exports import describe, samples, to_csv
+from ..io.exports import describe, to_csv
 from ..io.expressions import parse_number
 from ..io.saved import to_bytes
 from ..io.tables import Series, TableOptions, read_series
+from ..network import outline
 from ..regression.api import fit
 from .report import Report
 
@@ -86,7 +87,7 @@ def run(flags: argparse.Namespace) -> Report:
     ):
         record[name] = getattr(result, name)
     record["rows_skipped"] = sum(map(len, series.skipped.values()))
-    x = samples(network)
+    x = outline(network)
     return Report(
         summary="" if flags.json else "\n".join([*account, "", result.summary()]),
         record=record | ({"origin": str(result.origin)} if dated else {}),

@@ -200,6 +200,10 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
     _add_fit(commands.add_parser("fit", help="fit a piecewise-linear curve to data"))
     for command in commands.choices.values():
         command.register("type", None, _text)
-    return parser.parse_args(
+    flags = parser.parse_args(
         [_VALUE_MARK + word if re.match(r"-(?!-|h$|$)", word) else word for word in argv]
     )
+    source = Path(getattr(flags, "file", None) or "-")
+    if flags.output and flags.output.exists() and source.exists() and flags.output.samefile(source):
+        parser.error(f"--output would overwrite the input, {source}")
+    return flags

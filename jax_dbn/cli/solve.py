@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..compiling import compiled
-from ..io.exports import describe, samples, to_csv
+from ..io.exports import describe, to_csv
 from ..io.problem_file import interpret, read_settings
 from ..io.saved import to_bytes
 from ..io.spelling import suggest
-from ..network import in_words, on_host
+from ..network import in_words, on_host, outline
 from ..solution import Solution
 from ..solvers.api import solve
 from .report import Report, aligned
@@ -82,7 +82,7 @@ def run(flags: argparse.Namespace) -> Report:
         float(solution.energy),
         float(solution.error_estimate),
     )
-    x = samples(network)
+    x = outline(network)
     u = np.asarray(network(x))
     rows = {
         "estimated error": f"{error:.2g} of max |u|",

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ..basis import lobatto
 from ..network import Spline
 
 _C_WORDS = (
@@ -21,15 +20,6 @@ _C_WORDS = (
     "abs acos asin atan cbrt ceil cos cosh erf erfc exp floor gamma log log10 log2 pow round "
     "sin sinh sqrt tan tanh"
 )
-
-
-def samples(spline: Spline, per_segment: int = 16) -> np.ndarray:
-    """The nodes, with points between them wherever the pieces are curved."""
-    nodes = np.asarray(spline.nodes)
-    if spline.degree == 1:
-        return nodes
-    inner = nodes[:-1, None] + np.diff(nodes)[:, None] * lobatto(per_segment + 1)[None, :-1]
-    return np.append(inner.ravel(), nodes[-1])
 
 
 def as_text(name: str) -> str:

@@ -7,13 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..basis import shapes
 from ..control import is_traced
 from ..network import Spline
-from .cells import frame_of, tempered
 from .data import Data, Vector, as_numbers
 from .dates import Calendar
-from .statistics import Uncertainty
+from .statistics import Uncertainty, negligible_squares, total_squares
 
 
 class Fit(eqx.Module):
@@ -99,7 +97,7 @@ class Fit(eqx.Module):
     @property
     def r_squared(self) -> Vector:
         """The part of the variance about the mean that the fit explains."""
-        xp, total = self._xp, self._total_squares
+        xp, total = self._xp, self._each(lambda fit: total_squares(fit.data))
         # Constant data are explained in full by a fit that meets them.
         return xp.where(
             total > 0,
@@ -116,9 +114,8 @@ class Fit(eqx.Module):
     def bic(self) -> Vector:
         """m log(ssr / m) + parameters · log m, for m rows. Sums of squares under rounding count as equal."""
         xp, rows = self._xp, self.rows_used.astype(self.ssr.dtype)
-        return rows * xp.log(
-            xp.maximum(self.ssr, self._rounding) / rows
-        ) + self.uncertainty.parameters.astype(rows.dtype) * xp.log(rows)
+        misfit = rows * xp.log(xp.maximum(self.ssr, self._rounding) / rows)
+        return misfit + self.uncertainty.parameters.astype(rows.dtype) * xp.log(rows)
 
     @property
     def breakpoint_errors(self) -> Vector:
@@ -201,69 +198,22 @@ class Fit(eqx.Module):
         return function(self)
 
     @property
-    def _total_squares(self) -> Vector:
-        y, weights = self.data.y, self.data.weights
-        shifted = y - y[..., :1]
-        mean = self._xp.sum(weights * shifted, axis=-1, keepdims=True) / self._xp.sum(
-            weights, axis=-1, keepdims=True
-        )
-        return self._xp.sum(weights * (shifted - mean) ** 2, axis=-1)
-
-    @property
     def _rounding(self) -> Vector:
-        """A sum of squares that the search, or the rounding of y, cannot tell from zero."""
-        info = np.finfo(self.ssr.dtype)
-        stored = self._xp.sum(
-            self._each(lambda fit: tempered(fit.data).weights)
-            * (16 * float(info.eps) * self.data.y) ** 2,
-            axis=-1,
-        )
-        bent = self._each(
-            lambda fit: (
-                (frame := frame_of(tempered(fit.data))).spread ** 2
-                * frame.weight
-                * (fit._total_squares > 0).astype(info.dtype)
-            )
-        )
-        return 64 * float(info.eps) * bent + stored + float(info.tiny) ** 0.9
+        return self._each(lambda fit: negligible_squares(fit.data))
 
-    def _errors(self, local: Vector) -> Vector:
-        """Standard errors of maps given as rows × segments × coefficients."""
-        variances = self.uncertainty.variances(
-            local.reshape(len(local), len(self.uncertainty.covariance))
-        )
-        known = self._xp.isfinite(variances)
-        return self._xp.where(
-            known, self.sigma * self._xp.sqrt(self._xp.where(known, variances, 0)), self._xp.inf
-        )
+    def _standard_errors(self, variances: Vector) -> Vector:
+        xp = self._xp
+        known = xp.isfinite(variances)
+        return xp.where(known, self.sigma * xp.sqrt(xp.where(known, variances, 0)), xp.inf)
 
     def _slope_errors(self) -> Vector:
-        xp, network = self._xp, self.network
-        rise = xp.asarray([-1, 1] + [0] * (network.degree - 1), self.ssr.dtype)
-        errors = (
-            self._errors(xp.eye(self.segments, dtype=rise.dtype)[:, :, None] * rise[None, None])
-            / network.widths
-        )
-        return xp.where(xp.isnan(self.fixed_slopes), errors, 0)
+        errors = self._standard_errors(self.uncertainty.of_slopes(self.network))
+        return self._xp.where(self._xp.isnan(self.fixed_slopes), errors, 0)
 
     def _breakpoint_errors(self) -> Vector:
-        xp, network = self._xp, self.network
-        ends = xp.asarray([0, 1], self.ssr.dtype)
-        values, owners = (
-            shapes(network.degree, ends).T[:, None, None],
-            xp.eye(self.segments, dtype=ends.dtype)[:, :, None],
-        )
-        coefficients = xp.concatenate([xp.diff(network.values)[None], network.modes])
-        slopes = shapes(network.degree, ends, 1)[1:].T @ coefficients / network.widths[None]
-        # A gap between two pieces moves their crossing by gap / kink.
-        kinks = xp.abs(slopes[0, 1:] - slopes[1, :-1])
-        sharp = kinks * (network.nodes[-1] - network.nodes[0]) > xp.sqrt(
-            self._rounding / xp.sum(self.data.weights)
-        )
-        errors = self._errors(owners[1:] * values[0] - owners[:-1] * values[1]) / xp.where(
-            sharp, kinks, 1
-        )
-        return xp.where(self.uncertainty.held, 0, xp.where(sharp, errors, xp.inf))
+        blur = self._xp.sqrt(self._rounding / self.data.weights.sum())
+        errors = self._standard_errors(self.uncertainty.of_breakpoints(self.network, blur))
+        return self._xp.where(self.uncertainty.held, 0, errors)
 
     def _interval(self, centres: Vector, errors: Vector, level: float) -> np.ndarray:
         from scipy.special import stdtrit
@@ -281,7 +231,7 @@ class Fit(eqx.Module):
         x = self._xp.asarray(self._numbers(x))
         centres, variances = (
             self.network(x),
-            np.asarray(self.uncertainty.variances_at(self.network, x)) + noise,
+            np.asarray(self.uncertainty.of_curve(self.network, x)) + noise,
         )
         with np.errstate(invalid="ignore"):
             errors = np.where(

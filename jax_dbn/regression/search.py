@@ -1,33 +1,28 @@
 """The global search for breakpoints.
 
-One dynamic programme does all the work. It offers each node some candidate places, and threads
-the best continuous fit through them. Continuity makes the cost up to a node a quadratic in the
-node's value, and each candidate keeps only one such quadratic: the one that does best against what
-a sweep from the other side has found.
-
 A round threads a grid over the whole range, and reads off the best fit along with rivals that
 differ from it in one breakpoint. All of them then descend, by threading ever closer candidates.
 Steps and spikes, which need two breakpoints to move at once, take no special care.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiling import compiled
 from ..control import precision, switch, while_loop
 from .cells import Cells
-from .costs import Costs, Form, Outlook, Rules, pick
+from .costs import Costs, Form, Outlook, Rules
+from .programme import follow, sweep
 
 # Fits that descend in each round, and how many cells apart the successive kinds of rival must be.
 _FITS = 24
 _FIRST_DISTANCE, _DISTANCE_GROWTH, _TIERS = 0.6, 2.5, 6
 # A descent offers these multiples of its reach, and the nearest x of the data, where the cost has a kink.
 _OFFSETS = (0.0, -1.0, -0.25, 0.25, 1.0)
+# The reach grows after a move of its full length, and otherwise falls to the next offset.
+_STRETCH, _SHRINK = 1.3, 0.25
 # Every fit takes the least number of steps. After that only the leader must settle.
 _LEAST_STEPS, _MOST_STEPS, _SETTLED = 8, 60, 1e-5
 # Another round follows one that has gained this part of the sum of squares.
@@ -35,78 +30,6 @@ _WORTHWHILE = 1e-5
 # The first sweep knows nothing of the other side. With more segments than this, that needs mending.
 _FEW_SEGMENTS = 6
 _GOLDEN = 0.6180339887498949
-
-# The forms of one segment, by its number: candidates of its left node × those of its right × fits.
-Forms = Callable[[Array], Form]
-
-
-def _advance(behind: Outlook, form: Form, ahead: Outlook) -> tuple[Outlook, Array]:
-    """Cross one segment: for each candidate ahead, the best candidate behind and its outlook."""
-    outlooks = Outlook(*(v[:, None] for v in behind)).across(form)
-    totals = outlooks.joined(Outlook(*(v[None] for v in ahead)))
-
-    totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
-    index = lax.broadcasted_iota(jnp.int32, totals.shape, 0)
-    if totals.shape[-1] == 1:
-        # On the grid the forms are stored, and plain minima are vectorised.
-        choice = jnp.min(
-            jnp.where(totals == jnp.min(totals, axis=0, keepdims=True), index, len(index) - 1),
-            axis=0,
-        )
-        flat = choice * len(index) + index[:, 0]
-        return Outlook(*(pick(v.ravel(), flat) for v in outlooks)), choice
-
-    def cheaper(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
-        wins = (other[0] < one[0]) | ((other[0] == one[0]) & (other[1] < one[1]))
-        return tuple(lax.select(wins, b, a) for a, b in zip(one, other, strict=True))
-
-    # In a descent they are not, so the winner's outlook is carried along to save computing it again.
-    worst, zero = np.array(np.inf, totals.dtype), np.zeros((), totals.dtype)
-    _, choice, *outlook = lax.reduce(
-        (totals, index, *outlooks), (worst, np.int32(0), zero, zero, worst), cheaper, (0,)
-    )
-    return Outlook(*outlook), choice
-
-
-def _sweep(
-    forms: Forms, count: Array, steps: Array, barred: Array, other: Array, leftward: bool
-) -> tuple[Array, Array]:
-    """Outlooks, stacked as nodes × 3 × candidates × fits, and each candidate's choice of neighbour.
-
-    It crosses `steps` of the `count` segments. `other` holds the outlooks from the opposite side.
-    `barred` is infinite where a node may not go.
-    """
-
-    def cross(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        outlooks, choices = state
-        segment = count - 1 - step if leftward else step
-        source, node = (segment + 1, segment) if leftward else (segment, segment + 1)
-        behind = Outlook(*outlooks[source])
-        outlook, choice = _advance(
-            behind._replace(constant=behind.constant + barred[source]),
-            forms(segment),
-            Outlook(other[node, 0], other[node, 1], jnp.zeros_like(barred[0])),
-        )
-        return outlooks.at[node].set(jnp.stack(outlook)), choices.at[node].set(choice)
-
-    return lax.fori_loop(
-        0, steps, cross, (jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32))
-    )
-
-
-def _follow(path: Array, choices: Array, count: Array, node: Array, leftward: bool) -> Array:
-    """Extend paths, nodes × fits, from their `node` to one end, along the choices of a sweep."""
-
-    def extend(step: Array, path: Array) -> Array:
-        here, there = (count - step, count - step - 1) if leftward else (step, step + 1)
-        chosen = jnp.take_along_axis(
-            jnp.broadcast_to(choices[here], (choices.shape[1], path.shape[1])), path[here][None], 0
-        )[0]
-        return path.at[there].set(
-            jnp.where(here <= node if leftward else here >= node, chosen, path[there])
-        )
-
-    return lax.fori_loop(0, count, extend, path)
 
 
 def _fits(nodes: Array) -> int:
@@ -138,32 +61,27 @@ def _rivals(costs: Costs, nodes: Array, round_: Array) -> Float[Array, "nodes fi
     allowed = (grid[None] >= rules.low[:, None]) & (grid[None] <= rules.high[:, None])
     barred = jnp.where(allowed, 0, jnp.inf).astype(grid.dtype)[:, :, None]
 
+    def crossing(forms: Form, leftward: bool, other: Array) -> tuple[Array, Array]:
+        def of(segment: Array) -> Form:
+            form = costs.with_slope(forms, segment, widths)
+            return form.reversed() if leftward else form
+
+        # Only the breakpoints are compared, so a sweep does not need its last segment.
+        return sweep(of, count, count - 1, barred, other, leftward)
+
     def both_ways(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Only the breakpoints are compared, so neither sweep needs its last segment.
-        ahead, right = _sweep(
-            lambda j: costs.with_slope(leftward, j, widths).reversed(),
-            count,
-            count - 1,
-            barred,
-            state[0],
-            True,
-        )
-        behind, left = _sweep(
-            lambda j: costs.with_slope(rightward, j, widths), count, count - 1, barred, ahead, False
-        )
+        ahead, right = crossing(leftward, True, state[0])
+        behind, left = crossing(rightward, False, ahead)
         return behind, ahead, left, right
 
-    blank, choices = (
-        jnp.zeros((nodes.size, 3, grid.size, 1), grid.dtype),
-        jnp.zeros_like(barred, jnp.int32),
-    )
+    blank = jnp.zeros((nodes.size, 3, grid.size, 1), grid.dtype)
+    choices = jnp.zeros_like(barred, jnp.int32)
     passes = jnp.where(count > _FEW_SEGMENTS, 2, 1)
     behind, ahead, left, right = lax.fori_loop(
         0, passes, both_ways, (blank, blank, choices, choices)
     )
-    totals = (Outlook(*behind.swapaxes(0, 1)).joined(Outlook(*ahead.swapaxes(0, 1))) + barred)[
-        ..., 0
-    ]
+    totals = Outlook(*behind.swapaxes(0, 1)).joined(Outlook(*ahead.swapaxes(0, 1)))[..., 0]
+    totals += barred[..., 0]
     totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
 
     # Rival number i moves breakpoint i mod (count - 1), and further with each pass through them.
@@ -178,7 +96,7 @@ def _rivals(costs: Costs, nodes: Array, round_: Array) -> Float[Array, "nodes fi
         jnp.where((apart > distance[:, None]) | (rank < 0)[:, None], totals[node], jnp.inf), axis=1
     )
     path = jnp.broadcast_to(chosen.astype(jnp.int32), (nodes.size, chosen.size))
-    path = _follow(_follow(path, left, count, node, True), right, count, node, False)
+    path = follow(follow(path, left, count, node, True), right, count, node, False)
     return grid[path].at[:, 0].set(nodes)
 
 
@@ -219,8 +137,8 @@ def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Arr
         behind = lax.fori_loop(
             0, count, from_unmoved, jnp.zeros((len(fits), 3, *places.shape[1:]), fits.dtype)
         )
-        ahead, right = _sweep(leftward, count, count, jnp.zeros_like(places), behind, True)
-        path = _follow(jnp.zeros_like(fits, jnp.int32), right, count, jnp.array(0), False)
+        ahead, right = sweep(leftward, count, count, jnp.zeros_like(places), behind, True)
+        path = follow(jnp.zeros_like(fits, jnp.int32), right, count, jnp.array(0), False)
         total = 1 + Outlook(*ahead[0, :, 0]).joined(Outlook(*behind[0, :, 0]))
         better = total < cost - 8 * precision(fits)
         stretched = better & jnp.any((path == 1) | (path == len(_OFFSETS) - 1), axis=0)
@@ -228,7 +146,7 @@ def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Arr
         return (
             fits,
             jnp.where(better, total, cost),
-            reach * jnp.where(stretched, 1.3, 0.25).astype(fits.dtype),
+            reach * jnp.where(stretched, _STRETCH, _SHRINK).astype(fits.dtype),
             steps + 1,
         )
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..basis import shapes
 from ..network import Spline, locate
+from .cells import frame_of, tempered
 from .constraints import Constraints
-from .data import Vector, fixed
+from .data import Data, Vector, fixed
 from .exact import System
 
 
@@ -31,8 +32,8 @@ class Uncertainty(eqx.Module):
     parameters: Vector
     held: Vector
 
-    def variances(self, rows: Vector) -> Vector:
-        """Those of linear maps of the coefficients. They are infinite for what is not determined."""
+    def _variances(self, rows: Vector) -> Vector:
+        """The variances of linear maps of the coefficients. They are infinite for what is not determined."""
         xp = rows.__array_namespace__()
         open_part = xp.sum((rows @ self.undetermined) ** 2, axis=1)
         is_open = open_part > np.finfo(rows.dtype).eps ** 0.5 * xp.sum(rows**2, axis=1)
@@ -40,8 +41,32 @@ class Uncertainty(eqx.Module):
             is_open, xp.inf, xp.maximum(xp.sum((rows @ self.covariance) * rows, axis=1), 0)
         )
 
-    def variances_at(self, spline: Spline, x: Vector) -> Vector:
-        """Those of the fitted curve, at O(1) a point."""
+    def _of_maps(self, local: Vector) -> Vector:
+        return self._variances(local.reshape(len(local), len(self.covariance)))
+
+    def of_slopes(self, spline: Spline) -> Vector:
+        """The variances of the segments' mean slopes."""
+        xp, real = spline.nodes.__array_namespace__(), spline.nodes.dtype
+        rise = xp.asarray([[[-1, 1] + [0] * (spline.degree - 1)]], real)
+        return (
+            self._of_maps(xp.eye(spline.segments, dtype=real)[:, :, None] * rise) / spline.widths**2
+        )
+
+    def of_breakpoints(self, spline: Spline, blur: Vector) -> Vector:
+        """Their variances. A kink that bends the whole range by less than `blur` determines none."""
+        xp, real = spline.nodes.__array_namespace__(), spline.nodes.dtype
+        ends, owners = xp.asarray([0, 1], real), xp.eye(spline.segments, dtype=real)[:, :, None]
+        starts, finishes = shapes(spline.degree, ends).T[:, None, None]
+        coefficients = xp.concatenate([xp.diff(spline.values)[None], spline.modes])
+        slopes = shapes(spline.degree, ends, 1)[1:].T @ coefficients / spline.widths[None]
+        # A gap between two pieces moves their crossing by gap / kink.
+        kinks = xp.abs(slopes[0, 1:] - slopes[1, :-1])
+        sharp = kinks * (spline.nodes[-1] - spline.nodes[0]) > blur
+        gaps = self._of_maps(owners[1:] * starts - owners[:-1] * finishes)
+        return xp.where(sharp, gaps / xp.where(sharp, kinks, 1) ** 2, xp.inf)
+
+    def of_curve(self, spline: Spline, x: Vector) -> Vector:
+        """The variances of the fitted curve, at O(1) a point."""
         xp, width = x.__array_namespace__(), spline.degree + 1
         segment, every = locate(spline.nodes, x), xp.arange(spline.segments)
         basis = xp.moveaxis(
@@ -80,3 +105,19 @@ def uncertainty(system: System, constraints: Constraints, total_weight: Vector) 
         parameters=xp.sum(allowed),
         held=held,
     )
+
+
+def total_squares(data: Data) -> Vector:
+    """The weighted sum of squares about the mean. It is exactly zero for constant data."""
+    shifted = data.y - data.y[0]
+    mean = data.xp.dot(data.weights, shifted) / data.weights.sum()
+    return data.xp.dot(data.weights, (shifted - mean) ** 2)
+
+
+def negligible_squares(data: Data) -> Vector:
+    """A sum of squares that the search, or the rounding of y, cannot tell from zero."""
+    data, info = tempered(data), np.finfo(data.y.dtype)
+    frame, eps = frame_of(data), float(info.eps)
+    searched = data.xp.minimum(frame.spread**2 * frame.weight, total_squares(data))
+    stored = data.xp.dot(data.weights, (16 * eps * data.y) ** 2)
+    return 64 * eps * searched + stored + float(info.tiny) ** 0.9

@@ -147,7 +147,7 @@ class Refiner(eqx.Module):
         *,
         init: Init = None,
         max_steps: int | None = None,
-        cells: int | None = None,
+        resolution: int | None = None,
     ) -> Iterator[Solution]:
         """The solution at each size in turn. `max_steps` limits the dBN steps at each."""
         segments = as_segments(problem, segments)
@@ -167,7 +167,12 @@ class Refiner(eqx.Module):
         while True:
             padded = None if guess is None else _padded(guess)
             solution, indicated, estimator = _stage(
-                problem, self._mover, _padded(nodes), padded, steps, cells or problem.resolution
+                problem,
+                self._mover,
+                _padded(nodes),
+                padded,
+                steps,
+                resolution or problem.resolution,
             )
             for name, value in zip(
                 history,

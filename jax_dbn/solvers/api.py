@@ -55,7 +55,8 @@ def solve(
             and defaults to 1e-6 (1e-3 in float32). With `segments` it is only checked.
         degree: The degree of the pieces. With `segments` it defaults to 1.
         solver: `DBN`, `AdBN`, `AFEM` or `Optax`, in place of the default `JointNewton`.
-        init: Breakpoints, or an earlier solution, to start from.
+        init: Breakpoints, or an earlier solution, to start from. To a tolerance, a solution serves
+            as the guess for a reaction.
         max_steps: A limit on the solver's steps. Reaching it is no failure.
         throw: Raise `SolveError` if the answer cannot be trusted. Under `jit` or `vmap` nothing can
             be raised, so its numbers and derivatives are NaN. With `False`, check `success`.
@@ -78,16 +79,10 @@ def solve(
         None if max_steps is None else np.asarray(as_count("max_steps", max_steps, 0, 2**31 - 1))
     )
     start = as_init(init, problem, None if segments is None else as_segments(problem, segments))
-    if segments is None and start is not None and (solver is not None or tol is None):
-        segments = start.segments if isinstance(start, Spline) else start.size + 1
-    if (
-        degree is None
-        and tol is None
-        and solver is None
-        and isinstance(start, Spline)
-        and segments == start.segments
-    ):
-        degree = start.degree
+    if segments is None and isinstance(start, Spline):
+        segments = None if solver is None else start.segments
+    elif segments is None and start is not None:
+        segments = start.size + 1
 
     if segments is not None and not isinstance(solver, Refiner):
         method, size = solver or JointNewton(), as_segments(problem, segments)
@@ -142,7 +137,7 @@ def _growing(
 
     def refine(cells: int) -> Solution:
         *_, last = solver.refinements(
-            problem, segments, init=init, max_steps=max_steps, cells=cells
+            problem, segments, init=init, max_steps=max_steps, resolution=cells
         )
         if tol is not None and last.success and not last.error_estimate <= tol:
             return failed(last, Result.size_limit, last.network.segments, last.error_estimate)

@@ -30,28 +30,40 @@ _LEAST_SHARE = 0.02
 _TILT = 1e-2
 # One Newton step may take away this part of a segment.
 _MOST_SHRINKAGE = 0.7
-_FIRST_DAMPING, _STIFFEST = 0.3, 1e8
+# Damping is in units of a segment's mean error energy, so that these suit any problem.
+_FIRST_DAMPING, _LEAST_DAMPING, _STIFFEST = 0.3, 0.01, 1e8
+_RELAXING, _STIFFENING = 0.15, 8.0
 # A descent ends when a step would gain this part of the error. Only the polish goes further.
 _ROUGHLY_CONVERGED = 1e-3
 # A relocation must gain this part of the error, so that equal minima do not take turns.
 _MARGIN = 2e-3
 # One node changes the error by about 1/n², so relocations pay only at small n.
 _MOST_SEGMENTS_TO_RELOCATE, _MAX_FAILURES = 100, 2
+_LEADING = -1
 
 
 class _Search(eqx.Module):
-    """`trial` is evaluated next. It replaces `current` if it is better, or if it is `forced`."""
+    """`trial` is evaluated next. It replaces `current` if it is better, or if it is `forced`.
+
+    Attributes:
+        failures: Relocations in a row that did not pay, or `_LEADING` once this one has.
+        expected: What the Newton step to `trial` should gain.
+    """
 
     trial: Array
     forced: Array
     current: Iterate
     best: Iterate
     phase: Array
-    sweeps: Array
+    trials: Array
     failures: Array
     damping: Array
     expected: Array
     warm: bool = eqx.field(static=True)
+
+    @property
+    def first(self) -> Array:
+        return self.trials == 0
 
     @property
     def done(self) -> Array:
@@ -83,7 +95,7 @@ def _newton(task: Task, iterate: Iterate, damping: Array) -> tuple[Array, Array,
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         sweep = curvature.solve(at.gradient, free, springs(iterate, state[0]))
         return (
-            jnp.where(sweep.definite, state[0], jnp.maximum(4 * state[0], 0.01)),
+            jnp.where(sweep.definite, state[0], jnp.maximum(4 * state[0], _LEAST_DAMPING)),
             sweep.solution,
             sweep.definite,
         )
@@ -113,6 +125,37 @@ def _relocate(task: Task, iterate: Iterate, attempt: Array) -> Array:
     return jnp.where(jnp.isfinite(crowding[source]), jnp.sort(moved), nodes)
 
 
+def _leads(memory: _Search, current: Iterate) -> Array:
+    """Whether the current iterate replaces the best."""
+    lead, error, noise = -current.excess_over(memory.best), jnp.sum(current.gains), current.noise
+    # Under the rounding of J, only the estimate can still tell two meshes apart.
+    lower = (lead > noise) | ((lead >= -noise) & (error < jnp.sum(memory.best.gains)))
+    on_trial = (memory.phase == _RELOCATE) & (memory.failures != _LEADING)
+    return jnp.where(on_trial, lead > _MARGIN * error + noise, lower | (memory.phase == _POLISH))
+
+
+def _next_damping(memory: _Search, accepted: Array, gained: Array, noise: Array) -> Array:
+    """Levenberg's rule: less after a step that did as it promised, and more after one that failed."""
+    as_promised = (gained > memory.expected / 2) | (memory.expected < 16 * noise)
+    relaxed = jnp.where(as_promised, _RELAXING * memory.damping, memory.damping)
+    stiffened = _STIFFENING * jnp.maximum(memory.damping, _LEAST_DAMPING)
+    return jnp.where(memory.forced, _FIRST_DAMPING, jnp.where(accepted, relaxed, stiffened))
+
+
+def _phase_ended(memory: _Search, current: Iterate, accepted: Array, damping: Array) -> Array:
+    swept = ~(_balance(current) < _BALANCED) | (memory.trials >= _MAX_SWEEPS) | ~accepted
+    # A trial that rounding has left in disorder was replaced by the current nodes.
+    stalled = jnp.all(memory.trial == memory.current.nodes) | (damping > _STIFFEST)
+    rough = jnp.where(memory.phase == _POLISH, 0, _ROUGHLY_CONVERGED * jnp.sum(current.gains))
+    converged = stalled | (accepted & (memory.expected <= rough + current.noise))
+    return jnp.where(memory.phase == _SWEEP, swept, jnp.where(memory.forced, ~accepted, converged))
+
+
+def _following(phase: Array, relocate: Array) -> Array:
+    after_descent = jnp.where(relocate, _RELOCATE, _POLISH)
+    return jnp.where(phase == _SWEEP, _DESCEND, jnp.where(phase == _POLISH, _DONE, after_descent))
+
+
 class JointNewton(Solver[_Search]):
     """The default solver. It finds the best breakpoints known, at any degree, in tens of steps."""
 
@@ -120,71 +163,49 @@ class JointNewton(Solver[_Search]):
     linear_only: ClassVar[bool] = False
 
     def begin(self, task: Task, start: Start) -> _Search:
-        blank, zero, real = unevaluated(task, start), jnp.array(0), jnp.zeros_like(start.nodes[0])
+        blank, real = unevaluated(task, start), jnp.zeros_like(start.nodes[0])
         return _Search(
-            start.nodes,
-            jnp.array(True),
-            blank,
-            blank,
-            zero + _SWEEP,
-            zero,
-            zero,
-            real + _FIRST_DAMPING,
-            real,
-            start.warm,
+            trial=start.nodes,
+            forced=jnp.array(True),
+            current=blank,
+            best=blank,
+            phase=jnp.array(_SWEEP),
+            trials=jnp.array(0),
+            failures=jnp.array(0),
+            damping=real + _FIRST_DAMPING,
+            expected=real,
+            warm=start.warm,
         )
 
     def best(self, task: Task, memory: _Search) -> Iterate:
         return memory.best
 
     def advance(self, task: Task, memory: _Search) -> _Search:
-        phase, first = memory.phase, memory.sweeps == 0
         new = task.solve_on(memory.trial, memory.current.spline)
         excess = new.excess_over(memory.current)
-        accepted = first | (new.status.ok & (memory.forced | (excess <= new.noise)))
+        accepted = memory.first | (new.status.ok & (memory.forced | (excess <= new.noise)))
         current = select(accepted, new, memory.current)
-        error, noise = jnp.sum(current.gains), current.noise
+        leads = _leads(memory, current)
+        best = select(memory.first | leads, current, memory.best)
+        damping = _next_damping(memory, accepted, -excess, current.noise)
 
-        lead = -current.excess_over(memory.best)
-        # Under the rounding of J, only the estimate can still tell two meshes apart.
-        leads = (lead > noise) | ((lead >= -noise) & (error < jnp.sum(memory.best.gains)))
-        on_trial = (phase == _RELOCATE) & (memory.failures >= 0)
-        leads = jnp.where(on_trial, lead > _MARGIN * error + noise, leads | (phase == _POLISH))
-        best = select(first | leads, current, memory.best)
-
-        agreement = -excess / memory.expected
-        factor = jnp.where(
-            accepted, jnp.where((agreement > 0.5) | (memory.expected < 16 * noise), 0.15, 1.0), 8.0
+        ended = _phase_ended(memory, current, accepted, damping)
+        failures = jnp.where(leads, _LEADING, memory.failures) + ended.astype(int)
+        failures = jnp.where(memory.phase == _RELOCATE, failures, 0)
+        relocates = task.degree == 1 and 2 < current.spline.segments <= _MOST_SEGMENTS_TO_RELOCATE
+        phase = jnp.where(
+            ended, _following(memory.phase, relocates & (failures < _MAX_FAILURES)), memory.phase
         )
-        damping = jnp.where(accepted, memory.damping, jnp.maximum(memory.damping, 0.01)) * factor
-        damping = jnp.where(memory.forced, _FIRST_DAMPING, damping)
-
-        # A trial that rounding has left in disorder was replaced by the current nodes.
-        stalled = jnp.all(memory.trial == memory.current.nodes) | (damping > _STIFFEST)
-        enough = jnp.where(phase == _POLISH, noise, _ROUGHLY_CONVERGED * error + noise)
-        converged = ~memory.forced & (stalled | (accepted & (memory.expected <= enough)))
-        balance = _balance(current)
-        swept = ~(balance < _BALANCED) | (memory.sweeps >= _MAX_SWEEPS) | ~accepted
-        hopeless = (phase == _RELOCATE) & (converged | ~accepted & memory.forced)
-        failures = jnp.where(
-            phase == _RELOCATE, jnp.where(leads, -1, memory.failures), 0
-        ) + hopeless.astype(int)
-        relocates = task.degree == 1 and 2 < memory.trial.size - 1 <= _MOST_SEGMENTS_TO_RELOCATE
-
-        ended = jnp.where(phase == _SWEEP, swept, converged | hopeless)
-        after_descent = jnp.where(relocates & (failures < _MAX_FAILURES), _RELOCATE, _POLISH)
-        following = jnp.where(
-            phase == _SWEEP, _DESCEND, jnp.where(phase == _POLISH, _DONE, after_descent)
-        )
-        phase = jnp.where(ended, following, phase)
         if memory.warm:
-            settled = first & (balance > _BALANCED_ENOUGH)
+            settled = memory.first & (_balance(current) > _BALANCED_ENOUGH)
             phase, damping = jnp.where(settled, _POLISH, phase), jnp.where(settled, 0, damping)
+        # Newton's method cannot see an error under the rounding of J.
         blind = (phase != _SWEEP) & (jnp.sum(best.gains) <= best.noise)
         phase = jnp.where(blind | ~best.status.ok, _DONE, phase)
         current = select(ended, best, current)
 
         sweeping, moving = phase == _SWEEP, ended & (phase == _RELOCATE)
+        error = jnp.sum(current.gains)
         proposals = [
             lambda: _newton(task, current, damping),
             lambda: (_sweep(task, current), damping, error),
@@ -194,16 +215,15 @@ class JointNewton(Solver[_Search]):
         trial, damping, expected = switch(
             jnp.where(sweeping, 1, jnp.where(moving, 2, 0)), *proposals
         )
-        trial = jnp.where(task.is_ordered(trial), trial, current.nodes)
         return _Search(
-            trial,
-            sweeping | moving,
-            current,
-            best,
-            phase,
-            memory.sweeps + 1,
-            failures,
-            damping,
-            expected,
-            memory.warm,
+            trial=jnp.where(task.is_ordered(trial), trial, current.nodes),
+            forced=sweeping | moving,
+            current=current,
+            best=best,
+            phase=phase,
+            trials=memory.trials + 1,
+            failures=failures,
+            damping=damping,
+            expected=expected,
+            warm=memory.warm,
         )

@@ -1,6 +1,6 @@
 """Two columns from a table, as people really save them. What is ambiguous is refused, never guessed."""
 
-from .columns import Series, read_series
 from .options import TableOptions
+from .series import Series, read_series
 
 __all__ = ["Series", "TableOptions", "read_series"]

@@ -1,59 +1,16 @@
-"""Choose the columns, and account for every row."""
+"""Which columns are meant."""
 
-import dataclasses
+import itertools
 import re
-from collections import defaultdict
+from collections.abc import Callable
 
-import numpy as np
-
-from ...progress import progress
-from ..files import Where
-from .cells import Kind, is_date, is_missing, is_value, kind_of, tidy
-from .grid import Grid, read_grid
-from .layout import Layout, find_layout, is_heading
+from .cells import is_date, tidy
+from .grid import Grid
+from .layout import Layout
 from .options import TableOptions
-from .values import Unreadable, convert, decimal_marks
-
-_TOTALS = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|stdev|count):?",
-    re.IGNORECASE,
-)
-# Numbers that loggers write in place of a missing value.
-_SENTINELS = np.array(
-    [
-        -99,
-        -99.9,
-        -99.99,
-        -999,
-        -999.9,
-        -999.99,
-        -999.25,
-        -9999,
-        -9999.9,
-        -99999,
-        -32768,
-        999.9,
-        9999,
-        99999,
-    ]
-)
-# A spreadsheet counts the days from 1950 to 2100 in this range.
-_DATE_NAME, _SERIALS = re.compile("date|day|datum", re.IGNORECASE), (18_264, 73_051)
-_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)
 
 
-@dataclasses.dataclass(frozen=True)
-class Series:
-    """The `columns` x, y and perhaps weights, their `names`, the lines `skipped` by reason, and `notes`."""
-
-    columns: dict[str, np.ndarray]
-    names: dict[str, str]
-    skipped: dict[str, list[int]]
-    notes: list[str]
-    first_line: int
-
-
-def _listing(layout: Layout, columns: list[int]) -> str:
+def listing(layout: Layout, columns: list[int]) -> str:
     entries = [
         f"{column + 1} '{layout.name(column)}'" if layout.name(column) else str(column + 1)
         for column in columns[:60]
@@ -63,15 +20,15 @@ def _listing(layout: Layout, columns: list[int]) -> str:
 
 def _named(layout: Layout, wanted: str) -> list[int]:
     """The columns of this name: exactly, else in any letter case, else without a unit in brackets."""
-    for form in (str, str.casefold, lambda name: re.sub(r"\s*[(\[].*", "", name).casefold()):
-        for header in layout.headers:
-            if matches := [
-                column
-                for column, name in enumerate(header)
-                if name
-                and form(name) in (form(tidy(wanted)) if form is str else tidy(wanted).casefold(),)
-            ]:
-                return matches
+    wanted = tidy(wanted)
+    tests: list[Callable[[str], bool]] = [
+        lambda name: name == wanted,
+        lambda name: name.casefold() == wanted.casefold(),
+        lambda name: re.sub(r"\s*[(\[].*", "", name).casefold() == wanted.casefold(),
+    ]
+    for test, header in itertools.product(tests, layout.headers):
+        if matches := [column for column, name in enumerate(header) if name and test(name)]:
+            return matches
     return []
 
 
@@ -82,18 +39,17 @@ def _find_column(layout: Layout, flag: str, wanted: str) -> int:
     matches = _named(layout, wanted)
     if len(matches) > 1:
         raise ValueError(
-            f"Several columns are named '{wanted}': {_listing(layout, matches)}. Give "
+            f"Several columns are named '{wanted}': {listing(layout, matches)}. Give "
             f"--{flag} a number."
         )
     if not matches:
         raise ValueError(
-            f"There is no column '{wanted}' for --{flag}. The columns are "
-            f"{_listing(layout, every)}."
+            f"There is no column '{wanted}' for --{flag}. The columns are {listing(layout, every)}."
         )
     return matches[0]
 
 
-def _choose(grid: Grid, layout: Layout, options: TableOptions) -> dict[str, int]:
+def choose_columns(grid: Grid, layout: Layout, options: TableOptions) -> dict[str, int]:
     chosen = {
         flag: _find_column(layout, flag, wanted)
         for flag in ("x", "y", "weights")
@@ -114,13 +70,13 @@ def _choose(grid: Grid, layout: Layout, options: TableOptions) -> dict[str, int]
         flags = " and ".join(f"--{flag}" for flag in needed)
         raise ValueError(
             f"Choose the columns with {flags}, by name or number. Those with values are "
-            f"{_listing(layout, layout.numeric)}."
+            f"{listing(layout, layout.numeric)}."
         )
     if len(needed) == 2 and _holds_dates(grid, layout, spare[1]):
         spare.reverse()
     chosen |= dict(zip(needed, spare, strict=True))
     if chosen["x"] == chosen["y"]:
-        raise ValueError(f"--x and --y are the same column, {_listing(layout, [chosen['x']])}.")
+        raise ValueError(f"--x and --y are the same column, {listing(layout, [chosen['x']])}.")
     return {flag: chosen[flag] for flag in ("x", "y", "weights") if flag in chosen}
 
 
@@ -131,167 +87,3 @@ def _holds_dates(grid: Grid, layout: Layout, column: int) -> bool:
 
 def _counts_rows(grid: Grid, layout: Layout) -> bool:
     return all(tidy(row[0]).isdecimal() for row in grid.rows[layout.start : layout.start + 100])
-
-
-def _check_commas(grid: Grid, layout: Layout, name: str) -> None:
-    """Unquoted decimal commas between commas turn each number into two whole ones."""
-    rows = grid.rows[layout.start : layout.start + 100]
-    if (
-        grid.separator == ","
-        and layout.headers
-        and len(layout.headers[0]) < layout.width
-        and not any("." in cell for row in rows for cell in row)
-    ):
-        raise ValueError(
-            f"{name} has {len(layout.headers[0])} names over {layout.width} columns of whole "
-            "numbers, so its commas "
-            "may be decimal marks too. Save it with semicolons, or pass --header 0 and "
-            "choose the columns by number."
-        )
-
-
-def _collect(
-    grid: Grid, layout: Layout, columns: list[int], marks: set[str], name: str
-) -> tuple[list[list[str]], list[int], dict[str, list[int]]]:
-    """The chosen cells of the usable rows, those rows' lines, and the other lines by reason."""
-    kept: list[list[str]] = []
-    lines: list[int] = []
-    skipped: dict[str, list[int]] = defaultdict(list)
-    widest, second_table = max([layout.width, *map(len, layout.headers)]), 0
-    for index in progress(range(layout.start, len(grid.rows)), "Checking"):
-        row, line = grid.rows[index], grid.lines[index]
-        cells = [row[column] if column < len(row) else "" for column in columns]
-        plain = all(map(_PLAIN_NUMBER.fullmatch, cells))
-        cells = cells if plain else [tidy(cell.partition(" #")[0]) for cell in cells]
-        gaps = [cell in marks or not plain and is_missing(cell) for cell in cells]
-        values = [plain or is_value(cell) for cell in cells]
-        if 0 not in columns and _TOTALS.fullmatch(row[0].strip()) and index >= len(grid.rows) - 8:
-            skipped["a total"].append(line)
-        elif not any(values) and not all(gaps):
-            repeated = [tidy(cell) for cell in row] in layout.headers
-            skipped["the names again" if repeated else "text"].append(line)
-            second_table = second_table or (
-                line
-                if not repeated and is_heading(row, layout.numeric) and len(row) <= widest
-                else 0
-            )
-        elif any(gaps):
-            skipped["a missing value"].append(line)
-        elif not all(
-            value or re.search(r"\d", cell) for cell, value in zip(cells, values, strict=True)
-        ):
-            skipped["text in place of a value"].append(line)
-        else:
-            if second_table:
-                raise ValueError(
-                    f"{name} has a second table, with names on line {second_table}. Keep one "
-                    "table to a file, or read the last with --header."
-                )
-            if len(row) != layout.width:
-                _check_width(grid, layout, row, line, widest)
-            kept.append(cells)
-            lines.append(line)
-    return kept, lines, dict(skipped)
-
-
-def _check_width(grid: Grid, layout: Layout, row: list[str], line: int, widest: int) -> None:
-    """A value too many, or in spaced text too few, means that the others may have shifted."""
-    if (
-        len(row) > widest
-        and kind_of(row[widest]) is Kind.value
-        or grid.separator == " "
-        and len(row) < layout.width
-    ):
-        raise ValueError(
-            f"Line {line} has {len(row)} cells where the others have {layout.width}, so its values "
-            "may be in the wrong columns. Mend the line, or give the file's --separator."
-        )
-
-
-def _sentinel(values: np.ndarray) -> int | None:
-    """The index of a value such as -999 that lies far outside all the others."""
-    suspect = np.isin(values, _SENTINELS)
-    if suspect.all() or not suspect.any():
-        return None
-    low, high = values[~suspect].min(), values[~suspect].max()
-    far = suspect & ((values < low - (high - low)) | (values > high + (high - low)))
-    return int(np.argmax(far)) if far.any() else None
-
-
-def read_series(path: Where, options: TableOptions) -> Series:
-    """Read x, y and perhaps weights from CSV, TSV, spaced text or xlsx. The path "-" is standard input."""
-    name = "standard input" if str(path) == "-" else str(path)
-    grid = read_grid(path, name, options)
-    layout = find_layout(grid, name, options.header)
-    _check_commas(grid, layout, name)
-    chosen = _choose(grid, layout, options)
-    names = {flag: layout.name(column) or f"column {column + 1}" for flag, column in chosen.items()}
-    marks = {tidy(mark) for mark in options.missing}
-    kept, lines, skipped = _collect(grid, layout, list(chosen.values()), marks, name)
-    if not kept:
-        raise ValueError(
-            f"No row has values in both '{names['x']}' and '{names['y']}'. Those columns with "
-            f"values are {_listing(layout, layout.numeric)}."
-        )
-
-    elsewhere = decimal_marks(
-        tidy(row[c])
-        for row in grid.rows[layout.start : layout.start + 1000]
-        for c in layout.numeric
-        if c < len(row)
-    )
-    columns, notes = {}, []
-    for flag, cells in zip(chosen, zip(*kept, strict=True), strict=True):
-        try:
-            columns[flag], note = convert(
-                list(cells), options, elsewhere, grid.separator, dates=flag == "x"
-            )
-            if (
-                not marks
-                and columns[flag].dtype.kind == "f"
-                and (index := _sentinel(columns[flag])) is not None
-            ):
-                raise Unreadable(
-                    index,
-                    "looks like a mark for a missing value. Pass --missing "
-                    f"{columns[flag][index]:g} to skip it, or --missing none to keep it",
-                )
-        except Unreadable as error:
-            raise ValueError(
-                f"Line {lines[error.index]}, '{names[flag]}': {cells[error.index][:60]!r} {error}"
-            ) from None
-        notes += [f"'{names[flag]}' {note}"] * bool(note)
-    x = columns["x"]
-    if (
-        x.dtype.kind == "f"
-        and _DATE_NAME.search(names["x"])
-        and _SERIALS[0] < x.min() < x.max() < _SERIALS[1]
-    ):
-        notes.append(
-            f"'{names['x']}' was read as numbers. If they are a spreadsheet's dates, format them as dates first."
-        )
-    if layout.headers and len(layout.headers[0]) < layout.width:
-        notes.append(
-            f"There are {len(layout.headers[0])} names over {layout.width} columns. They were "
-            "matched from the left."
-        )
-
-    # A mark that is a number stands for every spelling of it.
-    numbers = [
-        float(mark.replace(",", ".")) for mark in marks if re.fullmatch(r"-?\d+([.,]\d+)?", mark)
-    ]
-    marked = np.any(
-        [np.isin(column, numbers) for column in columns.values() if column.dtype.kind == "f"],
-        axis=0,
-    )
-    if marked.any():
-        skipped["a missing value"] = sorted(
-            skipped.get("a missing value", []) + np.array(lines)[marked].tolist()
-        )
-    return Series(
-        {flag: column[~marked] for flag, column in columns.items()},
-        names,
-        skipped,
-        notes,
-        grid.lines[layout.start],
-    )

@@ -1,0 +1,85 @@
+"""The dynamic programme: offer each node some candidate places, and thread the best fit through them.
+
+Continuity makes the cost up to a node a quadratic in the node's value. Each candidate keeps only
+one such quadratic: the one that does best against what a sweep from the other side has found.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .costs import Form, Outlook, pick
+
+# The forms of one segment, by its number: candidates of its left node × those of its right × fits.
+Forms = Callable[[Array], Form]
+
+
+def _advance(behind: Outlook, form: Form, ahead: Outlook) -> tuple[Outlook, Array]:
+    """Cross one segment: for each candidate ahead, the best candidate behind and its outlook."""
+    outlooks = Outlook(*(v[:, None] for v in behind)).across(form)
+    totals = outlooks.joined(Outlook(*(v[None] for v in ahead)))
+    totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
+    index = lax.broadcasted_iota(jnp.int32, totals.shape, 0)
+    if totals.shape[-1] == 1:
+        # On the grid the forms are stored, and plain minima are vectorised.
+        choice = jnp.min(
+            jnp.where(totals == jnp.min(totals, axis=0, keepdims=True), index, len(index) - 1),
+            axis=0,
+        )
+        flat = choice * len(index) + index[:, 0]
+        return Outlook(*(pick(v.ravel(), flat) for v in outlooks)), choice
+
+    def cheaper(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
+        wins = (other[0] < one[0]) | ((other[0] == one[0]) & (other[1] < one[1]))
+        return tuple(lax.select(wins, b, a) for a, b in zip(one, other, strict=True))
+
+    # In a descent they are not, so the winner's outlook is carried along to save computing it again.
+    worst, zero = np.array(np.inf, totals.dtype), np.zeros((), totals.dtype)
+    _, choice, *outlook = lax.reduce(
+        (totals, index, *outlooks), (worst, np.int32(0), zero, zero, worst), cheaper, (0,)
+    )
+    return Outlook(*outlook), choice
+
+
+def sweep(
+    forms: Forms, count: Array, steps: Array, barred: Array, other: Array, leftward: bool
+) -> tuple[Array, Array]:
+    """Outlooks, stacked as nodes × 3 × candidates × fits, and each candidate's choice of neighbour.
+
+    It crosses `steps` of the `count` segments. `other` holds the outlooks from the opposite side.
+    `barred` is infinite where a node may not go.
+    """
+
+    def cross(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        outlooks, choices = state
+        segment = count - 1 - step if leftward else step
+        source, node = (segment + 1, segment) if leftward else (segment, segment + 1)
+        behind = Outlook(*outlooks[source])
+        outlook, choice = _advance(
+            behind._replace(constant=behind.constant + barred[source]),
+            forms(segment),
+            Outlook(other[node, 0], other[node, 1], jnp.zeros_like(barred[0])),
+        )
+        return outlooks.at[node].set(jnp.stack(outlook)), choices.at[node].set(choice)
+
+    return lax.fori_loop(
+        0, steps, cross, (jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32))
+    )
+
+
+def follow(path: Array, choices: Array, count: Array, node: Array, leftward: bool) -> Array:
+    """Extend paths, nodes × fits, from their `node` to one end, along the choices of a sweep."""
+
+    def extend(step: Array, path: Array) -> Array:
+        here, there = (count - step, count - step - 1) if leftward else (step, step + 1)
+        chosen = jnp.take_along_axis(
+            jnp.broadcast_to(choices[here], (choices.shape[1], path.shape[1])), path[here][None], 0
+        )[0]
+        return path.at[there].set(
+            jnp.where(here <= node if leftward else here >= node, chosen, path[there])
+        )
+
+    return lax.fori_loop(0, count, extend, path)
