@@ -211,8 +211,7 @@ def exponential() -> Iterator[str]:
         ours = measured(next(dbn.AdBN(0.12).refinements(case.problem, n)))
         rows.append((f"fixed {n}", *row(n, error, estimator)[1:], f"fixed {n}", *ours[1:]))
     yield (
-        "`AdBN(0.12)` from 18 segments. The rate r solves eₙ = (n - 1)⁻ʳ. As n grows, no "
-        "method gets eₙ × n under 1.819."
+        "`AdBN(0.12)` from 18 segments. The rate r solves eₙ = (n - 1)⁻ʳ. The limit of eₙ × n is 1.819."
     )
     yield table(("printed n", "eₙ", "ξ", "r", "eₙ × n", "n here", "eₙ", "ξ", "r", "eₙ × n"), rows)
 
