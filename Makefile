@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: example test lint docs benchmarks paper
+.PHONY: example test test-all lint docs benchmarks paper
 
 example: $(VENV)/.has-plain
 	$(BIN)/jax-dbn solve examples/boundary_layer.toml --plot boundary_layer.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.has-test
+	$(PYTEST)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -34,12 +34,17 @@ ROWS = [
 ]
 
 
+def sized(*row):
+    """Each size compiles anew, so only two are in the usual run."""
+    return pytest.param(*row, marks=() if row[1] in (24, 32) else pytest.mark.slow)
+
+
 def figure(case, u):
     return float(u.energy) if case is SQRT else seminorm_error(u.network, case.exact)
 
 
 @pytest.mark.parametrize(
-    ("case", "n", "steps", "uniform", "paper"), [row[:5] for row in ROWS if row[2]]
+    ("case", "n", "steps", "uniform", "paper"), [sized(*row[:5]) for row in ROWS if row[2]]
 )
 def test_dbn(case, n, steps, uniform, paper):
     if uniform:
@@ -50,11 +55,12 @@ def test_dbn(case, n, steps, uniform, paper):
         assert figure(case, dbn.solve(case.problem, n, solver=dbn.DBN(), max_steps=steps)) <= paper
 
 
-@pytest.mark.parametrize(("case", "n", "best"), [(row[0], row[1], row[5]) for row in ROWS])
+@pytest.mark.parametrize(("case", "n", "best"), [sized(row[0], row[1], row[5]) for row in ROWS])
 def test_default_solver(case, n, best):
     assert figure(case, dbn.solve(case.problem, n)) <= (1.08 if case is SQRT else 1.04) * best
 
 
+@pytest.mark.slow
 def test_random_redistribution_follows_its_key():
     def breakpoints(seed):
         solver = dbn.DBN(redistribution="random", key=jax.random.key(seed))
@@ -75,6 +81,7 @@ def test_adbn_on_the_exponential_problem():
     assert estimators[-1] <= 0.12 < estimators[-2] and np.all(np.diff(u.stats["energy"]) < 0)
 
 
+@pytest.mark.slow
 def test_adbn_is_well_ahead_of_afem_on_layers():
     case = LAYERS[1e-4]
     moving, fixed = (

@@ -16,6 +16,7 @@ SOURCE = 1.0
 
 
 @pytest.mark.parametrize(("n", "best"), [(16, 0.0820), (32, 0.0437)])
+@pytest.mark.slow
 def test_singular_end(n, best):
     case = gallery.singular()
     assert seminorm_error(dbn.solve(case.problem, n).network, case.exact) <= 1.1 * best
@@ -53,6 +54,7 @@ def test_random_problems_give_ordered_breakpoints_and_lower_energy(solver):
         assert 0.5 < u.error_estimate / max_error(u.network, case.exact) < 2
 
 
+@pytest.mark.slow
 def test_a_mesh_of_several_blocks_gives_the_same_integrals():
     case = manufactured(3, smooth=True)
     coarse, fine = (dbn.solve(case.problem, n, solver=dbn.DBN(), max_steps=2) for n in (17, 5001))

@@ -59,6 +59,7 @@ def _power(exponent, x):
 
 @pytest.mark.parametrize("power", [0.05, 0.2, 0.5])
 @pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-6])
+@pytest.mark.slow
 def test_a_strong_singularity_meets_the_tolerance_or_says_not(power, tol):
     root = Partial(_power, power)
     cases = [
@@ -88,6 +89,7 @@ def test_a_saddle_is_left_for_a_minimum():
     assert u(0.05) == pytest.approx(np.tanh(0.05 / 2e-3**0.5), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_data_that_need_more_cells_get_them():
     u = dbn.solve(dbn.LeastSquares(lambda x: jnp.sin(3000 * x)), tol=1e-3)
     assert max_error(u.network, lambda x: jnp.sin(3000 * x)) <= 1e-3
@@ -176,6 +178,7 @@ def test_a_tolerance_out_of_reach_gives_the_accuracy_reached():
         dbn.solve(gallery.boundary_layers(1e-2).problem, 4, tol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_jump_cannot_meet_a_tolerance():
     with pytest.raises(dbn.SolveError, match="error reached"):
         dbn.solve(dbn.LeastSquares(lambda x: jnp.sign(x - 0.3)), tol=1e-3)

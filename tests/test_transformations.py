@@ -80,6 +80,7 @@ class TestDerivatives:
             [gradient[0, 0], hessian[0, 0, 0]], [exact(3.0), jax.grad(exact)(3.0)], atol=1e-4
         )
 
+    @pytest.mark.slow
     def test_the_weights_of_a_model_in_least_squares(self):
         with jax.numpy_dtype_promotion("standard"):
             model = eqx.nn.MLP("scalar", "scalar", 3, 1, jnp.tanh, key=jax.random.key(0))

@@ -136,13 +136,8 @@ def _screen(energy: Energy) -> tuple[_Screen, Status]:
     # A mean that a singularity at an end or on an edge cannot swamp.
     t = (x - energy.domain[0]) / energy.length
     typical = {name: jnp.mean((6 * t * (1 - t) * jnp.abs(v))[1:-1]) for name, v in data.items()}
-    screen = _Screen(
-        left,
-        right,
-        _roughness(energy, data, typical, left, right),
-        typical,
-        jnp.min(data.get("r", energy.r)),
-    )  # type: ignore[arg-type]
+    least_r = jnp.min(data["r"] if callable(energy.r) else energy.r)
+    screen = _Screen(left, right, _roughness(energy, data, typical, left, right), typical, least_r)
     return screen, admissibility.check_values(energy, x, data)
 
 

@@ -186,8 +186,9 @@ def _solve(
         judged = (estimate_if_needed if nested else estimate)(task, best.spline)
         return state.background, state.anchors, best, judged, state.steps
 
-    background, anchors, best, judged, steps = locally(
-        search, *without_derivatives((energy, solver, init, max_steps))
+    arguments = without_derivatives((energy, solver, init, max_steps))
+    background, anchors, best, judged, steps = (
+        locally(search, *arguments) if nested else search(*arguments)
     )
     task = Task(energy, background, anchors, degree)
     return conclude(task, best, judged, steps, tol=tol, frozen=frozen, poison=poison)
