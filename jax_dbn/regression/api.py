@@ -12,7 +12,7 @@ from ..arguments import as_count
 from ..network import as_network
 from ..progress import progress
 from .cells import tempered
-from .constraints import Demands
+from .constraints import SLACK, Demands
 from .data import Data, as_data
 from .dates import Calendar
 from .exact import best_spline, normal_equations, settle
@@ -125,7 +125,7 @@ class _Fitter:
         if self.demands.min_length:
             most = min(
                 most,
-                int((self.data.x[-1] - self.data.x[0]) / self.demands.min_length * (1 + 1e-12)),
+                int((self.data.x[-1] - self.data.x[0]) / self.demands.min_length * (1 + SLACK)),
             )
         fewest = self.demands.fewest_segments
         # Each pin beyond two may need a breakpoint of its own.

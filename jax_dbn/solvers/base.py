@@ -109,7 +109,7 @@ class Solver(eqx.Module, Generic[Memory]):
     def prepare(self, energy: Energy, segments: int, degree: int, init: Init) -> State[Memory]:
         """Resolve the data, and place the first nodes."""
         task = make_task(energy, segments, degree)
-        start, status = make_start(task, segments, init)
+        start, status = _make_start(task, segments, init)
         background = eqx.tree_at(
             lambda b: b.status, task.background, first_failure(task.background.status, status)
         )
@@ -142,11 +142,9 @@ def make_task(
     return Task(energy, background, background.anchors(energy, segments), degree)
 
 
-def make_start(
-    task: Task, size: int, init: Init, count: ArrayLike | None = None
-) -> tuple[Start, Status]:
-    """`count` segments, padded to `size`: uniform, or distributed as those of `init` are."""
-    domain, uniform = task.energy.domain, mesh.uniform(task.anchors, size, count)
+def _make_start(task: Task, size: int, init: Init) -> tuple[Start, Status]:
+    """`size` segments: uniform, or distributed as those of `init` are."""
+    domain, uniform = task.energy.domain, mesh.uniform(task.anchors, size)
     if init is None:
         return Start(uniform, None, False), check(False, Result.successful)
     init, guess = without_derivatives(init), None
@@ -160,7 +158,7 @@ def make_start(
     else:
         given = jnp.concatenate([domain[:1], jnp.asarray(init, domain.dtype), domain[1:]])
         status = check(~(jnp.diff(given) > 0), Result.invalid_init, given[1:])
-    nodes = mesh.equidistribute(given, jnp.ones_like(given[1:]), task.anchors, size, count)
+    nodes = mesh.equidistribute(given, jnp.ones_like(given[1:]), task.anchors, size)
     nodes = jnp.where(task.is_ordered(nodes), nodes, uniform)
     if guess is not None:
         guess = polyline(nodes, jnp.nan_to_num(guess(nodes)))

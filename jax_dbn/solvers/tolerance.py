@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .. import mesh
 from ..compiling import compiled
 from ..control import precision, while_loop
-from ..network import Spline
+from ..network import Spline, polyline
 from ..problems.equations import LeastSquares, Problem, energy_of
 from ..problems.fields import sample
 from ..results import Result
@@ -23,7 +23,7 @@ from ..ritz.iterate import Iterate, solve_on
 from ..ritz.sampling import Discretisation
 from ..ritz.task import Task
 from ..solution import Solution, failed, without_padding
-from .base import conclude, make_start, make_task, unevaluated
+from .base import Start, conclude, make_task, unevaluated
 from .request import Init, as_degree
 
 SIZES = (64, 512, 4096, 32_768)
@@ -122,10 +122,8 @@ def _refine(
             mesh.subdivide(state.nodes, extra + 1), iterate, state.rounds + 1, full, done
         )
 
-    start = eqx.tree_at(lambda s: s.nodes, make_start(task, size, None)[0], nodes)
-    blank = unevaluated(task, start)
-    if isinstance(init, Spline):
-        blank = eqx.tree_at(lambda i: i.spline.values, blank, jnp.nan_to_num(init(nodes)))
+    guess = polyline(nodes, jnp.nan_to_num(init(nodes))) if isinstance(init, Spline) else None
+    blank = unevaluated(task, Start(nodes, guess, False))
     no = jnp.array(False)
     end = while_loop(
         lambda state: ~state.done, refine, _Refinement(nodes, blank, jnp.array(-1), no, no)
