@@ -1,19 +1,13 @@
-"""Loops and selections that work under every JAX transformation."""
+"""Loops and branches that work under every JAX transformation."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-Tree = TypeVar("Tree")
-
-
-def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` on every leaf of two matching trees."""
-    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
+from .trees import Tree, select
 
 
 def per_device(carry: Tree) -> Tree:
@@ -42,13 +36,3 @@ def scan(
 ) -> Any:
     """The stacked outputs of `lax.scan`, for a start that may hold constants."""
     return lax.scan(body, per_device(start), rows, reverse=reverse)[1]
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether some leaf has no value yet, because a transformation is tracing it."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def precision(array: Array) -> float:
-    """The spacing of floating-point numbers near 1, at the array's precision."""
-    return float(jnp.finfo(array.dtype).eps)

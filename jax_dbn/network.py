@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .basis import lobatto, shapes
-from .control import is_traced, switch
+from .control import switch
+from .trees import is_traced
 
 # Up to this many pairs, comparing all of them is quicker to compile and to run than bisection.
 _FEW_PAIRS = 20_000

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .control import select
+from .trees import select
 
 
 class SolveError(ValueError):

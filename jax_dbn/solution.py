@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .basis import gauss
-from .control import is_traced
 from .network import Spline, as_network
 from .problems.fields import sample
 from .results import Result, Status, check
+from .trees import is_traced
 
 # Gauss points a segment in `integrate`, beyond those that a square of the solution needs.
 _EXTRA_POINTS = 8

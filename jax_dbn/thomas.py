@@ -9,7 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .control import precision, scan
+from .control import scan
+from .floats import precision
 
 
 class Sweep(eqx.Module):

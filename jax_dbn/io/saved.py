@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..control import is_traced
 from ..network import Spline, as_network
 from ..regression.data import Data
 from ..regression.dates import Calendar
@@ -21,6 +20,7 @@ from ..regression.result import Fit
 from ..regression.statistics import Uncertainty
 from ..results import Result, Status
 from ..solution import Solution
+from ..trees import is_traced
 from .files import Where, write_atomically
 
 FORMAT, VERSION = "jax-dbn", 1

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..compiling import compiled
-from ..control import is_traced
 from ..problems.background import resolve
 from ..problems.equations import Coefficient, LeastSquares, energy_of
 from ..problems.fields import sample
 from ..problems.quadrature import quadrature
 from ..thomas import solve_chain
+from ..trees import is_traced
 from .tridiagonal import (
     Tridiagonal,
     as_vector,

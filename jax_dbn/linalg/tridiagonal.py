@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..control import is_traced
 from ..thomas import solve_tridiagonal
+from ..trees import is_traced
 
 
 class Tridiagonal(eqx.Module):

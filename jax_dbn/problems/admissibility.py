@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..control import precision
+from ..floats import precision
 from ..results import Result, Status, check, first_failure
 from .energy import Energy
 from .fields import sample

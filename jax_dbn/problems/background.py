@@ -8,15 +8,16 @@ The march grades toward singularities, and bisects to an undeclared jump.
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import mesh
 from ..basis import lobatto
-from ..control import precision, select, while_loop
+from ..control import while_loop
+from ..floats import precision
 from ..results import Result, Status, check, first_failure
+from ..trees import record, select
 from . import admissibility
 from .energy import Energy
 from .fields import depends_on_x, sample
@@ -40,7 +41,8 @@ _NEAR_TOLERANCE = 1e3
 _MAX_JUMPS, _LEAST_JUMP = 8, 1e-2
 
 
-class Background(eqx.Module):
+@record
+class Background:
     """Cells on each of which the data are close to polynomials.
 
     Attributes:
@@ -115,7 +117,8 @@ def _roughness(
     return roughness * jnp.sqrt((right - left) / energy.length)
 
 
-class _Screen(eqx.Module):
+@record
+class _Screen:
     left: Array
     right: Array
     roughness: Array
@@ -141,7 +144,8 @@ def _screen(energy: Energy) -> tuple[_Screen, Status]:
     return screen, admissibility.check_values(energy, x, data)
 
 
-class _March(eqx.Module):
+@record
+class _March:
     """The search for the right edge of cell number `count`, between `good` and `bad`."""
 
     edges: Array

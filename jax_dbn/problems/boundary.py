@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arguments import as_number, as_positive
+from ..trees import record
 
 
 class Neumann(eqx.Module):
@@ -43,7 +44,8 @@ class Penalty(eqx.Module):
 Condition = ArrayLike | Neumann | Robin | Penalty
 
 
-class End(eqx.Module):
+@record
+class End:
     """Any condition: u is pinned to `value`, or adds ½ stiffness (u - value)² - inflow u to J."""
 
     pinned: bool = eqx.field(static=True)

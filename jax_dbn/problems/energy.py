@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..control import precision
+from ..floats import precision
+from ..trees import record
 from .boundary import End
 from .fields import Field, sample
 
@@ -20,7 +21,8 @@ _POTENTIAL_WEIGHTS = np.cosh(_STEPS) / np.cosh(np.pi / 2 * np.sinh(_STEPS)) ** 2
 _POTENTIAL_WEIGHTS /= _POTENTIAL_WEIGHTS.sum()
 
 
-class Energy(eqx.Module):
+@record
+class Energy:
     """J(v) = ∫ ½ a v'² + ½ r (v - target)² - f v + ∫ reaction dv, plus what the two ends add.
 
     An equation has no target. Least squares has a = f = 0, and its weight is r.

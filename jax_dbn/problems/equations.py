@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..arguments import as_count, as_number
-from ..control import is_traced
+from ..trees import is_traced
 from .boundary import Condition, as_condition, as_end
 from .energy import Energy
 from .fields import Field, as_field, trace

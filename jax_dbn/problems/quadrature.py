@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..basis import gauss, shapes
 from ..network import Spline, locate
+from ..trees import record
 from .energy import Energy
 
 # Beyond degree + 1 Gauss points, which are exact for constant data: enough for resolved data.
@@ -18,7 +19,8 @@ _EXTRA_POINTS = 6
 _FEW_PAIRS = 12_000
 
 
-class Quadrature(eqx.Module):
+@record
+class Quadrature:
     """Points and weights, one column a piece. Each piece lies within one segment.
 
     Attributes:

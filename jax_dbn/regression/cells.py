@@ -5,17 +5,18 @@ of squares. Small data get one cell for each distinct x. Large data get fine cel
 and later where the breakpoints have settled.
 """
 
-import equinox as eqx
 import numpy as np
 
-from .data import Data, Vector, fixed, sum_by
+from ..trees import record, without_derivatives
+from .data import Data, Vector, sum_by
 
 # Candidate edges for the cells, of each kind, for each cell.
 _OVERSAMPLING = 16
 _OUTLIERS = 8
 
 
-class Frame(eqx.Module):
+@record
+class Frame:
     """Units in which x runs from 0 to 1, the weights sum to 1, and y less its line has variance 1.
 
     Taking off the line changes no breakpoint, and keeps the digits that a steep trend would cost.
@@ -38,7 +39,8 @@ class Frame(eqx.Module):
         return (slope * self.span - self.rise) / self.spread
 
 
-class Cells(eqx.Module):
+@record
+class Cells:
     """The `count` cells in use, then padding at x = 1.
 
     Attributes:
@@ -52,7 +54,8 @@ class Cells(eqx.Module):
     count: Vector
 
 
-class Rows(eqx.Module):
+@record
+class Rows:
     """The data in their `Frame`, with one entry for each distinct x and then padding at x = 1."""
 
     x: Vector
@@ -84,8 +87,9 @@ def tempered(data: Data) -> Data:
     ratio, few = float(np.finfo(weights.dtype).eps) ** -0.35, min(_OUTLIERS, weights.size // 4)
     if few == 0 or xp is np and weights.max() < ratio * weights.min():
         return data
-    cap = fixed(
-        ratio * xp.partition(fixed(weights), weights.size - few)[: weights.size - few].sum()
+    cap = without_derivatives(
+        ratio
+        * xp.partition(without_derivatives(weights), weights.size - few)[: weights.size - few].sum()
     )
     return Data(data.x, data.y, xp.where((weights > cap) & (cap > 0), cap, weights))
 

@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..arguments import as_count, as_number
-from ..control import is_traced
+from ..trees import is_traced, record
 from .data import Data, Vector, as_numbers
 from .dates import Calendar, duration_in_days
 
@@ -16,7 +15,8 @@ from .dates import Calendar, duration_in_days
 SLACK = 1e-12
 
 
-class Constraints(eqx.Module):
+@record
+class Constraints:
     """The constraints for one count of segments, in the data's units.
 
     Attributes:

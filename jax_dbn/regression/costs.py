@@ -4,19 +4,21 @@ from functools import cache
 from math import comb
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..basis import lobatto, shapes
-from ..control import precision, scan
+from ..control import scan
+from ..floats import precision
 from ..network import locate
+from ..trees import record
 from .cells import Cells
 from .constraints import SLACK
 
 
-class Rules(eqx.Module):
+@record
+class Rules:
     """`Constraints` in the data's `Frame`, padded to a fixed number of segments, of which `count` are used."""
 
     count: Array
@@ -92,31 +94,41 @@ def _combination(coefficients: np.ndarray, moments: list[Array]) -> Array:
     return sum(rest, first)
 
 
-class Costs(eqx.Module):
-    """`table[j, i]` holds the moments of cells i to j - 1, about the centre of cell i.
+def _moments_table(cells: Cells) -> Float[Array, "cells+1 moments cells"]:
+    index = jnp.arange(cells.centres.size)
+
+    def add(total: Array, cell: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+        number, centre, powers, loads = cell
+        by = centre - cells.centres
+        moments = [m + 0 * by for sums in (powers, loads) for m in _shifted(list(sums), by)]
+        total += jnp.where((index < number)[None], jnp.stack(moments), 0)
+        return total, total
+
+    start = jnp.zeros((len(cells.powers) + len(cells.loads), index.size), cells.centres.dtype)
+    rows = (
+        jnp.arange(index.size + 1),
+        *(
+            jnp.concatenate([row[:1], row])
+            for row in (cells.centres, cells.powers.T, cells.loads.T)
+        ),
+    )
+    return scan(add, start, rows)
+
+
+@record
+class Costs:
+    """`table[j, :, i]` holds the moments of cells i to j - 1, about the centre of cell i.
 
     Differences of prefix sums would be smaller, but lose every digit in a short segment.
     """
 
     cells: Cells
     rules: Rules
-    table: Float[Array, "cells+1 cells moments"]
+    table: Float[Array, "cells+1 moments cells"]
 
-    def __init__(self, cells: Cells, rules: Rules):
-        index = jnp.arange(cells.centres.size)
-
-        def add(total: Array, cell: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
-            number, centre, powers, loads = cell
-            by = centre - cells.centres
-            moments = [m + 0 * by for sums in (powers, loads) for m in _shifted(list(sums), by)]
-            return total + jnp.where(
-                (index <= number)[:, None], jnp.stack(moments, axis=1), 0
-            ), total
-
-        start = jnp.zeros((index.size, len(cells.powers) + len(cells.loads)), cells.centres.dtype)
-        rows = index, cells.centres, cells.powers.T, cells.loads.T
-        self.cells, self.rules = cells, rules
-        self.table = scan(add, start, tuple(jnp.concatenate([row, row[-1:]]) for row in rows))
+    @classmethod
+    def of(cls, cells: Cells, rules: Rules) -> "Costs":
+        return cls(cells, rules, _moments_table(cells))
 
     def cells_before(self, x: Array) -> Array:
         """How many cells belong to the segments left of a node. At the left end none do."""
@@ -128,9 +140,9 @@ class Costs(eqx.Module):
         degree, eps = len(self.cells.loads) - 1, precision(start)
         first = jnp.minimum(first, self.cells.centres.size - 1)
         # Gathers by one flat index fuse with the arithmetic below. Others are several times slower.
-        size = self.table.shape[-1]
-        row = (stop * self.cells.centres.size + first) * size
-        moments = [pick(self.table.ravel(), row + k) for k in range(size)]
+        _, kinds, size = self.table.shape
+        entry = stop * (kinds * size) + first
+        moments = [pick(self.table.ravel(), entry + k * size) for k in range(kinds)]
         by, scale = (
             pick(self.cells.centres, first) - start,
             1 / jnp.where(end > start, end - start, 1),

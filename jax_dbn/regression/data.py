@@ -6,19 +6,19 @@ length. Traced data are held in JAX. All later steps are written once, for eithe
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..control import is_traced
+from ..trees import is_traced, record
 from .dates import Calendar, as_dates
 
 # A NumPy or a JAX array.
 Vector = Any
 
 
-class Data(eqx.Module):
+@record
+class Data:
     """Rows in ascending order of x."""
 
     x: Vector
@@ -39,11 +39,6 @@ def sum_by(group: Vector, values: Vector, groups: int) -> Vector:
     filled, sums = starts[:-1] < starts[1:], np.zeros(groups)
     sums[filled] = np.add.reduceat(values, starts[:-1][filled])
     return sums
-
-
-def fixed(value: Any) -> Any:
-    """The same value, with no derivative."""
-    return jax.lax.stop_gradient(value) if is_traced(value) else value
 
 
 def as_numbers(name: str, values: Any) -> Vector:

@@ -13,14 +13,16 @@ import numpy as np
 
 from ..basis import gram, shapes
 from ..network import Spline
+from ..trees import record, without_derivatives
 from .constraints import SLACK, Constraints
-from .data import Data, Vector, fixed, sum_by
+from .data import Data, Vector, sum_by
 
 _REFINEMENTS = 3
 _SETTLING_PASSES = 3
 
 
-class System(eqx.Module):
+@record
+class System:
     """The normal equations of separate polynomials on `nodes`, for y less `level`, over the total weight."""
 
     nodes: Vector
@@ -60,7 +62,7 @@ class System(eqx.Module):
         (held,) = np.nonzero(~np.isnan(constraints.slopes))
         widths = xp.diff(self.nodes)[held]
         rises = self.rows(xp.asarray(held), self.nodes[held], 1) * widths[:, None]
-        pinned = self.rows(xp.searchsorted(fixed(self.nodes)[1:-1], x).astype(int), x)
+        pinned = self.rows(xp.searchsorted(without_derivatives(self.nodes)[1:-1], x).astype(int), x)
         return xp.concatenate([pinned, rises]), xp.concatenate(
             [y - self.level, xp.asarray(constraints.slopes[held], real) * widths]
         )
@@ -113,10 +115,12 @@ class System(eqx.Module):
 def normal_equations(data: Data, nodes: Vector, degree: int) -> System:
     xp, count = data.xp, nodes.size - 1
     # A row on a breakpoint counts to the segment on its left.
-    segment = xp.searchsorted(fixed(nodes)[1:-1], fixed(data.x)).astype(int)
+    segment = xp.searchsorted(without_derivatives(nodes)[1:-1], without_derivatives(data.x)).astype(
+        int
+    )
     basis = shapes(degree, (data.x - nodes[segment]) / xp.diff(nodes)[segment])
     shares = data.weights / data.weights.sum()
-    level = fixed(xp.dot(shares, data.y))
+    level = without_derivatives(xp.dot(shares, data.y))
     columns, sums = [*basis, data.y - level], {}
     for i in range(degree + 1):
         weighted = shares * basis[i]
@@ -127,7 +131,7 @@ def normal_equations(data: Data, nodes: Vector, degree: int) -> System:
         axis=1,
     )
     matrix = blocks[:, :, None, :-1] * xp.eye(count, dtype=nodes.dtype)[:, None, :, None]
-    lightest = fixed(xp.min(xp.where(shares > 0, shares, 1)))
+    lightest = without_derivatives(xp.min(xp.where(shares > 0, shares, 1)))
     return System(
         nodes,
         matrix.reshape(count * (degree + 1), -1),
@@ -140,8 +144,11 @@ def normal_equations(data: Data, nodes: Vector, degree: int) -> System:
 
 def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> Vector:
     """Move each breakpoint to the exact optimum within its gap between two x."""
-    xp, eps, x = data.xp, float(np.finfo(nodes.dtype).eps), fixed(data.x)
-    least, most = fixed(constraints.low)[1:-1], fixed(constraints.high)[1:-1]
+    xp, eps, x = data.xp, float(np.finfo(nodes.dtype).eps), without_derivatives(data.x)
+    least, most = (
+        without_derivatives(constraints.low)[1:-1],
+        without_derivatives(constraints.high)[1:-1],
+    )
     after = xp.clip(xp.searchsorted(x, nodes[1:-1]), 1, x.size - 1)
     low, high = xp.maximum(x[after - 1], least), xp.minimum(x[after], most)
     for pin in constraints.pins[:, 0].tolist():
@@ -160,11 +167,11 @@ def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> 
     system = normal_equations(data, with_ends(start), degree)
     roomy = xp.diff(system.nodes) > constraints.min_length * (1 + 1e-4)
     free = (low < start) & (start < high) & roomy[1:] & roomy[:-1]
-    first = fixed(system.continuous(constraints, start))
+    first = without_derivatives(system.continuous(constraints, start))
     breakpoints, size = start, xp.max(xp.abs(first))
     for _ in range(_SETTLING_PASSES):
         unknowns = system.constrained(constraints, breakpoints, ~free, first)
-        crossing = fixed(breakpoints)
+        crossing = without_derivatives(breakpoints)
         for _ in range(1 if degree == 1 else 4):
             kink = system.jumps(crossing, 1) @ unknowns
             sharp = xp.abs(kink) * (x[-1] - x[0]) > eps**0.6 * size
@@ -175,7 +182,7 @@ def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> 
         breakpoints = xp.where(
             free & inside,
             crossing,
-            fixed(xp.where(free, xp.clip(crossing, low, high), breakpoints)),
+            without_derivatives(xp.where(free, xp.clip(crossing, low, high), breakpoints)),
         )
         free &= inside & sharp
 

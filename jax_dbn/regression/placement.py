@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..compiling import at_once
+from ..trees import without_derivatives
 from .cells import distinct_rows, frame_of, gather, landmarks
 from .constraints import Constraints
 from .costs import Rules
-from .data import Data, Vector, fixed
+from .data import Data, Vector
 from .search import search
 
 MAX_SEGMENTS = 64
@@ -25,7 +26,7 @@ class Placer:
     """Finds breakpoints for one data set, at any count."""
 
     def __init__(self, data: Data, degree: int):
-        data = jax.tree.map(fixed, data)
+        data = without_derivatives(data)
         self.xp, self.degree, self.frame = data.xp, degree, frame_of(data)
         self.rows = distinct_rows(data, self.frame)
         self.marks = landmarks(self.rows, _CAPACITIES[0][1])
@@ -34,7 +35,9 @@ class Placer:
         xp, frame, real = self.xp, self.frame, self.rows.x.dtype
         padding = 0, capacity - constraints.segments
         low, high = (
-            xp.pad(frame.place(fixed(side))[:-1], (0, padding[1] + 1), constant_values=1)
+            xp.pad(
+                frame.place(without_derivatives(side))[:-1], (0, padding[1] + 1), constant_values=1
+            )
             for side in (constraints.low, constraints.high)
         )
         slopes = frame.slope(xp.asarray(np.pad(constraints.slopes, padding), real))
@@ -82,6 +85,6 @@ class Placer:
             nodes = jax.lax.fori_loop(0, looks, look_closer, nodes)
         return xp.clip(
             self.frame.origin + self.frame.span * nodes[: count + 1],
-            fixed(constraints.low),
-            fixed(constraints.high),
+            without_derivatives(constraints.low),
+            without_derivatives(constraints.high),
         )

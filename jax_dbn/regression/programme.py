@@ -17,29 +17,30 @@ from .costs import Form, Outlook, pick
 Forms = Callable[[Array], Form]
 
 
-def _advance(behind: Outlook, form: Form, ahead: Outlook) -> tuple[Outlook, Array]:
+def _advance(behind: Outlook, form: Form, ahead: Outlook, leftward: bool) -> tuple[Outlook, Array]:
     """Cross one segment: for each candidate ahead, the best candidate behind and its outlook."""
-    outlooks = Outlook(*(v[:, None] for v in behind)).across(form)
-    totals = outlooks.joined(Outlook(*(v[None] for v in ahead)))
+    axis, form = (1, form.reversed()) if leftward else (0, form)
+    outlooks = Outlook(*(jnp.expand_dims(v, 1 - axis) for v in behind)).across(form)
+    totals = outlooks.joined(Outlook(*(jnp.expand_dims(v, axis) for v in ahead)))
     totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
-    index = lax.broadcasted_iota(jnp.int32, totals.shape, 0)
+    index, size = lax.broadcasted_iota(jnp.int32, totals.shape, axis), len(totals)
     if totals.shape[-1] == 1:
         # On the grid the forms are stored, and plain minima are vectorised.
-        choice = jnp.min(
-            jnp.where(totals == jnp.min(totals, axis=0, keepdims=True), index, len(index) - 1),
-            axis=0,
-        )
-        flat = choice * len(index) + index[:, 0]
-        return Outlook(*(pick(v.ravel(), flat) for v in outlooks)), choice
+        least = totals == jnp.min(totals, axis=axis, keepdims=True)
+        choice = jnp.min(jnp.where(least, index, size - 1), axis=axis)
+        own = jnp.arange(size, dtype=jnp.int32)[:, None]
+        flat = own * size + choice if leftward else choice * size + own
+        chosen = Outlook(*(pick(v.ravel(), choice) for v in behind))
+        return chosen.across(Form(*(pick(v.ravel(), flat) for v in form))), choice
 
     def cheaper(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
         wins = (other[0] < one[0]) | ((other[0] == one[0]) & (other[1] < one[1]))
         return tuple(lax.select(wins, b, a) for a, b in zip(one, other, strict=True))
 
-    # In a descent they are not, so the winner's outlook is carried along to save computing it again.
+    # In a descent they are not, so the winner's outlook is carried along, not computed again.
     worst, zero = np.array(np.inf, totals.dtype), np.zeros((), totals.dtype)
     _, choice, *outlook = lax.reduce(
-        (totals, index, *outlooks), (worst, np.int32(0), zero, zero, worst), cheaper, (0,)
+        (totals, index, *outlooks), (worst, np.int32(0), zero, zero, worst), cheaper, (axis,)
     )
     return Outlook(*outlook), choice
 
@@ -62,6 +63,7 @@ def sweep(
             behind._replace(constant=behind.constant + barred[source]),
             forms(segment),
             Outlook(other[node, 0], other[node, 1], jnp.zeros_like(barred[0])),
+            leftward,
         )
         return outlooks.at[node].set(jnp.stack(outlook)), choices.at[node].set(choice)
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..control import is_traced
 from ..network import Spline
+from ..trees import is_traced
 from .data import Data, Vector, as_numbers
 from .dates import Calendar
 from .statistics import Uncertainty, negligible_squares, total_squares

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..compiling import compiled
-from ..control import precision, switch, while_loop
+from ..control import switch, while_loop
+from ..floats import precision
 from .cells import Cells
 from .costs import Costs, Form, Outlook, Rules
 from .programme import follow, sweep
@@ -53,25 +54,22 @@ def _rivals(costs: Costs, nodes: Array, round_: Array) -> Float[Array, "nodes fi
     rules, count = costs.rules, costs.rules.count
     grid = jnp.concatenate([_grid(costs.cells, round_), nodes, jnp.clip(rules.pins[:, 0], 0, 1)])
     before = costs.cells_before(grid)
-    rightward = costs.form(
+    forms = costs.form(
         grid[:, None, None], grid[None, :, None], before[:, None, None], before[None, :, None]
     )
-    leftward = Form(*(v.swapaxes(0, 1) for v in rightward))
     widths = jnp.abs(grid[:, None, None] - grid[None, :, None])
     allowed = (grid[None] >= rules.low[:, None]) & (grid[None] <= rules.high[:, None])
     barred = jnp.where(allowed, 0, jnp.inf).astype(grid.dtype)[:, :, None]
 
-    def crossing(forms: Form, leftward: bool, other: Array) -> tuple[Array, Array]:
-        def of(segment: Array) -> Form:
-            form = costs.with_slope(forms, segment, widths)
-            return form.reversed() if leftward else form
-
+    def crossing(leftward: bool, other: Array) -> tuple[Array, Array]:
         # Only the breakpoints are compared, so a sweep does not need its last segment.
-        return sweep(of, count, count - 1, barred, other, leftward)
+        return sweep(
+            lambda j: costs.with_slope(forms, j, widths), count, count - 1, barred, other, leftward
+        )
 
     def both_ways(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        ahead, right = crossing(leftward, True, state[0])
-        behind, left = crossing(rightward, False, ahead)
+        ahead, right = crossing(True, state[0])
+        behind, left = crossing(False, ahead)
         return behind, ahead, left, right
 
     blank = jnp.zeros((nodes.size, 3, grid.size, 1), grid.dtype)
@@ -123,10 +121,9 @@ def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Arr
         before = costs.cells_before(places)
 
         def leftward(j: Array) -> Form:
-            form = costs.form(
-                places[j][None], places[j + 1][:, None], before[j][None], before[j + 1][:, None]
-            )
-            return costs.with_slope(form, j, places[j + 1][:, None] - places[j][None]).reversed()
+            start, end = places[j][:, None], places[j + 1][None]
+            form = costs.form(start, end, before[j][:, None], before[j + 1][None])
+            return costs.with_slope(form, j, end - start)
 
         def from_unmoved(j: Array, outlooks: Array) -> Array:
             """Judged against an unchanged left side, no choice can be worse than standing still."""
@@ -164,7 +161,7 @@ def _descend(costs: Costs, fits: Float[Array, "nodes fits"]) -> tuple[Array, Arr
 @jax.custom_batching.sequential_vmap
 def _search(cells: Cells, rules: Rules, nodes: Array, rounds: Array) -> Array:
     # Series take turns under vmap: each has its own number of rounds, and tables that fill the cache.
-    costs, eps = Costs(cells, rules), precision(nodes)
+    costs, eps = Costs.of(cells, rules), precision(nodes)
 
     # Without a gain, rounds go on until every kind of rival has had its turn.
     patience = 1 + (rules.count - 1) * _TIERS // (_FITS - 2)

@@ -5,19 +5,19 @@ variance inversely proportional to the weights. To first order a free breakpoint
 pieces part, so the covariance is that of separate polynomials under the remaining constraints.
 """
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from ..basis import shapes
 from ..network import Spline, locate
+from ..trees import record, without_derivatives
 from .cells import frame_of, tempered
 from .constraints import Constraints
-from .data import Data, Vector, fixed
+from .data import Data, Vector
 from .exact import System
 
 
-class Uncertainty(eqx.Module):
+@record
+class Uncertainty:
     """What the data say about each segment's coefficients: its two end values, then its modes.
 
     Attributes:
@@ -82,9 +82,9 @@ class Uncertainty(eqx.Module):
 
 
 def uncertainty(system: System, constraints: Constraints, total_weight: Vector) -> Uncertainty:
-    system = jax.tree.map(fixed, system)
+    system = without_derivatives(system)
     xp, eps = system.xp, system.eps
-    held = fixed(constraints.low == constraints.high)[1:-1]
+    held = without_derivatives(constraints.low == constraints.high)[1:-1]
     rows = xp.concatenate(
         [
             xp.where(held[:, None], system.jumps(system.nodes[1:-1]), 0),
@@ -100,7 +100,7 @@ def uncertainty(system: System, constraints: Constraints, total_weight: Vector) 
     return Uncertainty(
         covariance=(directions * xp.where(seen, 1 / xp.where(seen, strengths, 1), 0)[None])
         @ directions.T
-        / fixed(total_weight),
+        / without_derivatives(total_weight),
         undetermined=xp.where(seen[None], 0, directions) @ directions.T,
         parameters=xp.sum(allowed),
         held=held,

@@ -1,19 +1,20 @@
 """The linear problem on a given mesh: per-segment matrices, then one Thomas sweep."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..basis import gram
-from ..control import precision
+from ..floats import precision
 from ..network import Spline
 from ..problems.boundary import End
 from ..thomas import solve_chain
+from ..trees import record
 from .sampling import Sampled
 
 
-class Blocks(eqx.Module):
+@record
+class Blocks:
     """Each segment's part of the linear system, in its own shapes.
 
     Attributes:

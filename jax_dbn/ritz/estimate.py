@@ -6,11 +6,13 @@ from jaxtyping import Array, Float
 
 from .. import mesh
 from ..basis import lobatto, shapes
-from ..control import precision, switch
+from ..control import switch
+from ..floats import precision
 from ..network import Spline, locate
 from ..problems.energy import Energy
 from ..problems.fields import sample
 from ..results import Result, Status, check, first_failure
+from ..trees import record
 from .iterate import Iterate, assess, best_values
 from .motion import derivatives_at_ends
 from .sampling import Discretisation, Sampled
@@ -26,7 +28,8 @@ _UNSEEN, _REGULAR = 3.0, 0.98
 _ROUNDINGS, _FLAT = 16, 0.1
 
 
-class Estimate(eqx.Module):
+@record
+class Estimate:
     """max |error| / max |u|, where it is reached, and whether the finer problem has a minimum too."""
 
     error: Float[Array, ""]

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..control import per_device, precision
+from ..control import per_device
+from ..floats import precision
 from ..mesh import interpolate
 from ..network import Spline
 from ..problems.energy import Energy
 from ..results import Result, check
+from ..trees import record
 from .assembly import add_at_nodes
 from .iterate import assess, best_values
 from .motion import hessian, kinks, springs
@@ -26,7 +28,8 @@ from .sampling import Discretisation
 _CONVERGED = 1e-6
 
 
-class Found(eqx.Module):
+@record
+class Found:
     """What a solve found that depends on the problem. `edges` are the background's."""
 
     spline: Spline

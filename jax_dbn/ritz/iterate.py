@@ -1,21 +1,22 @@
 """One iterate: the best values on a mesh, with all that the solvers need to know about them."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..basis import heights
-from ..control import precision
+from ..floats import precision
 from ..network import Spline, polyline
 from ..problems.energy import Energy
 from ..results import Result, Status, check, first_failure
+from ..trees import record
 from .assembly import assemble, solve_blocks
 from .reaction import solve_reaction
 from .sampling import Discretisation, Sampled
 
 
-class Iterate(eqx.Module):
+@record
+class Iterate:
     """A spline and its per-segment integrals.
 
     Attributes:

@@ -10,7 +10,6 @@ right or left end, ρ its residual there and m = σ a u' - ρ, the segment adds 
 where A is its matrix and source = r u - f + reaction. The modes of w are eliminated per segment.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,13 +19,15 @@ from ..basis import shapes
 from ..problems.energy import Energy
 from ..problems.fields import sample
 from ..thomas import Sweep, solve_block_tridiagonal
+from ..trees import record
 from .assembly import add_at_nodes, eliminate_modes
 from .iterate import Iterate
 
 _ENDS = np.array([0.0, 1.0])
 
 
-class Kinks(eqx.Module):
+@record
+class Kinks:
     """The spline and the data at each node. Entries of nodes that cannot move mean nothing.
 
     Attributes:
@@ -93,7 +94,8 @@ def kinks(energy: Energy, iterate: Iterate, free: Bool[Array, " n+1"]) -> Kinks:
     )
 
 
-class Hessian(eqx.Module):
+@record
+class Hessian:
     """The block tridiagonal Hessian of J in each node's (z, δ), with the modes eliminated."""
 
     diagonal: Float[Array, "n+1 2 2"]

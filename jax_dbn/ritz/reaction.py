@@ -1,14 +1,15 @@
 """Damped Newton for a non-linear reaction, on a given mesh."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..control import precision, select, while_loop
+from ..control import while_loop
+from ..floats import precision
 from ..mesh import interpolate
 from ..network import Spline, polyline
 from ..problems.energy import Energy
 from ..results import Result, Status, check, first_failure
+from ..trees import record, select
 from .assembly import assemble, solve_blocks
 from .sampling import Sampled
 
@@ -130,7 +131,8 @@ def _starting_spline(sampled: Sampled, guess: Spline | None) -> Spline:
     return pinned(jnp.where(jnp.all(jnp.isfinite(rate + slope)), values, line + 1))
 
 
-class _Newton(eqx.Module):
+@record
+class _Newton:
     spline: Spline
     steps: Array
     relative_step: Array

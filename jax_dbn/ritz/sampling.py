@@ -13,6 +13,7 @@ from ..network import Spline, polyline
 from ..problems.energy import Energy
 from ..problems.fields import sample
 from ..problems.quadrature import Quadrature, quadrature
+from ..trees import record
 
 Integrals = TypeVar("Integrals")
 
@@ -20,7 +21,8 @@ Integrals = TypeVar("Integrals")
 _BLOCK = 2048
 
 
-class Sampled(eqx.Module):
+@record
+class Sampled:
     """The data at the points of a rule. A constant stays a 1×1 array."""
 
     energy: Energy

@@ -8,11 +8,13 @@ from ..mesh import is_anchored
 from ..network import Spline
 from ..problems.background import Background
 from ..problems.energy import Energy
+from ..trees import record
 from .iterate import Iterate, solve_on
 from .sampling import Discretisation
 
 
-class Task(eqx.Module):
+@record
+class Task:
     """Minimise `energy` over splines of one degree that have a node on every anchor."""
 
     energy: Energy

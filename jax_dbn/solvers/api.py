@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from ..arguments import as_count, as_positive
 from ..compiling import at_once, compiled, is_transformed
-from ..control import is_traced
 from ..network import Spline
 from ..problems.energy import Energy
 from ..problems.equations import MAX_RESOLUTION, Problem, energy_of
@@ -19,8 +18,9 @@ from ..ritz.estimate import estimate, estimate_if_needed
 from ..ritz.task import Task
 from ..sharding import locally
 from ..solution import Solution, failed
+from ..trees import is_traced, without_derivatives
 from .adaptive import Refiner
-from .base import Solver, conclude, without_derivatives
+from .base import Solver, conclude
 from .newton import JointNewton
 from .request import (
     Init,

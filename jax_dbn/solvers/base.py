@@ -1,7 +1,7 @@
 """What every solver of a fixed size shares: its start, the loop, and the making of a solution."""
 
 import abc
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import mesh
 from ..compiling import compiled
-from ..control import select, while_loop
+from ..control import while_loop
 from ..network import Spline, as_network, polyline
 from ..problems.background import Background, resolve
 from ..problems.energy import Energy
@@ -21,6 +21,7 @@ from ..ritz.implicit import Found, attach
 from ..ritz.iterate import Iterate
 from ..ritz.task import Task
 from ..solution import Solution
+from ..trees import record, select, without_derivatives
 from .request import Init, as_degree, as_init, as_segments
 
 
@@ -32,7 +33,8 @@ class Stoppable(Protocol):
 Memory = TypeVar("Memory", bound=Stoppable)
 
 
-class Start(eqx.Module):
+@record
+class Start:
     """The first nodes, values to guess from, and whether the user supplied them."""
 
     nodes: Float[Array, " n+1"]
@@ -126,12 +128,6 @@ class Solver(eqx.Module, Generic[Memory]):
     def stepped(self, energy: Energy, state: State[Memory]) -> State[Memory]:
         memory = self.advance(state.task(energy), state.memory)
         return State(state.background, state.anchors, memory, state.steps + 1, state.degree)
-
-
-def without_derivatives(tree: Any) -> Any:
-    return jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree
-    )
 
 
 def make_task(

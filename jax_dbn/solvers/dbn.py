@@ -9,13 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .. import mesh
 from ..arguments import as_positive
-from ..control import select, switch, while_loop
+from ..control import switch, while_loop
 from ..network import add_neurons
 from ..problems.energy import Energy
 from ..ritz.iterate import Iterate, segment_energies
 from ..ritz.motion import Kinks, kinks
 from ..ritz.task import Task
 from ..thomas import solve_chain
+from ..trees import record, select
 from .base import Solver, Start, unevaluated
 
 # A new midpoint gains this part of what a segment's missing modes would.
@@ -102,7 +103,8 @@ def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
     return (nodes[chosen] + nodes[chosen + 1]) / 2
 
 
-class Blockwise(eqx.Module):
+@record
+class Blockwise:
     """The `nodes` to solve on next, the last iterate, and the best: redistribution can raise J."""
 
     nodes: Array

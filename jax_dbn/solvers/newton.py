@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import mesh
-from ..control import select, switch, while_loop
+from ..control import switch, while_loop
 from ..ritz.iterate import Iterate
 from ..ritz.motion import hessian, kinks, springs
 from ..ritz.task import Task
+from ..trees import record, select
 from .base import Solver, Start, unevaluated
 
 _SWEEP, _DESCEND, _RELOCATE, _POLISH, _DONE = range(5)
@@ -42,7 +43,8 @@ _MOST_SEGMENTS_TO_RELOCATE, _MAX_FAILURES = 100, 2
 _LEADING = -1
 
 
-class _Search(eqx.Module):
+@record
+class _Search:
     """`trial` is evaluated next. It replaces `current` if it is better, or if it is `forced`.
 
     Attributes:

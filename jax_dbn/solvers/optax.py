@@ -2,18 +2,17 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
 from .. import mesh
-from ..control import select
 from ..network import Spline, add_neurons, polyline
 from ..results import Result, Status, check, first_failure
 from ..ritz.iterate import Iterate, assess, segment_energies
 from ..ritz.task import Task
+from ..trees import record, select
 from .base import Solver, Start
 
 # It has run wild once J has risen by this many times the solution's own energy, or a breakpoint is
@@ -21,7 +20,8 @@ from .base import Solver, Start
 _WILD = 1e3
 
 
-class _Parameters(eqx.Module):
+@record
+class _Parameters:
     """The paper's c₋₁, c and b, in the units of `_Frame`."""
 
     bias: Float[Array, ""]
@@ -34,7 +34,8 @@ def _unit(size: Array) -> Array:
     return jnp.where(size > 0, 1024 ** jnp.round(jnp.log2(size) / 10), 1)
 
 
-class _Frame(eqx.Module):
+@record
+class _Frame:
     """The starting nodes, and units in which an optimiser's default settings make sense."""
 
     nodes: Array
@@ -65,7 +66,8 @@ class _Frame(eqx.Module):
         return jnp.sum(segment_energies(task.on(spline.nodes), spline)) / self.energy
 
 
-class _Watch(eqx.Module):
+@record
+class _Watch:
     """The first and the last loss, and whether the run has been wild between them."""
 
     first: Array
@@ -84,7 +86,8 @@ class _Watch(eqx.Module):
         return self.wild & ~(jnp.isfinite(self.last) & (self.last <= self.first))
 
 
-class _Descent(eqx.Module):
+@record
+class _Descent:
     frame: _Frame
     parameters: _Parameters
     state: Any

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arguments import as_count
 from ..compiling import at_once, is_transformed
-from ..control import is_traced
 from ..network import Spline
 from ..problems.equations import DiffusionReaction, LeastSquares, Problem, energy_of
 from ..solution import Solution
+from ..trees import is_traced
 
 # Breakpoints or an earlier solution. `as_init` turns it into an array, a `Spline` or `None`.
 Init = Any

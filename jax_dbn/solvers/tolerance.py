@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from .. import mesh
 from ..compiling import compiled
-from ..control import precision, while_loop
+from ..control import while_loop
+from ..floats import precision
 from ..network import Spline, polyline
 from ..problems.equations import LeastSquares, Problem, energy_of
 from ..problems.fields import sample
@@ -23,6 +24,7 @@ from ..ritz.iterate import Iterate, solve_on
 from ..ritz.sampling import Discretisation
 from ..ritz.task import Task
 from ..solution import Solution, failed, without_padding
+from ..trees import record
 from .base import Start, conclude, make_task, unevaluated
 from .request import Init, as_degree
 
@@ -72,7 +74,8 @@ def _first_mesh(task: Task, size: int) -> tuple[Array, Array]:
     ), fitted
 
 
-class _Refinement(eqx.Module):
+@record
+class _Refinement:
     nodes: Array
     iterate: Iterate
     rounds: Array

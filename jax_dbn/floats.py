@@ -1,0 +1,17 @@
+"""The precision in which JAX is running."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+TURN_ON_64_BITS = 'turn on 64-bit mode with jax.config.update("jax_enable_x64", True)'
+
+
+def in_64_bit_mode() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def precision(array: Any) -> float:
+    """The spacing of floating-point numbers near 1, in a JAX or a NumPy array."""
+    return float(np.finfo(array.dtype).eps)

@@ -1,0 +1,39 @@
+"""Trees of arrays: the records that the package passes around, and operations on any tree."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import equinox as eqx
+import jax
+from jaxtyping import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+def record(cls: type[Tree]) -> type[Tree]:
+    """Make a frozen dataclass that JAX can carry. `eqx.field(static=True)` marks what is no array.
+
+    What users hold is an Equinox module. A record is for the rest: a module's checks cost a
+    tenth of a millisecond for each method called, which is more than most of these methods take.
+    """
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` on every leaf of two matching trees."""
+    return jax.tree.map(lambda a, b: jax.lax.select(condition, a, b), chosen, otherwise)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether some leaf has no value yet, because a transformation is tracing it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def without_derivatives(tree: Tree) -> Tree:
+    """The same values, as constants to `grad`. Those already known are left as they are."""
+
+    def stop(leaf: Any) -> Any:
+        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    return jax.tree.map(stop, tree)
