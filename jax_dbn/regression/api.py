@@ -59,8 +59,8 @@ class _Fitter:
         nodes = constraints.low
         if segments > 1 and not self.demands.fixes_breakpoints:
             nodes = settle(self.searched, self.placer.nodes(constraints), constraints, degree)
-        system = normal_equations(data, nodes, degree)
-        spline, met = best_spline(system, constraints)
+        system = normal_equations(data, nodes, constraints, degree)
+        spline, met = best_spline(system)
         ssr = xp.dot(data.weights, (data.y - spline(data.x)) ** 2)
         if xp is not np:
             # Nothing can be raised here, so what known data would be refused for gives NaN.
@@ -83,7 +83,7 @@ class _Fitter:
                 f"segment{'s' * (segments > 1)} "
                 "was found that passes through those points with those slopes."
             )
-        errors = uncertainty(system, constraints, data.weights.sum())
+        errors = uncertainty(system, data.weights.sum())
         slopes, candidates = (
             xp.asarray(constraints.slopes, nodes.dtype),
             xp.zeros((0, 2), nodes.dtype),

@@ -105,59 +105,64 @@ def distinct_rows(data: Data, frame: Frame) -> Rows:
     return Rows(places, sum_by(rank, weights, size), sum_by(rank, loads, size), rank[-1] + 1)
 
 
-def landmarks(rows: Rows, size: int) -> Vector:
-    """Row numbers that are dense where rows are many, far apart, or far from their neighbours."""
+@record
+class Landmarks:
+    """Row numbers at which cells should start.
+
+    Attributes:
+        spread: Dense where rows are many, far apart, or far from their neighbours.
+        outliers: An outlier can be worth three breakpoints, so each of the worst gets a cell of
+            its own, as do its two neighbours.
+    """
+
+    spread: Vector
+    outliers: Vector
+
+
+def landmarks(rows: Rows, size: int) -> Landmarks:
     xp = rows.x.__array_namespace__()
     levels = xp.linspace(0, 1, _OVERSAMPLING * size, dtype=rows.x.dtype)
     means = rows.loads / xp.where(rows.weights > 0, rows.weights, 1)
     jumps = xp.cumsum(xp.minimum(rows.weights[1:], rows.weights[:-1]) * xp.diff(means) ** 2)
     even = (levels * (rows.count - 1).astype(levels.dtype)).astype(int)
-    kinds = [
-        even,
-        even,
-        xp.searchsorted(rows.x, levels),
-        xp.searchsorted(jumps, levels * jumps[-1]) + 1,
-    ]
-    # An outlier can be worth three breakpoints, so the worst get cells of their own, and neighbours.
+    by_place = xp.searchsorted(rows.x, levels).astype(int)
+    by_jump = xp.searchsorted(jumps, levels * jumps[-1]).astype(int) + 1
+
     steps = xp.pad(xp.diff(means), 1, mode="edge")
-    worst = min(_OUTLIERS, rows.x.size - 1)
-    outliers = xp.argpartition(rows.weights * steps[1:] * steps[:-1], worst)[:worst]
-    kinds.append(
-        xp.repeat(
-            (outliers[:, None] + xp.arange(-1, 3, dtype=outliers.dtype)[None]).ravel(),
-            levels.size // (4 * worst),
-        )
-    )
-    return xp.concatenate([kind.astype(int) for kind in kinds])
+    count = min(_OUTLIERS, rows.x.size - 1)
+    worst = xp.argpartition(rows.weights * steps[1:] * steps[:-1], count)[:count].astype(int)
+    outliers = worst[:, None] + xp.arange(-1, 3)[None]
+    return Landmarks(xp.concatenate([even, even, by_place, by_jump]), outliers.ravel())
+
+
+def _cell_starts(rows: Rows, marks: Landmarks, size: int, around: Vector | None) -> Vector:
+    xp, real, spread = rows.x.__array_namespace__(), rows.x.dtype, marks.spread
+    if around is not None:
+        # The same number of marks again, in a ladder on each side of each place.
+        rungs = xp.linspace(0, 1, spread.size // (2 * around.size), dtype=real)
+        ladder = ((rows.count.astype(real) / size * 4) ** rungs - 0.5).astype(int)
+        middles = xp.searchsorted(rows.x, around).astype(int)
+        near = middles[:, None] + xp.concatenate([-ladder, ladder])[None]
+        spread = xp.concatenate([spread, near.ravel()])
+    count, index = size - marks.outliers.size, xp.arange(size)
+    quantiles = xp.sort(spread)[(xp.arange(count) * spread.size) // count]
+    starts = xp.sort(xp.concatenate([quantiles, marks.outliers]))
+    # Cells are not empty, and the first and the last hold one x each, so they mark the ends.
+    surplus = xp.maximum(rows.count - size, 0)
+    spare = xp.where(index == size - 1, surplus, xp.clip(starts - index, 0, surplus))
+    return xp.maximum.accumulate(xp.where(index < 2, 0, spare)) + index
 
 
 def gather(
-    rows: Rows, marks: Vector, size: int, degree: int, around: Vector | None = None
+    rows: Rows, marks: Landmarks, size: int, degree: int, around: Vector | None = None
 ) -> Cells:
     """Sum the rows into cells that hold equal numbers of marks.
 
     With `around`, half of the cells shrink geometrically toward those places.
     """
-    xp, real = rows.x.__array_namespace__(), rows.x.dtype
-    if around is not None:
-        # The same number of marks again, in a ladder on each side of each place.
-        rungs = xp.linspace(0, 1, marks.size // (2 * around.size), dtype=real)
-        ladder = ((rows.count.astype(real) / size * 4) ** rungs - 0.5).astype(int)
-        near = (
-            xp.searchsorted(rows.x, around).astype(int)[:, None]
-            + xp.concatenate([-ladder, ladder])[None]
-        )
-        marks = xp.concatenate([marks, near.ravel()])
-    index = xp.arange(size)
-    starts = xp.sort(marks)[(index * marks.size) // size]
-    # Cells are not empty, and the first and the last hold one x each, so they mark the ends.
-    surplus = xp.maximum(rows.count - size, 0)
-    spare = xp.where(
-        index < 2, 0, xp.where(index == size - 1, surplus, xp.clip(starts - index, 0, surplus))
-    )
-    starts = xp.maximum.accumulate(spare) + index
+    xp, last = rows.x.__array_namespace__(), rows.x.size - 1
+    starts, index = _cell_starts(rows, marks, size, around), xp.arange(size)
     bounds = xp.minimum(xp.append(starts, rows.x.size), rows.x.size)
-    last = rows.x.size - 1
     centres = (rows.x[xp.minimum(starts, last)] + rows.x[xp.clip(bounds[1:] - 1, 0, last)]) / 2
     lengths = xp.diff(bounds)
     cell = (

@@ -13,6 +13,8 @@ from .dates import Calendar, duration_in_days
 
 # Lengths that add up to the range exactly must not be refused for their rounding.
 SLACK = 1e-12
+# The search places a segment at its least length only to within this part of it.
+SEARCH_SLACK = 1e-4
 
 
 @record

@@ -1,5 +1,6 @@
 """Run the search on data of any size: on coarse cells first, then on cells that close in."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..compiling import at_once
 from ..trees import without_derivatives
-from .cells import distinct_rows, frame_of, gather, landmarks
+from .cells import Cells, distinct_rows, frame_of, gather, landmarks
 from .constraints import Constraints
 from .costs import Rules
 from .data import Data, Vector
@@ -20,6 +21,8 @@ _CAPACITIES = ((16, 192), (MAX_SEGMENTS, 640))
 _ROUNDS = 12
 # Each further look narrows the cells near a breakpoint by about this factor.
 _NARROWING = 30
+# The looks end early once so many cells on each side of every breakpoint are single rows.
+_BESIDE = 3
 
 
 class Placer:
@@ -33,30 +36,29 @@ class Placer:
 
     def _rules(self, constraints: Constraints, capacity: int) -> Rules:
         xp, frame, real = self.xp, self.frame, self.rows.x.dtype
-        padding = 0, capacity - constraints.segments
-        low, high = (
-            xp.pad(
-                frame.place(without_derivatives(side))[:-1], (0, padding[1] + 1), constant_values=1
-            )
-            for side in (constraints.low, constraints.high)
-        )
-        slopes = frame.slope(xp.asarray(np.pad(constraints.slopes, padding), real))
+        spare = capacity - constraints.segments
+
+        def padded(limits: Vector) -> Vector:
+            places = frame.place(without_derivatives(limits))
+            return xp.concatenate([places[:-1], xp.ones(spare + 1, real)])
+
+        slopes = frame.slope(xp.asarray(np.append(constraints.slopes, np.zeros(spare)), real))
         x, y = xp.asarray(constraints.pins, real).T
         return Rules(
             count=xp.asarray(constraints.segments),
-            low=low,
-            high=high,
+            low=padded(constraints.low),
+            high=padded(constraints.high),
             min_length=xp.asarray(constraints.min_length / frame.span),
             slopes=None if np.isnan(constraints.slopes).all() else slopes,
             pins=xp.stack([frame.place(x), frame.height(frame.place(x), y)], axis=1),
         )
 
-    def _search(self, *arguments: Any) -> Vector:
+    def _search(self, cells: Cells, rules: Rules, nodes: Vector, rounds: Vector) -> Vector:
         if self.xp is jnp:
-            return search(*arguments)
+            return search(cells, rules, nodes, rounds)
         # Known data are searched at once and in 64 bits, even while the caller is being traced.
         with at_once(), jax.enable_x64(True):
-            return np.asarray(search(*arguments))
+            return np.asarray(search(cells, rules, nodes, np.asarray(rounds)))
 
     def nodes(self, constraints: Constraints) -> Vector:
         """Both ends and the best breakpoints found, in the data's units."""
@@ -67,24 +69,26 @@ class Placer:
         # Feasible, since the bounds on both sides are.
         share = xp.minimum(xp.arange(capacity + 1, dtype=rules.low.dtype) / count, 1)
         nodes = rules.low + share * (rules.high - rules.low)
-        nodes = self._search(
-            gather(rows, self.marks, size, self.degree), rules, nodes, np.asarray(_ROUNDS)
-        )
+        nodes = self._search(gather(rows, self.marks, size, self.degree), rules, nodes, _ROUNDS)
 
-        def look_closer(look: Any, nodes: Vector) -> Vector:
+        def look_closer(look: Any, nodes: Vector) -> tuple[Vector, Cells]:
             cells = gather(rows, self.marks, size, self.degree, nodes[1:count])
-            return self._search(cells, rules, nodes, xp.where(look == 0, _ROUNDS, 0))
+            return self._search(cells, rules, nodes, xp.where(look == 0, _ROUNDS, 0)), cells
 
-        looks = (
-            0 if rows.x.size <= size else 2 + int(np.log(rows.x.size / size) / np.log(_NARROWING))
-        )
+        rows_a_cell = rows.x.size / size
+        looks = 2 + int(math.log(rows_a_cell, _NARROWING)) if rows_a_cell > 1 else 0
         if xp is np:
             for look in range(looks):
-                nodes = look_closer(look, nodes)
+                nodes, cells = look_closer(look, nodes)
+                if _among_single_rows(cells, nodes[1:count]):
+                    break
         elif looks:
-            nodes = jax.lax.fori_loop(0, looks, look_closer, nodes)
-        return xp.clip(
-            self.frame.origin + self.frame.span * nodes[: count + 1],
-            without_derivatives(constraints.low),
-            without_derivatives(constraints.high),
-        )
+            nodes = jax.lax.fori_loop(0, looks, lambda *now: look_closer(*now)[0], nodes)
+        low, high = without_derivatives((constraints.low, constraints.high))
+        return xp.clip(self.frame.origin + self.frame.span * nodes[: count + 1], low, high)
+
+
+def _among_single_rows(cells: Cells, breakpoints: np.ndarray) -> bool:
+    """Whether the cells beside each breakpoint hold one x each, so that none could be finer."""
+    beside = np.searchsorted(cells.centres, breakpoints)[:, None] + np.arange(-_BESIDE, _BESIDE)
+    return not cells.powers[2].take(beside, mode="clip").any()

@@ -17,6 +17,16 @@ from .costs import Form, Outlook, pick
 Forms = Callable[[Array], Form]
 
 
+def row(array: Array, index: Array) -> Array:
+    """`array[index]`, without the checks on the index, which cost as much as a small row."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Array, index: Array, values: Array) -> Array:
+    """`array.at[index].set(values)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
+
+
 def _advance(behind: Outlook, form: Form, ahead: Outlook, leftward: bool) -> tuple[Outlook, Array]:
     """Cross one segment: for each candidate ahead, the best candidate behind and its outlook."""
     axis, form = (1, form.reversed()) if leftward else (0, form)
@@ -58,14 +68,14 @@ def sweep(
         outlooks, choices = state
         segment = count - 1 - step if leftward else step
         source, node = (segment + 1, segment) if leftward else (segment, segment + 1)
-        behind = Outlook(*outlooks[source])
+        behind = Outlook(*row(outlooks, source))
         outlook, choice = _advance(
-            behind._replace(constant=behind.constant + barred[source]),
+            behind._replace(constant=behind.constant + row(barred, source)),
             forms(segment),
-            Outlook(other[node, 0], other[node, 1], jnp.zeros_like(barred[0])),
+            Outlook(*row(other, node))._replace(constant=jnp.zeros_like(barred[0])),
             leftward,
         )
-        return outlooks.at[node].set(jnp.stack(outlook)), choices.at[node].set(choice)
+        return with_row(outlooks, node, jnp.stack(outlook)), with_row(choices, node, choice)
 
     return lax.fori_loop(
         0, steps, cross, (jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32))
@@ -77,11 +87,9 @@ def follow(path: Array, choices: Array, count: Array, node: Array, leftward: boo
 
     def extend(step: Array, path: Array) -> Array:
         here, there = (count - step, count - step - 1) if leftward else (step, step + 1)
-        chosen = jnp.take_along_axis(
-            jnp.broadcast_to(choices[here], (choices.shape[1], path.shape[1])), path[here][None], 0
-        )[0]
-        return path.at[there].set(
-            jnp.where(here <= node if leftward else here >= node, chosen, path[there])
-        )
+        options = jnp.arange(choices.shape[1], dtype=path.dtype)[:, None]
+        chosen = jnp.max(jnp.where(options == row(path, here)[None], row(choices, here), 0), axis=0)
+        begun = here <= node if leftward else here >= node
+        return with_row(path, there, jnp.where(begun, chosen, row(path, there)))
 
     return lax.fori_loop(0, count, extend, path)

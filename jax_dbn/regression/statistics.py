@@ -11,7 +11,6 @@ from ..basis import shapes
 from ..network import Spline, locate
 from ..trees import record, without_derivatives
 from .cells import frame_of, tempered
-from .constraints import Constraints
 from .data import Data, Vector
 from .exact import System
 
@@ -81,26 +80,20 @@ class Uncertainty:
         return xp.where(is_open, xp.inf, xp.maximum(form(self.covariance), 0))
 
 
-def uncertainty(system: System, constraints: Constraints, total_weight: Vector) -> Uncertainty:
-    system = without_derivatives(system)
+def uncertainty(system: System, total_weight: Vector) -> Uncertainty:
     xp, eps = system.xp, system.eps
-    held = without_derivatives(constraints.low == constraints.high)[1:-1]
-    rows = xp.concatenate(
-        [
-            xp.where(held[:, None], system.jumps(system.nodes[1:-1]), 0),
-            system.demands(constraints)[0],
-        ]
-    )
+    held = (system.constraints.low == system.constraints.high)[1:-1]
+    rows = xp.concatenate([xp.where(held[:, None], system.joints, 0), system.demands[0]])
+    rows, matrix, total_weight = without_derivatives((rows, system.matrix, total_weight))
     strengths, directions = xp.linalg.eigh(rows.T @ rows)
     allowed = strengths <= eps**0.7 * strengths[-1]
     basis = xp.where(allowed[None], directions, 0)
-    strengths, directions = xp.linalg.eigh(basis.T @ system.matrix @ basis)
+    strengths, directions = xp.linalg.eigh(basis.T @ matrix @ basis)
     directions = basis @ directions
     seen = strengths > 16 * eps * strengths[-1]
+    variances = xp.where(seen, 1 / xp.where(seen, strengths, 1), 0) / total_weight
     return Uncertainty(
-        covariance=(directions * xp.where(seen, 1 / xp.where(seen, strengths, 1), 0)[None])
-        @ directions.T
-        / without_derivatives(total_weight),
+        covariance=(directions * variances[None]) @ directions.T,
         undetermined=xp.where(seen[None], 0, directions) @ directions.T,
         parameters=xp.sum(allowed),
         held=held,
