@@ -1,15 +1,15 @@
 """Solving to a true error of 1e-8, beside scipy's solve_bvp and scikit-fem."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import skfem
 from matplotlib.figure import Figure
-from measuring import IMAGES, duration, geometric_mean, once, report, table, times, warm
+from measuring import IMAGES, duration, geometric_mean, once, report, table, timed, times, warm
 from scipy import integrate, optimize, special
 
 import jax_dbn as dbn
@@ -34,12 +34,8 @@ class Entry:
     def error(self, u: Callable[[np.ndarray], Any]) -> float:
         low, high = map(float, self.problem.domain)
         near = np.geomspace(1e-9, 0.3, 1500)
-        x = np.concatenate(
-            [
-                np.linspace(low, high, 5001),
-                *(c + s * near for c in (low, -0.5, 0.5, high) for s in (-1, 1)),
-            ]
-        )
+        layers = [centre + side * near for centre in (low, -0.5, 0.5, high) for side in (-1, 1)]
+        x = np.concatenate([np.linspace(low, high, 5001), *layers])
         x = x[(low <= x) & (x <= high)]
         exact = self.exact(x)
         return float(np.max(np.abs(u(x) - exact)) / np.max(np.abs(exact)))
@@ -65,9 +61,8 @@ def entries() -> dict[str, Entry]:
 
     def bump(x: np.ndarray) -> np.ndarray:
         s = x - 1 / 3
-        return (400 * s + 201 * x - 40_000 * x * s * s) * np.exp(-100 * s * s) - x * np.exp(
-            -400 / 9
-        )
+        peak = (400 * s + 201 * x - 40_000 * x * s * s) * np.exp(-100 * s * s)
+        return peak - x * np.exp(-400 / 9)
 
     def fronts(width: float, x: np.ndarray) -> np.ndarray:
         front = np.tanh((x * x - 0.25) / width)
@@ -125,43 +120,52 @@ def elements(entry: Entry, count: int) -> Callable[[np.ndarray], np.ndarray]:
     )
     for _ in range(1 if problem.reaction is None else 30):
         now = basis.interpolate(u)
-        step = skfem.solve(
-            *skfem.condense(
-                tangent.assemble(basis, u=now), -residual.assemble(basis, u=now), D=basis.get_dofs()
-            )
-        )
+        matrix, load = tangent.assemble(basis, u=now), -residual.assemble(basis, u=now)
+        step = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs()))
         u += step
         if np.max(np.abs(step)) < 1e-7:
             break
 
     def at(x: np.ndarray) -> np.ndarray:
         cell = np.minimum(np.searchsorted(nodes, x, "right") - 1, count - 1)
-        t, (left, right, middle) = (
-            (x - nodes[cell]) / np.diff(nodes)[cell],
-            u[basis.element_dofs[:, cell]],
-        )
+        t = (x - nodes[cell]) / np.diff(nodes)[cell]
+        left, right, middle = u[basis.element_dofs[:, cell]]
         return left * (1 - t) * (1 - 2 * t) + right * t * (2 * t - 1) + 4 * middle * t * (1 - t)
 
     return at
 
 
-def sweep(entry: Entry, calls: list[Any]) -> Iterator[tuple[float, float, Any]]:
-    """The time and the true error of ever tighter calls, until one reaches the goal."""
+class Point(NamedTuple):
+    seconds: float
+    error: float
+    call: Callable[[], Any]
+
+
+def sweep(entry: Entry, calls: Iterable[Callable[[], Any]]) -> list[Point]:
+    """Ever tighter calls, until one reaches the goal."""
+    points = []
     for call in calls:
-        found: list[Any] = []
-        seconds = once(lambda call=call, found=found: found.append(call()))
-        error = entry.error(found[0])
-        yield (
-            (
-                seconds
-                if seconds > 0.5 and found[0].__class__ is not dbn.Solution
-                else warm(call, budget=0.1)[0]
-            ),
-            error,
-            call,
-        )
-        if error <= GOAL or seconds > PATIENCE:
-            return
+        u, first = timed(call)
+        # Only our first call compiles, so a slow peer need not run again.
+        slow = first > 0.5 and not isinstance(u, dbn.Solution)
+        points.append(Point(first if slow else warm(call, budget=0.1)[0], entry.error(u), call))
+        if points[-1].error <= GOAL or first > PATIENCE:
+            break
+    return points
+
+
+def curves(entry: Entry) -> dict[str, list[Point]]:
+    forms = [
+        sweep(entry, (partial(collocation, entry, tol, scaled) for tol in TOLERANCES))
+        for scaled in (True, False)[: 1 + (entry.problem.a != 1)]
+    ]
+    ours = (partial(dbn.solve, entry.problem, tol=tol) for tol in (1e-2, 1e-4, 1e-6, GOAL))
+    uniform = (partial(elements, entry, 4**k) for k in range(2, 10))
+    return {
+        "jax-dbn": sweep(entry, ours),
+        "solve_bvp": min(forms, key=lambda points: (points[-1].error > GOAL, points[-1].seconds)),
+        "scikit-fem, uniform P2": sweep(entry, uniform),
+    }
 
 
 def main() -> None:
@@ -171,45 +175,18 @@ def main() -> None:
     for ax, (name, entry) in zip(axes, entries().items(), strict=False):
         jax.clear_caches()
         ours = partial(dbn.solve, entry.problem, tol=GOAL)
-        first = once(ours)
-        forms = [
-            list(sweep(entry, [partial(collocation, entry, tol, scaled) for tol in TOLERANCES]))
-            for scaled in (True, False)[: 1 + (entry.problem.a != 1)]
-        ]
-        curves = {
-            "jax-dbn": list(
-                sweep(
-                    entry,
-                    [
-                        partial(dbn.solve, entry.problem, tol=tol)
-                        for tol in (1e-2, 1e-4, 1e-6, GOAL)
-                    ],
-                )
-            ),
-            "solve_bvp": min(forms, key=lambda points: (points[-1][1] > GOAL, points[-1][0])),
-            "scikit-fem, uniform P2": list(
-                sweep(entry, [partial(elements, entry, 4**k) for k in range(2, 10)])
-            ),
-        }
-        for label, points in curves.items():
-            ax.loglog(
-                [1e3 * point[0] for point in points],
-                [point[1] for point in points],
-                marker=".",
-                label=label,
-            )
+        first, found = once(ours), curves(entry)
+        for label, points in found.items():
+            seconds, errors, _ = zip(*points, strict=True)
+            ax.loglog(1e3 * np.array(seconds), errors, marker=".", label=label)
         ax.axhline(GOAL, color="grey", linewidth=0.7, linestyle="--")
         ax.set(title=name, ylim=(1e-12, 10))
-        _, reached, peer = curves["solve_bvp"][-1]
-        if reached <= GOAL:
-            mine, theirs = warm(ours)[0], warm(peer)[0]
+        (mine,), peer = warm(ours), found["solve_bvp"]
+        versus = f"stops at {min(point.error for point in peer):.0e}", ""
+        if peer[-1].error <= GOAL:
+            (theirs,) = warm(peer[-1].call)
             ratios.append(theirs / mine)
             versus = duration(theirs), f"**{times(ratios[-1])}**"
-        else:
-            mine, versus = (
-                warm(ours)[0],
-                (f"stops at {min(point[1] for point in curves['solve_bvp']):.0e}", ""),
-            )
         rows.append((name, f"{entry.error(ours()):.0e}", duration(first), duration(mine), *versus))
     axes[-1].axis("off")
     axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
@@ -219,10 +196,9 @@ def main() -> None:
     report(
         "## Against solve_bvp",
         f"`solve(problem, tol={GOAL:g})` beside `solve_bvp` at its loosest tolerance, in "
-        "steps of √10, "
-        "whose true error is as small. `solve_bvp` has exact Jacobians, 101 nodes to start "
-        "with and "
-        f"up to {MAX_NODES:,}, and the quicker of two scalings of its second unknown.",
+        "steps of √10, whose true error is as small. `solve_bvp` has exact Jacobians, 101 nodes "
+        f"to start with and up to {MAX_NODES:,}, and the quicker of two scalings of its second "
+        "unknown.",
         table(("problem", "true error", "first call", "warm", "`solve_bvp`", "ratio"), rows),
         f"The geometric mean of the ratios is **{times(geometric_mean(ratios))}**.",
         "![Error against time](images/error-against-time.png)",

@@ -4,7 +4,6 @@ import contextlib
 import io
 import sys
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -18,12 +17,24 @@ from measuring import (
     peak_memory,
     report,
     table,
+    timed,
     times,
     warm,
 )
 
 import jax_dbn as dbn
 
+# The data, their size, and the number of segments.
+RUNS = (
+    ("peak", 50, 4),
+    ("peak", 50, 8),
+    ("damped wave", 150, 4),
+    ("damped wave", 150, 6),
+    ("random walk", 800, 5),
+    ("broken line", 2000, 6),
+    ("broken line", 100_000, 5),
+)
+MOST_FOR_MUGGEO = 10_000
 LARGE_SEGMENTS = 15
 
 
@@ -54,70 +65,39 @@ def with_muggeo(x: np.ndarray, y: np.ndarray, segments: int) -> float:
     return found["rss"] if found["converged"] else np.nan
 
 
-def timed(call: Callable[[], float]) -> tuple[float, float]:
-    results = []
-    seconds = once(lambda: results.append(call()))
-    return results[0], seconds
+PEERS = {
+    "pwlf `fit`": partial(with_pwlf, "fit"),
+    "pwlf `fitfast`": partial(with_pwlf, "fitfast"),
+    "piecewise-regression": with_muggeo,
+}
 
 
-def peers() -> list[str]:
+def beside_peers() -> list[str]:
     rows, ratios, worst, first = [], [], 0.0, 0.0
-    runs = [
-        ("peak", 50, 4),
-        ("peak", 50, 8),
-        ("damped wave", 150, 4),
-        ("damped wave", 150, 6),
-        ("random walk", 800, 5),
-        ("broken line", 2000, 6),
-        ("broken line", 100_000, 5),
-    ]
-    for name, size, segments in runs:
+    for name, size, segments in RUNS:
         x, y = series(name, size)
         ours = partial(dbn.fit, x, y, segments)
         first = first or once(ours)
-        (seconds,), ssr, cells = warm(ours, budget=1), float(ours().ssr), []
-        rivals = [partial(with_pwlf, "fit"), partial(with_pwlf, "fitfast")] + [with_muggeo] * (
-            size < 10_000
-        )
-        for rival in rivals:
-            theirs, their_seconds = timed(partial(rival, x, y, segments))
-            ratios += [their_seconds / seconds] * (rival is rivals[0])
+        (seconds,), ssr = warm(ours, budget=1), float(ours().ssr)
+        cells = dict.fromkeys(PEERS, "not run")
+        for label, peer in PEERS.items():
+            if peer is with_muggeo and size > MOST_FOR_MUGGEO:
+                continue
+            theirs, their_seconds = timed(partial(peer, x, y, segments))
+            if label == "pwlf `fit`":
+                ratios.append(their_seconds / seconds)
             worst = np.fmax(worst, ssr / theirs - 1)
-            quality = (
-                "no fit"
-                if np.isnan(theirs)
-                else f"{round(100 * (theirs / ssr - 1), 1) + 0.0:+.1f}%"
-            )
-            cells.append(f"{times(their_seconds / seconds)}, {quality}")
-        rows.append(
-            (
-                name,
-                f"{size:,}",
-                segments,
-                duration(seconds),
-                *cells,
-                *["not run"] * (3 - len(cells)),
-            )
-        )
+            excess = round(100 * (theirs / ssr - 1), 1) + 0.0
+            quality = "no fit" if np.isnan(theirs) else f"{excess:+.1f}%"
+            cells[label] = f"{times(their_seconds / seconds)}, {quality}"
+        rows.append((name, f"{size:,}", segments, duration(seconds), *cells.values()))
     return [
         "Each peer's time over ours, and its sum of squares against ours. The data are "
         "seeded and synthetic.",
-        table(
-            (
-                "data",
-                "points",
-                "segments",
-                "`fit`",
-                "pwlf `fit`",
-                "pwlf `fitfast`",
-                "piecewise-regression",
-            ),
-            rows,
-        ),
+        table(("data", "points", "segments", "`fit`", *PEERS), rows),
         f"The geometric mean against pwlf's `fit` is **{times(geometric_mean(ratios))}**. Our "
-        "sum of squares is at most "
-        f"{100 * worst:.3f}% above any peer's. The first call, which compiles for every "
-        f"length and count, takes {duration(first)}.",
+        f"sum of squares is at most {100 * worst:.3f}% above any peer's. The first call, which "
+        f"compiles for every length and count, takes {duration(first)}.",
     ]
 
 
@@ -141,7 +121,7 @@ def main() -> None:
     ]
     report(
         "## Fitting data",
-        *peers(),
+        *beside_peers(),
         f"Unsorted points with {LARGE_SEGMENTS} segments. Memory is the process's peak above "
         "the import, with the data and the compiler.",
         table(("points", "time", "over `numpy.argsort`", "memory"), rows),

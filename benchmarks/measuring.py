@@ -14,15 +14,18 @@ ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "images"
 
 
-def once(call: Callable[[], Any]) -> float:
-    """The seconds that one call takes."""
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of one call, and the seconds that it takes."""
     began = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - began
+    return jax.block_until_ready(call()), time.perf_counter() - began
+
+
+def once(call: Callable[[], Any]) -> float:
+    return timed(call)[1]
 
 
 def warm(*calls: Callable[[], Any], budget: float = 2.0, least: int = 3) -> list[float]:
-    """The least time of each call, after a first. They take turns, so a busy moment hits all alike."""
+    """The least time of each call, after a first. They take turns, so a busy moment hits all."""
     for call in calls:
         once(call)
     times: list[list[float]] = []

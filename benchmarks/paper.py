@@ -4,9 +4,9 @@ It writes docs/paper.md and its pictures. The paper is Cai, Doktorova, Falgout a
 arXiv 2407.01496.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 
 import jax
 import numpy as np
@@ -38,7 +38,7 @@ def run(case: Case, n: int, steps: int | None, solver: object = None) -> dbn.Sol
 
 
 def columns(
-    case: Case, n: int, steps: int, printed: float, measure: object = figure_of
+    case: Case, n: int, steps: int, printed: float, measure: Callable = figure_of
 ) -> list[str]:
     """The printed value, and what each of our solvers gives."""
     of = partial(measure, case)
@@ -54,26 +54,22 @@ def columns(
     cells = [f"{value:.3g}" for value in ours.values()]
     cells[0] += f" ({min(random):.3g} to {max(random):.3g})"
     missed = [name for name, value in ours.items() if float(f"{value:.3g}") > printed]
-    return [
-        f"{printed:.3g}",
-        *cells,
-        f"**misses the paper:** {', '.join(missed)}" if missed else "",
+    verdict = f"**misses the paper:** {', '.join(missed)}" if missed else ""
+    return [f"{printed:.3g}", *cells, verdict]
+
+
+def uniform(case: Case, n: int, printed: float | None) -> str:
+    ours = f"{figure_of(case, run(case, n, 0)):.3g}"
+    return f"{ours} (printed {printed:.3g})" if printed else ours
+
+
+def fixed_sizes(case: Case, *runs: tuple[int, int, float | None, float]) -> str:
+    """Each run is n, its steps, and the printed figures of its start and its end."""
+    rows = [
+        (n, steps, uniform(case, n, first), *columns(case, n, steps, last))
+        for n, steps, first, last in runs
     ]
-
-
-def fixed_sizes(case: Case, rows: list[tuple[int, int, float | None, float]]) -> str:
-    def start(n: int, printed: float | None) -> str:
-        return f"{figure_of(case, run(case, n, 0)):.3g}" + (
-            f" (printed {printed:.3g})" if printed else ""
-        )
-
-    return table(
-        ("n", "steps", "uniform", *COLUMNS),
-        [
-            (n, steps, start(n, first), *columns(case, n, steps, last))
-            for n, steps, first, last in rows
-        ],
-    )
+    return table(("n", "steps", "uniform", *COLUMNS), rows)
 
 
 def picture(figure: Figure, name: str) -> str:
@@ -83,12 +79,12 @@ def picture(figure: Figure, name: str) -> str:
 
 def networks(name: str, case: Case, panels: dict[str, dbn.Solution]) -> str:
     figure = Figure(figsize=(4.2 * len(panels), 3.2), layout="constrained")
-    for ax, (title, u) in zip(
-        figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True
-    ):
+    axes = figure.subplots(1, len(panels), sharey=True)
+    for ax, (title, u) in zip(axes, panels.items(), strict=True):
         u.plot(ax, exact=case.exact)
         ax.legend(frameon=False, fontsize="small")
         ax.set(title=f"{title}: {figure_of(case, u):.3g}", xlabel="x")
+        ax.locator_params(axis="x", nbins=5)
     return picture(figure, name)
 
 
@@ -106,38 +102,24 @@ def against_lbfgs(
     for ax, (n, (lbfgs, *seconds)) in zip(figure.subplots(1, 2), printed.items(), strict=True):
         for label, solver in solvers.items():
             steps = [*range(10), *range(10, 81, 5)]
-            ax.semilogy(
-                steps, [figure_of(case, run(case, n, k, solver)) for k in steps], label=label
-            )
+            figures = [figure_of(case, run(case, n, k, solver)) for k in steps]
+            ax.semilogy(steps, figures, label=label)
         ax.set(title=f"n = {n}", xlabel="steps", ylabel="J" if case is SQRT else "error")
         ax.legend(frameon=False, fontsize="small")
-        for label, theirs in zip(("dBN", "L-BFGS"), seconds, strict=True):
-            ours = warm(
-                *(partial(run, case, n, k, solvers[label]) for k in (20, 40, 60, 80)), budget=0.5
-            )
-            reached = (
-                f"{figure_of(case, run(case, n, 80, LBFGS)):.3g} (printed {lbfgs:.3g})"
-                if label == "L-BFGS"
-                else "above"
-            )
-            rows.append((label, n, reached, f"{theirs} s", ", ".join(map(duration, ours))))
+        reached = f"{figure_of(case, run(case, n, 80, LBFGS)):.3g} (printed {lbfgs:.3g})"
+        for label, end, theirs in zip(("dBN", "L-BFGS"), ("above", reached), seconds, strict=True):
+            calls = (partial(run, case, n, k, solvers[label]) for k in (20, 40, 60, 80))
+            ours = ", ".join(map(duration, warm(*calls, budget=0.5)))
+            rows.append((label, n, end, f"{theirs} s", ours))
     yield picture(figure, f"{name}-steps")
-    yield table(
-        (
-            "method",
-            "n",
-            "after 80 steps",
-            "printed times at 20, 40, 60 and 80 steps",
-            "warm times here",
-        ),
-        rows,
-    )
+    timings = "printed times at 20, 40, 60 and 80 steps", "warm times here"
+    yield table(("method", "n", "after 80 steps", *timings), rows)
 
 
 def least_squares() -> Iterator[str]:
     yield "## Least squares: √x\n\nThe figure is J."
     yield fixed_sizes(
-        SQRT, [(15, 1000, 5.64e-5, 1.20e-7), (24, 80, None, 4.16e-7), (48, 80, None, 1.07e-7)]
+        SQRT, (15, 1000, 5.64e-5, 1.20e-7), (24, 80, None, 4.16e-7), (48, 80, None, 1.07e-7)
     )
     yield networks("sqrt", SQRT, {"uniform": run(SQRT, 15, 0), "dBN": run(SQRT, 15, 1000)})
     yield from against_lbfgs(
@@ -162,17 +144,14 @@ def exponential() -> Iterator[str]:
     yield "## The exponential solution\n\nThe figure is the relative H¹-seminorm error eₙ."
     yield fixed_sizes(
         case,
-        [
-            (22, 500, 0.228, 0.092),
-            (24, 80, None, 0.076),
-            (48, 80, None, 0.056),
-            (50, 500, None, 0.0474),
-            (54, 500, None, 0.0424),
-        ],
+        (22, 500, 0.228, 0.092),
+        (24, 80, None, 0.076),
+        (48, 80, None, 0.056),
+        (50, 500, None, 0.0474),
+        (54, 500, None, 0.0424),
     )
-    grown = list(
-        takewhile(lambda u: u.network.segments <= 22, dbn.AdBN(0.12).refinements(case.problem, 8))
-    )
+    refinements = partial(dbn.AdBN(0.12).refinements, case.problem)
+    grown = list(takewhile(lambda u: u.network.segments <= 22, refinements(8)))
     yield networks(
         "exponential",
         case,
@@ -192,13 +171,8 @@ def exponential() -> Iterator[str]:
     )
 
     def row(n: int, error: float, estimator: float) -> tuple:
-        return (
-            n,
-            f"{error:.3g}",
-            f"{estimator:.3f}",
-            f"{-np.log(error) / np.log(n - 1):.3f}",
-            f"{error * n:.2f}",
-        )
+        rate = -np.log(error) / np.log(n - 1)
+        return n, f"{error:.3g}", f"{estimator:.3f}", f"{rate:.3f}", f"{error * n:.2f}"
 
     def measured(u: dbn.Solution) -> tuple:
         return row(u.network.segments, figure_of(case, u), float(u.stats["estimator"][-1]))
@@ -206,12 +180,13 @@ def exponential() -> Iterator[str]:
     errors = (0.111, 0.0843, 0.0699, 0.0614, 0.0555, 0.0484, 0.0435, 0.0397, 0.0370, 0.0340)
     estimators = (0.371, 0.335, 0.263, 0.231, 0.183, 0.159, 0.136, 0.130, 0.122, 0.114)
     printed = [row(*entry) for entry in zip(range(18, 55, 4), errors, estimators, strict=True)]
-    rows = beside(printed, [measured(u) for u in dbn.AdBN(0.12).refinements(case.problem, 18)])
+    rows = beside(printed, [measured(u) for u in refinements(18)])
     for n, error, estimator in ((50, 0.0474, 0.147), (54, 0.0424, 0.121)):
-        ours = measured(next(dbn.AdBN(0.12).refinements(case.problem, n)))
+        ours = measured(next(refinements(n)))
         rows.append((f"fixed {n}", *row(n, error, estimator)[1:], f"fixed {n}", *ours[1:]))
     yield (
-        "`AdBN(0.12)` from 18 segments. The rate r solves eₙ = (n - 1)⁻ʳ. The limit of eₙ × n is 1.819."
+        "`AdBN(0.12)` from 18 segments. The rate r solves eₙ = (n - 1)⁻ʳ. "
+        "The limit of eₙ × n is 1.819."
     )
     yield table(("printed n", "eₙ", "ξ", "r", "eₙ × n", "n here", "eₙ", "ξ", "r", "eₙ × n"), rows)
 
@@ -219,16 +194,9 @@ def exponential() -> Iterator[str]:
 def interior_layers() -> Iterator[str]:
     case = layers(1e-4)
     yield "## Interior layers\n\nThe figure is eₙ. First ν = 1e-4:"
-    yield fixed_sizes(case, [(20, 200, 0.935, 0.130)])
-    yield table(
-        ("", *COLUMNS),
-        [
-            (
-                "its relative L² error",
-                *columns(case, 20, 200, 2.12e-3, lambda case, u: l2_error(u.network, case.exact)),
-            )
-        ],
-    )
+    yield fixed_sizes(case, (20, 200, 0.935, 0.130))
+    in_l2 = columns(case, 20, 200, 2.12e-3, lambda case, u: l2_error(u.network, case.exact))
+    yield table(("", *COLUMNS), [("its relative L² error", *in_l2)])
     yield networks("layers", case, {"uniform": run(case, 20, 0), "dBN": run(case, 20, 200)})
     printed = {
         1e-2: (0.163, 0.0672),
@@ -238,11 +206,7 @@ def interior_layers() -> Iterator[str]:
         1e-6: (0.990, 0.0892),
     }
     rows = [
-        (
-            f"{nu:.0e}",
-            f"{figure_of(layers(nu), run(layers(nu), 32, 0)):.3f} (printed {first:.3f})",
-            *columns(layers(nu), 32, 500, last),
-        )
+        (f"{nu:.0e}", uniform(layers(nu), 32, first), *columns(layers(nu), 32, 500, last))
         for nu, (first, last) in printed.items()
     ]
     yield "With 32 segments and 500 steps:"
@@ -260,9 +224,8 @@ def interior_layers() -> Iterator[str]:
     }
     lines, last = [], {}
     for name, (solver, theirs) in refinements.items():
-        for (n, error), u in zip(
-            theirs.items(), islice(solver.refinements(case.problem, 12), 7), strict=True
-        ):
+        solutions = islice(solver.refinements(case.problem, 12), len(theirs))
+        for (n, error), u in zip(theirs.items(), solutions, strict=True):
             size, ours, last[name] = u.network.segments, figure_of(case, u), u
             lines.append(
                 (name, n, error, f"{n * error:.2f}", size, f"{ours:.3g}", f"{size * ours:.2f}")
@@ -308,19 +271,14 @@ def main() -> None:
         "`make paper` writes this page. It sets every experiment of Cai, Doktorova, Falgout and "
         "Herrera (arXiv 2407.01496) beside the printed value. n counts segments, and the right end "
         'has the paper\'s `Penalty(0, 1e4)`. The column "random" is '
-        f'`DBN(redistribution="random")`, the printed rule, over {SEEDS} seeds. Where the paper gives '
-        "no number of steps it is 80, or 500 beside AdBN. Printed times are from the "
+        f'`DBN(redistribution="random")`, the printed rule, over {SEEDS} seeds. Where the paper '
+        "gives no number of steps it is 80, or 500 beside AdBN. Printed times are from the "
         "authors' machine. "
         "[The method](method.md#departures-from-the-paper) lists where we depart from the paper."
     )
-    parts = (
-        part
-        for section in (least_squares, exponential, interior_layers, conditioning)
-        for part in section()
-    )
-    (ROOT / "docs" / "paper.md").write_text(
-        "\n\n".join([opening, *tqdm(parts, "Tables and figures", unit=" parts")]) + "\n"
-    )
+    sections = least_squares(), exponential(), interior_layers(), conditioning()
+    parts = tqdm(chain(*sections), "Tables and figures", unit=" parts")
+    (ROOT / "docs" / "paper.md").write_text("\n\n".join([opening, *parts]) + "\n")
 
 
 if __name__ == "__main__":

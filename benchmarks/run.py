@@ -17,9 +17,8 @@ PACKAGES = ("jax", "optax", "numpy", "scipy", "scikit-fem", "pwlf", "piecewise-r
 def processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    return next(
-        (line.partition(": ")[2] for line in lines if "model name" in line), platform.machine()
-    )
+    names = (line.partition(": ")[2] for line in lines if "model name" in line)
+    return next(names, platform.machine())
 
 
 def main() -> None:

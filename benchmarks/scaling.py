@@ -1,14 +1,23 @@
 """The time and memory of one dBN step, from a thousand neurons to a million."""
 
+from functools import partial
+
 import jax
 import numpy as np
 from measuring import duration, report, table, times, warm
 from scipy.linalg import lapack
 
 import jax_dbn as dbn
+from jax_dbn.compiling import tuned_options
 from jax_dbn.problems.equations import energy_of
+from jax_dbn.solvers.base import State
 
 SIZES = (1_000, 10_000, 100_000, 1_000_000)
+
+
+def advance(solver: dbn.DBN, problem: dbn.DiffusionReaction, state: State) -> object:
+    """The work of a step, even when `step` would see that none is left to do."""
+    return solver.advance(state.task(energy_of(problem)), state.memory)
 
 
 def main() -> None:
@@ -17,17 +26,13 @@ def main() -> None:
     steps, memory = [], []
     for size in SIZES:
         state = solver.init(problem, size)
-        # `advance` does the work of a step even when `step` would see that none is left to do.
-        program = (
-            jax.jit(lambda s: solver.advance(s.task(energy_of(problem)), s.memory))
-            .lower(state)
-            .compile()
-        )
-        sizes = program.memory_analysis()
+        # With the options that `solve` and `step` are compiled with.
+        program = jax.jit(partial(advance, solver, problem)).lower(state).compile(tuned_options())
+        held = program.memory_analysis()
         memory.append(
-            sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+            held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
         )
-        steps.append(lambda program=program, state=state: program(state))
+        steps.append(partial(program, state))
     diagonal, off, rhs = np.full(SIZES[-1], 2.5), np.full(SIZES[-1] - 1, -1.0), np.ones(SIZES[-1])
     seconds = [warm(step, budget=4, least=5)[0] for step in steps]
     (tridiagonal,) = warm(lambda: lapack.dgtsv(off, diagonal, off, rhs))

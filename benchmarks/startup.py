@@ -6,51 +6,40 @@ import sys
 import tempfile
 from functools import partial
 
+import numpy as np
 from measuring import ROOT, duration, once, report, table, times
 
-REPEATS = 2
+REPEATS = 3
 COMMANDS = {
-    "`solve`, 32 segments": [
-        "solve",
-        "--a",
-        "1e-4",
-        "--r",
-        "1",
-        "--f",
-        "exp(-x^2)",
-        "--segments",
-        "32",
-    ],
-    "`solve`, to a tolerance": ["solve", str(ROOT / "examples" / "catalyst_pellet.toml")],
-    "`approximate`": ["approximate", "tanh(x)", "--domain", "-4", "4"],
-    "`fit`": ["fit", str(ROOT / "examples" / "tensile_test.csv")],
-    "`--help`": ["--help"],
+    "`solve`, 32 segments": "solve --a 1e-4 --r 1 --f exp(-x^2) --segments 32",
+    "`solve`, to a tolerance": "solve examples/catalyst_pellet.toml",
+    "`approximate`": "approximate tanh(x) --domain -4 4",
+    "`fit`": "fit examples/tensile_test.csv",
+    "`--help`": "--help",
 }
 
 
 def python(cache: str, *arguments: str) -> None:
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-    subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
+    command = [sys.executable, *arguments]
+    subprocess.run(command, env=environment, cwd=ROOT, check=True, capture_output=True)
+
+
+def trial(arguments: str) -> list[float]:
+    """The times of the import, of a first run and of a second."""
+    with tempfile.TemporaryDirectory() as cache:
+        baseline = partial(python, cache, "-c", "import jax, equinox, optax")
+        command = partial(python, cache, "-m", "jax_dbn", *arguments.split())
+        return [once(call) for call in (baseline, command, command)]
 
 
 def main() -> None:
     rows, imports = [], []
     for name, arguments in COMMANDS.items():
-        trials = []
-        for _ in range(REPEATS):
-            with tempfile.TemporaryDirectory() as cache:
-                command = partial(python, cache, "-m", "jax_dbn", *arguments)
-                trials.append(
-                    (
-                        once(partial(python, cache, "-c", "import jax, equinox, optax")),
-                        once(command),
-                        once(command),
-                    )
-                )
-        base, first, repeated = map(min, zip(*trials, strict=True))
+        base, first, again = np.min([trial(arguments) for _ in range(REPEATS)], axis=0)
         imports.append(base)
         rows.append(
-            (name, duration(first), times(first / base), duration(repeated), times(repeated / base))
+            (name, duration(first), times(first / base), duration(again), times(again / base))
         )
     report(
         "## Commands",

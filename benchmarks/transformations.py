@@ -21,9 +21,8 @@ def fin(k: jax.Array) -> dbn.DiffusionReaction:
 
 
 def layered(logarithms: jax.Array, x: jax.Array) -> jax.Array:
-    return jnp.exp(
-        jnp.where(x < 0.3, logarithms[0], jnp.where(x < 0.7, logarithms[1], logarithms[2]))
-    )
+    first, middle, last = logarithms
+    return jnp.exp(jnp.where(x < 0.3, first, jnp.where(x < 0.7, middle, last)))
 
 
 def wall_of(a: Callable, interfaces: list[float]) -> dbn.DiffusionReaction:
@@ -55,9 +54,9 @@ def misfit(problem: dbn.DiffusionReaction) -> jax.Array:
 def costs() -> str:
     rows = []
 
-    def compare(name: str, first: object, second: object, count: int = 1) -> None:
-        one, other = warm(first, second)
-        rows.append((name, duration(one), duration(other / count), times(other / count / one)))
+    def compare(name: str, *calls: Callable, solves: tuple[int, int] = (1, 1)) -> None:
+        one, other = np.divide(warm(*calls), solves)
+        rows.append((name, duration(one), duration(other), times(other / one)))
 
     k, logarithms = jnp.array(10.0), jnp.log(jnp.array([2.0, 0.5, 1.0]))
     for name, make, point in (("fin", fin, k), ("wall", wall, logarithms)):
@@ -72,7 +71,7 @@ def costs() -> str:
         f"fin: one call, then each of {BATCH:,} under `vmap`",
         partial(single, k),
         partial(batch, jnp.linspace(1, 30, BATCH)),
-        BATCH,
+        solves=(1, BATCH),
     )
     model = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, jnp.exp, key=jax.random.key(1))
 
@@ -80,35 +79,22 @@ def costs() -> str:
         return wall_of(lambda x: model(6 * scale * x), [])
 
     for name, make in (("layered wall", lambda t: wall(t * logarithms)), ("neural wall", neural)):
-        warm_loop, cold_loop = (
-            partial(jax.jit(partial(sequence, make, start)), jnp.linspace(0.1, 1, STEPS))
-            for start in (True, False)
-        )
-        one, other = warm(warm_loop, cold_loop)
-        rows.append(
-            (
-                f"{name}: warm start, then cold",
-                duration(one / STEPS),
-                duration(other / STEPS),
-                times(other / one),
-            )
-        )
+        loops = (jax.jit(partial(sequence, make, warm_start)) for warm_start in (True, False))
+        calls = (partial(loop, jnp.linspace(0.1, 1, STEPS)) for loop in loops)
+        compare(f"{name}: warm start, then cold", *calls, solves=(STEPS, STEPS))
     return table(("comparison", "first", "second", "ratio"), rows)
 
 
 def sensitivities() -> str:
     x, k = jnp.linspace(0, 1, 401), 10.0
     exact = jax.jacfwd(lambda k: jnp.cosh(k * x) / jnp.cosh(k))(k)
-    rows = []
-    for segments, degree in ((16, 1), (64, 1), (8, 4)):
 
-        def error(frozen: bool, segments: int = segments, degree: int = degree) -> str:
-            found = jax.jacfwd(
-                lambda k: dbn.solve(fin(k), segments, degree=degree, freeze_breakpoints=frozen)(x)
-            )(k)
-            return f"{jnp.linalg.norm(found - exact) / jnp.linalg.norm(exact):.2g}"
+    def error(segments: int, degree: int, frozen: bool) -> str:
+        solve = partial(dbn.solve, segments=segments, degree=degree, freeze_breakpoints=frozen)
+        found = jax.jacfwd(lambda k: solve(fin(k))(x))(k)
+        return f"{jnp.linalg.norm(found - exact) / jnp.linalg.norm(exact):.2g}"
 
-        rows.append((segments, degree, error(False), error(True)))
+    rows = [(*size, error(*size, False), error(*size, True)) for size in ((16, 1), (64, 1), (8, 4))]
     return table(("segments", "degree", "moving breakpoints", "frozen breakpoints"), rows)
 
 

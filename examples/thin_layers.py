@@ -1,4 +1,4 @@
-"""The README's picture: twenty neurons on two thin layers, before and after their breakpoints move."""
+"""The README's picture: twenty neurons on two thin layers, before and after they move."""
 
 import sys
 

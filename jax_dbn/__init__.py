@@ -1,4 +1,4 @@
-"""The best shallow ReLU network, that is the best free-knot spline, for one-dimensional problems."""
+"""The best shallow ReLU network, or free-knot spline, for one-dimensional problems."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -23,9 +23,7 @@ def as_number(name: str, value: Any, expected: str = "a number") -> Any:
 def as_count(name: str, value: Any, least: int, most: int | None = None) -> int:
     """A whole number between `least` and `most`."""
     if isinstance(value, jax.core.Tracer):
-        raise TypeError(
-            f"{name} must be a Python int, not a traced value. Make it a static argument."
-        )
+        raise TypeError(f"{name} must be a Python int, not a traced value. Mark it as static.")
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be a whole number, but it is {value!r}.")
     count = operator.index(value)

@@ -22,6 +22,12 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (points + 1) / 2, weights / 2
 
 
+def gauss_columns(count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The same as columns, to stand against a row of segments."""
+    points, weights = gauss(count)
+    return points.astype(dtype)[:, None], weights.astype(dtype)[:, None]
+
+
 @cache
 def lobatto(count: int) -> np.ndarray:
     """Chebyshev points on [0, 1], both ends included."""
@@ -78,6 +84,17 @@ def gram(degree: int, order: int) -> np.ndarray:
     points, weights = gauss(degree + 1)
     values = shapes(degree, points)
     return (values * weights) @ values.T
+
+
+@cache
+def eigenmodes(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masses, and sums of modes (one a column) that are orthogonal in both values and slopes.
+
+    Each has a stiffness of 1.
+    """
+    scale = np.diag(gram(degree, 1))[2:, None] ** -0.5
+    masses, vectors = np.linalg.eigh(scale * gram(degree, 0)[2:, 2:] * scale.T)
+    return masses, scale * vectors
 
 
 @cache

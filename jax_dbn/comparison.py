@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -51,32 +52,11 @@ class Comparison:
 
     def table(self) -> str:
         """Each solver's final figures, as a Markdown table."""
-        rows = [
-            ["solver", "segments", "steps", "energy", "error", "time (ms)", "compile (s)", "result"]
-        ]
-        for name, run in self.runs.items():
-            error = "" if run.errors is None else f"{run.errors[-1]:.4g}"
-            figures = (
-                f"{run.energies[-1]:.8g}",
-                error,
-                f"{1e3 * run.seconds[-1]:.2f}",
-                f"{run.compile_seconds:.1f}",
-            )
-            rows.append(
-                [
-                    name,
-                    str(run.solution.network.segments),
-                    str(run.steps[-1]),
-                    *figures,
-                    run.solution.result.name,
-                ]
-            )
-        columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+        rows = [_figures(name, run) for name, run in self.runs.items()]
+        columns = [[key, *(row[key] for row in rows)] for key in rows[0]]
+        columns = [column for column in columns if any(column[1:])]
         widths = [max(map(len, column)) for column in columns]
-        lines = [
-            [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
-            for row in zip(*columns, strict=True)
-        ]
+        lines = [list(map(str.ljust, row, widths)) for row in zip(*columns, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
@@ -85,45 +65,37 @@ class Comparison:
 
     def plot(self) -> Any:
         """Energy, and the error if known, against steps and time. Returns the Matplotlib figure."""
-        from matplotlib import pyplot
+        from .plotting import convergence_figure
 
         runs = self.runs.values()
-        known = all(run.errors is not None for run in runs)
-        figure, axes = pyplot.subplots(
-            1 + known,
-            2,
-            figsize=(9, 3.2 * (1 + known)),
-            sharex="col",
-            sharey="row",
-            squeeze=False,
-            layout="constrained",
-        )
-        energies = np.concatenate([run.energies for run in runs])
-        # A loss shows on a log scale as it is. An equation's energy needs its floor taken off.
-        least = np.nanmin(energies)
-        floor = (
-            0.0
-            if least > 0 and np.nanmax(energies) > 10 * least
-            else least - 1e-3 * (np.nanmax(energies[np.isfinite(energies)]) - least)
-        )
-        for name, run in self.runs.items():
-            for row, values in zip(axes, (run.energies - floor, run.errors), strict=False):
-                row[0].plot(run.steps, values, marker=".", label=name)
-                row[1].plot(1e3 * run.seconds, values, marker=".")
-        for row, name in zip(
-            axes, (f"energy - ({floor:.6g})" if floor else "energy", "relative error"), strict=False
-        ):
-            row[0].set(yscale="log", ylabel=name)
-            row[0].set_xscale("symlog", linthresh=1, linscale=0.4)
-            row[0].set_xlim(left=0)
-            row[1].set_xscale("log")
-            row[1].tick_params(axis="x", which="minor", labelbottom=False)
-        for ax in axes.flat:
-            ax.grid(alpha=0.25)
-        axes[-1, 0].set_xlabel("steps")
-        axes[-1, 1].set_xlabel("warm time (ms)")
-        axes[0, 0].legend(frameon=False)
-        return figure
+        floor = _floor(np.concatenate([run.energies for run in runs]))
+        name = f"energy - ({floor:.6g})" if floor else "energy"
+        quantities: dict[str, list[Any]] = {name: [run.energies - floor for run in runs]}
+        if all(run.errors is not None for run in runs):
+            quantities["relative error"] = [run.errors for run in runs]
+        steps, seconds = [run.steps for run in runs], [run.seconds for run in runs]
+        return convergence_figure(list(self.runs), steps, seconds, quantities)
+
+
+def _figures(name: str, run: Run) -> dict[str, str]:
+    return {
+        "solver": name,
+        "segments": str(run.solution.network.segments),
+        "steps": str(run.steps[-1]),
+        "energy": f"{run.energies[-1]:.8g}",
+        "error": "" if run.errors is None else f"{run.errors[-1]:.4g}",
+        "time (ms)": f"{1e3 * run.seconds[-1]:.2f}",
+        "compile (s)": f"{run.compile_seconds:.1f}",
+        "result": run.solution.result.name,
+    }
+
+
+def _floor(energies: np.ndarray) -> float:
+    """A loss shows on a log scale as it is. An equation's energy needs this floor taken off."""
+    least = np.nanmin(energies)
+    if least > 0 and np.nanmax(energies) > 10 * least:
+        return 0.0
+    return least - 1e-3 * (np.nanmax(energies[np.isfinite(energies)]) - least)
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -136,10 +108,7 @@ def _checkpoints(
 ) -> Iterator[tuple[Solution, float]]:
     last, steps = solver.default_steps if max_steps is None else max_steps, 0
     while True:
-
-        def run(steps: int = steps) -> Solution:
-            return solve(problem, segments, solver=solver, max_steps=steps, throw=False)
-
+        run = partial(solve, problem, segments, solver=solver, max_steps=steps, throw=False)
         solution, seconds = min((_timed(run) for _ in range(_REPEATS)), key=lambda timed: timed[1])
         yield solution, seconds
         if steps == last or solution.stats["num_steps"] < steps:
@@ -151,10 +120,8 @@ def _refinements(
     problem: Problem, segments: int, solver: Refiner, max_steps: int | None
 ) -> Iterator[tuple[Solution, float]]:
     began = time.perf_counter()
-    yield from [
-        (u, time.perf_counter() - began)
-        for u in solver.refinements(problem, segments, max_steps=max_steps)
-    ]
+    for solution in solver.refinements(problem, segments, max_steps=max_steps):
+        yield solution, time.perf_counter() - began
 
 
 def _run(
@@ -167,9 +134,8 @@ def _run(
     solver = solver or JointNewton()
     # A refiner compiles as it grows, so its first call must be a whole one.
     opening = max_steps if isinstance(solver, Refiner) else 0
-    first = _timed(lambda: solve(problem, segments, solver=solver, max_steps=opening, throw=False))[
-        1
-    ]
+    first_call = partial(solve, problem, segments, solver=solver, max_steps=opening, throw=False)
+    _, first = _timed(first_call)
     if isinstance(solver, Refiner):
         solutions, seconds = zip(*_refinements(problem, segments, solver, max_steps), strict=True)
     else:
@@ -214,6 +180,5 @@ def compare(
     if exact is None and isinstance(problem, LeastSquares) and callable(problem.target):
         exact = problem.target
     steps = None if max_steps is None else as_count("max_steps", max_steps, 0)
-    return Comparison(
-        {name: _run(problem, segments, solver, exact, steps) for name, solver in solvers.items()}
-    )
+    runs = {name: _run(problem, segments, solver, exact, steps) for name, solver in solvers.items()}
+    return Comparison(runs)

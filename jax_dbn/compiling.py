@@ -25,6 +25,7 @@ _DEPTH, _BREADTH = 6, 1000
 _LIBRARIES = {"jax", "jaxlib", "numpy", "equinox", "optax", "builtins", "jax_dbn"}
 # A solve is hundreds of tiny kernels. XLA's older emitters compile and run those a third faster.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF"
 _ARRAYS = np.ndarray, np.generic, jax.Array
 
 # The commands set this, to keep whole programs between runs. It takes a text that identifies a
@@ -49,10 +50,8 @@ class _Identity:
 def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     """The global names that some code reads, and the outer names that it assigns."""
     operations = [(step.opname, step.argval) for step in dis.get_instructions(code)]
-    read = frozenset(name for operation, name in operations if operation == "LOAD_GLOBAL")
-    assigned = frozenset(
-        name for operation, name in operations if operation in ("STORE_GLOBAL", "STORE_DEREF")
-    )
+    read = frozenset(name for kind, name in operations if kind == "LOAD_GLOBAL")
+    assigned = frozenset(name for kind, name in operations if kind in _ASSIGNMENTS)
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             read, assigned = read | _names(inner)[0], assigned | _names(inner)[1]
@@ -120,7 +119,7 @@ class _Statics:
 
 
 @functools.cache
-def _tuning() -> dict[str, Any]:
+def tuned_options() -> dict[str, Any]:
     """Those of the tuned options that this version of XLA knows."""
 
     def known(name: str, value: Any) -> bool:
@@ -146,15 +145,12 @@ def at_once() -> contextlib.AbstractContextManager[None]:
 
 
 def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
-    """Compile a function that returns arrays. Arrays in its arguments are traced, and the rest is static."""
-
+    """Compile a function that returns arrays. Array arguments are traced, the rest are static."""
     aliases: dict[_Statics, _Statics] = {}
 
     def with_arrays(statics: _Statics, arrays: list[Any]) -> Any:
-        leaves = [
-            other if array is None else array
-            for array, other in zip(arrays, statics.leaves, strict=True)
-        ]
+        pairs = zip(arrays, statics.leaves, strict=True)
+        leaves = [other if array is None else array for array, other in pairs]
         output = function(*statics.structure.unflatten(leaves))
         # A function that counts its own calls has changed what it reads, and not what it computes.
         if (after := _Statics(statics.structure, statics.leaves, statics.hidden)) != statics:
@@ -166,9 +162,8 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     @functools.cache
     def jitted(nested: bool) -> Any:
         # Only the outermost program may set compiler options.
-        return jax.jit(
-            with_arrays, static_argnums=0, compiler_options=None if nested else _tuning()
-        )
+        options = None if nested else tuned_options()
+        return jax.jit(with_arrays, static_argnums=0, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -176,17 +171,15 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
 
         def note_function(node: Any) -> bool:
             """The function of a `Partial` or a module is no leaf, but it reads numbers too."""
-            if callable(node):
-                hidden.append(
-                    node.func if isinstance(node, functools.partial) else type(node).__call__
-                )
+            if isinstance(node, functools.partial):
+                hidden.append(node.func)
+            elif callable(node):
+                hidden.append(type(node).__call__)
             return False
 
         leaves, structure = jax.tree.flatten(arguments, note_function)
         arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        others = [
-            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
-        ]
+        others = [None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves]
         statics, nested = _Statics(structure, others, hidden), is_transformed()
         statics = aliases.get(statics, statics) if aliases else statics
         if nested:

@@ -1,4 +1,4 @@
-"""The precision in which JAX is running."""
+"""The precision in which JAX is running, and guards on floating-point arithmetic."""
 
 from typing import Any
 
@@ -15,3 +15,8 @@ def in_64_bit_mode() -> bool:
 def precision(array: Any) -> float:
     """The spacing of floating-point numbers near 1, in a JAX or a NumPy array."""
     return float(np.finfo(array.dtype).eps)
+
+
+def divisor(array: Any) -> Any:
+    """The array with 1 for each 0, such as an empty segment's width, to divide by."""
+    return array.__array_namespace__().where(array == 0, 1, array)

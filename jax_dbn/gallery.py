@@ -60,9 +60,8 @@ def _fronts_source(width: float, x: Array) -> Array:
 
 def layers(nu: float = 1e-4, right: Condition = 0.0) -> Case:
     """-ν u'' + u = f on (-1, 1), with layers at ±½. The paper takes `right=Penalty(0)`."""
-    problem = DiffusionReaction(
-        nu, 1.0, Partial(_fronts_source, nu**0.5), domain=(-1.0, 1.0), right=right
-    )
+    source = Partial(_fronts_source, nu**0.5)
+    problem = DiffusionReaction(nu, 1.0, source, domain=(-1.0, 1.0), right=right)
     return Case(problem, Partial(_fronts, nu**0.5))
 
 
@@ -72,9 +71,8 @@ def _singular_source(x: Array) -> Array:
 
 def singular() -> Case:
     """-u'' = f with u = x^(2/3)."""
-    return Case(
-        DiffusionReaction(f=_singular_source, right=1.0), lambda x: jnp.asarray(x) ** (2 / 3)
-    )
+    problem = DiffusionReaction(f=_singular_source, right=1.0)
+    return Case(problem, lambda x: jnp.asarray(x) ** (2 / 3))
 
 
 def _two_materials(k: float, x: Array) -> Array:
@@ -88,11 +86,9 @@ def _interface_source(k: float, x: Array) -> Array:
 def interface(k: float = 10.0) -> Case:
     """-(a u')' = f, where a jumps from 1 to k at ½."""
     k = float(k)
-    problem = DiffusionReaction(
-        Partial(_two_materials, k), f=Partial(_interface_source, k), interfaces=[0.5]
-    )
+    source = Partial(_interface_source, k)
     return Case(
-        problem,
+        DiffusionReaction(Partial(_two_materials, k), f=source, interfaces=[0.5]),
         lambda x: jnp.where(x < 0.5, 4 * k * x**2 * (1 - x), (2 * (k + 1) * x - 1) * (1 - x)),
     )
 
@@ -108,12 +104,8 @@ def boundary_layers(epsilon: float = 1e-8) -> Case:
 
 def cylinder(phi: float = 5.0) -> Case:
     """-(x u')' + φ² x u = 0: a catalyst cylinder with Thiele modulus φ."""
-    problem = DiffusionReaction(
-        Partial(jnp.multiply, 1.0),
-        Partial(jnp.multiply, float(phi) ** 2),
-        left=Neumann(0),
-        right=1.0,
-    )
+    a, r = Partial(jnp.multiply, 1.0), Partial(jnp.multiply, float(phi) ** 2)
+    problem = DiffusionReaction(a, r, left=Neumann(0), right=1.0)
     return Case(problem, lambda x: i0e(phi * x) / i0e(float(phi)) * jnp.exp(phi * (x - 1)))
 
 
@@ -179,14 +171,8 @@ def _square(x: Array, u: Array) -> Array:
 def t21(epsilon: float) -> Case:
     """-ε u'' + u + u² = exp(-2x / √ε)."""
     rate = epsilon**-0.5
-    return _between(
-        Partial(_decay, rate),
-        (0.0, 1.0),
-        a=epsilon,
-        r=1.0,
-        f=Partial(_decay, 2 * rate),
-        reaction=_square,
-    )
+    exact, source = Partial(_decay, rate), Partial(_decay, 2 * rate)
+    return _between(exact, (0.0, 1.0), a=epsilon, r=1.0, f=source, reaction=_square)
 
 
 def _sinh(mu: float, x: Array, u: Array) -> Array:
@@ -194,7 +180,7 @@ def _sinh(mu: float, x: Array, u: Array) -> Array:
 
 
 def troesch(mu: float = 5.0) -> DiffusionReaction:
-    """-u'' + μ sinh(μ u) = 0 from 0 to 1. It has no elementary solution, so this is the problem alone."""
+    """-u'' + μ sinh(μ u) = 0 from 0 to 1. Its solution has no formula, so this is no `Case`."""
     return DiffusionReaction(right=1.0, reaction=Partial(_sinh, float(mu)))
 
 

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .control import switch
+from .floats import divisor
 from .network import locate
 
 # A share leans toward a neighbour over this many of that neighbour's widths.
@@ -15,7 +16,7 @@ def interpolate(x: Array, points: Array, values: Array) -> Array:
     """Linear interpolation that is exact at the points and allows repeated ones, in any units."""
     index = locate(points, x)
     low, high, start, end = points[index], points[index + 1], values[index], values[index + 1]
-    fraction = (x - low) / jnp.where(high > low, high - low, 1)
+    fraction = (x - low) / divisor(high - low)
     return jnp.where(x >= high, end, start + fraction * (end - start))
 
 
@@ -94,6 +95,11 @@ def is_anchored(nodes: Array, anchors: Array) -> Bool[Array, "..."]:
     if anchors.size == 2:
         return (nodes <= anchors[0]) | (nodes >= anchors[1])
     return (anchors[locate(anchors, nodes)] == nodes) | (nodes >= anchors[-1])
+
+
+def sides(nodal: Float[Array, " n+1"]) -> Float[Array, "2 n"]:
+    """The entries at the left and the right end of each segment."""
+    return jnp.stack([nodal[:-1], nodal[1:]])
 
 
 def count_segments(nodes: Array) -> Array:

@@ -10,19 +10,20 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .basis import lobatto, shapes
 from .control import switch
+from .floats import divisor
 from .trees import is_traced
+from .words import counted
 
-# Up to this many pairs, comparing all of them is quicker to compile and to run than bisection.
-_FEW_PAIRS = 20_000
+# Up to these sizes, comparing each point with each node compiles and runs quicker than bisection.
+_MOST_COMPARISONS, _MOST_COMPARED_NODES = 20_000, 200
 
 
 def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
     """The segment that holds each x. A node belongs to the segment on its right."""
     if isinstance(nodes, np.ndarray):
         return np.searchsorted(nodes[1:-1], x, side="right")
-    method = (
-        "compare_all" if nodes.size * x.size <= _FEW_PAIRS and nodes.size < 200 else "scan_unrolled"
-    )
+    few = nodes.size * x.size <= _MOST_COMPARISONS and nodes.size < _MOST_COMPARED_NODES
+    method = "compare_all" if few else "scan_unrolled"
     return jnp.searchsorted(nodes[1:-1], x, side="right", method=method).astype(int)
 
 
@@ -32,7 +33,7 @@ def _evaluate(spline: "Spline", x: Any, order: int) -> Any:
     segment = locate(spline.nodes, x)
     left, right = spline.nodes[segment], spline.nodes[segment + 1]
     start, end = spline.values[segment], spline.values[segment + 1]
-    width = xp.where(right > left, right - left, 1)
+    width = divisor(right - left)
     t = xp.asarray((x - left) / width)
     if order == 0:
         # From the nearer node, so that both nodal values come out exactly.
@@ -51,7 +52,7 @@ class Spline(eqx.Module):
     """A continuous piecewise polynomial: a network with ReLU powers 1..p at each breakpoint.
 
     Call it on any array, at O(log n) a point. The end pieces extend beyond the nodes. Its arrays
-    are JAX's, or NumPy's where its size was chosen on the host, so that calling it compiles nothing.
+    are JAX's, or NumPy's if its size was chosen on the host: calling it then compiles nothing.
 
     Attributes:
         nodes: Both ends and the breakpoints between them, ascending.
@@ -86,10 +87,7 @@ class Spline(eqx.Module):
     @property
     def slopes(self) -> Float[Array, " n"]:
         """The mean slope of each segment."""
-        widths = self.widths
-        return (self.values[..., 1:] - self.values[..., :-1]) / (
-            widths + (widths == 0).astype(widths.dtype)
-        )
+        return (self.values[..., 1:] - self.values[..., :-1]) / divisor(self.widths)
 
     def __call__(self, x: ArrayLike) -> Array:
         """The function at x."""
@@ -140,7 +138,7 @@ class ShallowReLU(Spline):
     ) -> "ShallowReLU":
         """The network with the paper's parameters c₋₁, c and b. The breakpoints may be unsorted.
 
-        `weights[0]` belongs to the neuron at the left end, and `weights[i]` to `breakpoints[i - 1]`.
+        `weights[0]` belongs to the left end, and `weights[i]` to `breakpoints[i - 1]`.
         """
         weights, breakpoints = jnp.asarray(weights, float), jnp.asarray(breakpoints, float)
         if breakpoints.ndim != 1 or weights.shape != (breakpoints.size + 1,):
@@ -170,6 +168,24 @@ class ShallowReLU(Spline):
 def polyline(nodes: Array, values: Array, degree: int = 1) -> Spline:
     """Straight pieces through the nodal values, held as a spline of the given degree."""
     return Spline(nodes, values, jnp.zeros((degree - 1, nodes.size - 1), nodes.dtype))
+
+
+def end_values(spline: Spline) -> Float[Array, "2"]:
+    """The values at the left and the right end."""
+    return spline.values[:: spline.segments]
+
+
+def resampled(spline: Spline, nodes: Array, degree: int) -> Spline:
+    """The pieces of that degree on those nodes that interpolate the spline."""
+    t = lobatto(degree + 1)[1:-1]
+    inner = nodes[None, :-1] + jnp.asarray(t, nodes.dtype)[:, None] * jnp.diff(nodes)[None]
+    samples = spline(jnp.concatenate([nodes, inner.ravel()]))
+    values, curve = samples[: nodes.size], samples[nodes.size :].reshape(inner.shape)
+    table = shapes(degree, t).T
+    solver = np.linalg.solve(table[:, 2:], np.hstack([-table[:, :2], np.eye(degree - 1)]))
+    known = jnp.concatenate([values[None, :-1], values[None, 1:], curve])
+    modes = jnp.matmul(solver.astype(nodes.dtype), known, precision="highest")
+    return Spline(nodes, values, jnp.where(jnp.diff(nodes)[None] > 0, modes, 0))
 
 
 def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array) -> Spline:
@@ -207,7 +223,7 @@ def outline(spline: Spline, per_segment: int = 16) -> np.ndarray:
 
 def in_words(spline: Spline) -> str:
     """Its size, as in "8 segments of degree 4"."""
-    count = f"{spline.segments} segment{'s' * (spline.segments > 1)}"
+    count = counted(spline.segments, "segment")
     return count if spline.degree == 1 else f"{count} of degree {spline.degree}"
 
 

@@ -32,18 +32,16 @@ def _batch(function: Function, x: Array, slope: bool) -> Array:
 def evaluate(function: Function, x: np.ndarray, *, slope: bool = False) -> np.ndarray:
     """A JAX function of one scalar, or its derivative, on any array."""
     batches = np.pad(x.ravel(), (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)
-    return np.concatenate([_batch(function, batch, slope) for batch in batches])[: x.size].reshape(
-        x.shape
-    )
+    values = np.concatenate([_batch(function, batch, slope) for batch in batches])
+    return values[: x.size].reshape(x.shape)
 
 
 def _rule(spline: Spline) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights that integrate the error of a spline."""
     thinning = -(-spline.segments // _MANY_SEGMENTS)
     graded = 0.5 ** np.arange(1, _HALVINGS // thinning + 1) / _EVEN_CUTS
-    cuts = np.sort(
-        np.concatenate([np.linspace(0, 1, _EVEN_CUTS // thinning + 2), graded, 1 - graded])
-    )
+    even = np.linspace(0, 1, _EVEN_CUTS // thinning + 2)
+    cuts = np.sort(np.concatenate([even, graded, 1 - graded]))
     t, weights = gauss(_POINTS)
     nodes = np.asarray(spline.nodes)[:, None]
     widths = np.diff(nodes, axis=0)
@@ -54,18 +52,16 @@ def _rule(spline: Spline) -> tuple[np.ndarray, np.ndarray]:
 def _relative(found: np.ndarray, exact: np.ndarray, weights: np.ndarray) -> float:
     # Rounding can put a point on a singular end.
     used = np.isfinite(exact)
-    return float(
-        np.sqrt(np.sum((weights * (found - exact) ** 2)[used]) / np.sum((weights * exact**2)[used]))
-    )
+    error, size = (np.sum((weights * values**2)[used]) for values in (found - exact, exact))
+    return float(np.sqrt(error / size))
 
 
 def seminorm_error(spline: Spline, exact: Function, a: Function | None = None) -> float:
     """The relative H¹-seminorm error, the paper's eₙ. With `a`, the slopes are weighted by it."""
     x, weights = _rule(spline)
     weights = weights if a is None else weights * evaluate(a, x)
-    return _relative(
-        np.asarray(on_host(spline).derivative(x)), evaluate(exact, x, slope=True), weights
-    )
+    slopes = np.asarray(on_host(spline).derivative(x))
+    return _relative(slopes, evaluate(exact, x, slope=True), weights)
 
 
 def l2_error(spline: Spline, exact: Function) -> float:
@@ -93,32 +89,20 @@ def deviation(spline: Spline, exact: Function) -> Deviation:
     def errors_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = evaluate(exact, x)
         defined = np.isfinite(values)
-        return np.where(defined, np.abs(spline(x) - values), 0), np.where(
-            defined, np.abs(values), 0
-        )
+        errors, sizes = np.where(defined, np.abs(np.stack([spline(x) - values, values])), 0)
+        return errors, sizes
 
     errors, sizes = errors_at(x)
-    worst = x[np.argmax(errors)]
-    around = (
-        np.max(x[x < worst], initial=spline.nodes[0]),
-        np.min(x[x > worst], initial=spline.nodes[-1]),
-    )
+    worst, low, high = x[np.argmax(errors)], spline.nodes[0], spline.nodes[-1]
+    near = np.linspace(np.max(x[x < worst], initial=low), np.min(x[x > worst], initial=high), 1001)
     # An even grid catches a spike inside a long segment.
-    finer = np.concatenate(
-        [
-            [worst],
-            np.linspace(*around, 1001),
-            np.linspace(spline.nodes[0], spline.nodes[-1], _BATCH - 1002),
-        ]
-    )
+    even = np.linspace(low, high, _BATCH - near.size - 1)
+    finer = np.concatenate([[worst], near, even])
     closer, more_sizes = errors_at(finer.astype(x.dtype))
-    largest = float(np.max(closer))
-    rms = largest and largest * float(
-        np.sqrt(np.sum(weights * (errors / largest) ** 2) / np.sum(weights))
-    )
-    return Deviation(
-        largest, float(finer[np.argmax(closer)]), rms, float(max(sizes.max(), more_sizes.max()))
-    )
+    largest, size = float(np.max(closer)), float(max(sizes.max(), more_sizes.max()))
+    mean_square = np.average((errors / largest) ** 2, weights=weights) if largest else 0
+    rms = largest * float(mean_square) ** 0.5
+    return Deviation(largest, float(finer[np.argmax(closer)]), rms, size)
 
 
 def max_error(spline: Spline, exact: Function) -> float:

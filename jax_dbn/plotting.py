@@ -17,7 +17,7 @@ _MOST_MARKERS = 300
 
 
 def new_figure(rows: list[float], *, interactive: bool = False) -> tuple[Figure, list[Axes]]:
-    """Panels of the given relative heights, sharing x. Only an interactive one is known to pyplot."""
+    """Panels of the given relative heights, sharing x. pyplot knows only an interactive one."""
     size = (7.5, 2.8 + 1.3 * len(rows))
     if interactive:
         from matplotlib import pyplot
@@ -44,12 +44,8 @@ def label(
 def dense_points(spline: Spline, per_segment: int = 24) -> np.ndarray:
     """Points that follow the mesh, for a curve that the spline approximates."""
     nodes = np.asarray(spline.nodes)
-    index = np.linspace(
-        0,
-        spline.segments,
-        max(per_segment, 2000 // spline.segments) * min(spline.segments, 2000) + 1,
-    )
-    return np.interp(index, np.arange(nodes.size), nodes)
+    count = max(per_segment, 2000 // spline.segments) * min(spline.segments, 2000)
+    return np.interp(np.linspace(0, spline.segments, count + 1), np.arange(nodes.size), nodes)
 
 
 def plot_spline(
@@ -66,14 +62,8 @@ def plot_spline(
     x = outline(spline, 24)
     ax.plot(x, spline(x), color=LINE, label=in_words(spline))
     if 1 < spline.segments <= _MOST_MARKERS:
-        ax.plot(
-            spline.breakpoints,
-            spline.values[1:-1],
-            "o",
-            color=MARK,
-            markersize=3.5,
-            label="breakpoints",
-        )
+        corners = spline.breakpoints, spline.values[1:-1]
+        ax.plot(*corners, "o", color=MARK, markersize=3.5, label="breakpoints")
     ax.legend(frameon=False)
     return ax
 
@@ -85,8 +75,8 @@ def solution_figure(
     figure, (top, bottom) = new_figure([3, 1])
     plot_spline(spline, top)
     nodes = np.asarray(spline.nodes)
-    bottom.stairs(np.diff(nodes), nodes, baseline=None, color=MARK, linewidth=1.3)
     widths = np.diff(nodes)
+    bottom.stairs(widths, nodes, baseline=None, color=MARK, linewidth=1.3)
     bottom.set(yscale="log", ylim=(widths.min() / 4, widths.max() * 4))
     bottom.minorticks_off()
     label(top, y=u_label, title=title)
@@ -102,6 +92,31 @@ def approximation_figure(spline: Spline, target: Callable[[Any], Any], title: st
     bottom.plot(x, on_host(spline)(x) - np.asarray(target(x)), color=MARK, linewidth=1)
     label(top, y="value", title=title)
     label(bottom, x="x", y="error")
+    return figure
+
+
+def convergence_figure(
+    names: list[str], steps: list[Any], seconds: list[Any], quantities: dict[str, list[Any]]
+) -> Figure:
+    """A row for each quantity, against steps and against time. Each list has an entry a solver."""
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(figsize=(9, 3.2 * len(quantities)), layout="constrained")
+    axes = figure.subplots(len(quantities), 2, sharex="col", sharey="row", squeeze=False)
+    for (by_steps, by_time), (quantity, curves) in zip(axes, quantities.items(), strict=True):
+        for name, step, time, curve in zip(names, steps, seconds, curves, strict=True):
+            by_steps.plot(step, curve, marker=".", label=name)
+            by_time.plot(1e3 * time, curve, marker=".")
+        by_steps.set(yscale="log", ylabel=quantity)
+        by_steps.set_xscale("symlog", linthresh=1, linscale=0.4)
+        by_steps.set_xlim(left=0)
+        by_time.set_xscale("log")
+        by_time.tick_params(axis="x", which="minor", labelbottom=False)
+    for ax in axes.flat:
+        ax.grid(alpha=0.25)
+    axes[-1, 0].set_xlabel("steps")
+    axes[-1, 1].set_xlabel("warm time (ms)")
+    axes[0, 0].legend(frameon=False)
     return figure
 
 

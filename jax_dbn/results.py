@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .floats import TURN_ON_64_BITS
 from .trees import select
 
 
@@ -85,8 +86,8 @@ _MESSAGES = {
         "added. Give one end a value or a Robin condition."
     ),
     Result.no_minimum: (
-        "The energy has no minimum, to within rounding: r or a Robin coefficient is too negative for this a and "
-        f"domain. Check the signs: {_EQUATION}."
+        "The energy has no minimum, to within rounding: r or a Robin coefficient is too negative "
+        f"for this a and domain. Check the signs: {_EQUATION}."
     ),
     Result.overflow: (
         "The solution or its energy is not finite. Choose units that bring the data nearer to 1."
@@ -130,9 +131,11 @@ _HELPED_BY_64_BITS = {
     Result.f_not_finite,
     Result.target_not_finite,
 }
-_64_BIT_ADVICE = (
-    ' This ran in float32: turn on 64-bit mode with jax.config.update("jax_enable_x64", True).'
-)
+
+
+def explain(result: Result, x: float, value: float = 0.0) -> str:
+    """A result in words, with the place and the number that it quotes."""
+    return _MESSAGES[result].format(x=f"{x:.8g}", value=f"{value:.3g}")
 
 
 class Status(eqx.Module):
@@ -149,11 +152,9 @@ class Status(eqx.Module):
     def describe(self) -> str:
         """The message. It needs concrete values."""
         result = Result(int(self.code))
-        message = _MESSAGES[result].format(
-            x=f"{float(self.x):.8g}", value=f"{float(self.value):.3g}"
-        )
+        message = explain(result, float(self.x), float(self.value))
         if result in _HELPED_BY_64_BITS and self.x.dtype != np.float64:
-            message += _64_BIT_ADVICE
+            message += f" This ran in float32: {TURN_ON_64_BITS}."
         return message
 
 
@@ -166,6 +167,10 @@ def check(failed: ArrayLike, result: Result, x: ArrayLike = 0.0, value: ArrayLik
         x, value = (v.ravel()[first] if v.ndim else v for v in (x, value))
         failed = failed.ravel()[first]
     return Status(jnp.where(failed, np.int32(result), np.int32(0)), x, value)
+
+
+def success() -> Status:
+    return check(False, Result.successful)
 
 
 def first_failure(*statuses: Status) -> Status:

@@ -12,6 +12,8 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
+from .trees import is_traced
+
 Output = TypeVar("Output")
 
 
@@ -23,9 +25,8 @@ def _batch_axes(array: jax.Array) -> tuple[Any, tuple[str, ...]]:
         return mesh, stated if isinstance(stated, tuple) else (stated,)
     # Where the compiler chooses the layout, a batch is taken to be spread over every axis.
     automatic = all(kind == AxisType.Auto for kind in mesh.axis_types)
-    return mesh, tuple(mesh.axis_names) if automatic and not mesh.empty and len(
-        array
-    ) % mesh.size == 0 else ()
+    spread = automatic and not mesh.empty and len(array) % mesh.size == 0
+    return mesh, tuple(mesh.axis_names) if spread else ()
 
 
 def locally(function: Callable[..., Output], *arguments: Any) -> Output:
@@ -56,9 +57,7 @@ def locally(function: Callable[..., Output], *arguments: Any) -> Output:
 
 def mesh_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
     """Trace under the mesh of a sharded argument. JAX cannot batch a constant made outside it."""
-    meshes = (
-        jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, jax.core.Tracer)
-    )
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays if is_traced(array))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()

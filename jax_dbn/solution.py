@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .basis import gauss
-from .network import Spline, as_network
+from .basis import gauss_columns
+from .network import Spline
 from .problems.fields import sample
 from .results import Result, Status, check
 from .trees import is_traced
 
 # Gauss points a segment in `integrate`, beyond those that a square of the solution needs.
-_EXTRA_POINTS = 8
+_INTEGRAND_POINTS = 8
 
 
 def _on_device(values: Any) -> Array:
@@ -81,10 +81,7 @@ class Solution(eqx.Module):
         It uses a Gauss rule on each segment, so the integrand must be smooth on their scale.
         """
         nodes = jnp.asarray(self.network.nodes)
-        t, weights = (
-            jnp.asarray(v, nodes.dtype)[:, None]
-            for v in gauss(self.network.degree + 1 + _EXTRA_POINTS)
-        )
+        t, weights = gauss_columns(self.network.degree + 1 + _INTEGRAND_POINTS, nodes.dtype)
         widths = jnp.diff(nodes)[None]
         x = nodes[None, :-1] + t * widths
         values = self(x) if integrand is None else sample(integrand, x, self(x))
@@ -103,16 +100,15 @@ class Solution(eqx.Module):
         save(self, path)
 
 
-def without_padding(solution: Solution, **stats: Any) -> Solution:
-    """Drop the empty segments at the right end, and add to the statistics. It needs concrete values."""
-    nodes, values, modes = map(np.asarray, jax.tree.leaves(solution.network))
-    count = max(int(np.sum(nodes < nodes[-1])), 1)
+def without_padding(solution: Solution) -> Solution:
+    """Drop the empty segments at the right end. It needs concrete values."""
+    leaves, structure = jax.tree.flatten(solution)
     # In NumPy, evaluating a solution of a new size compiles nothing.
-    network = as_network(Spline(nodes[: count + 1], values[: count + 1], modes[:, :count]))
-    stats = solution.stats | stats
-    return Solution(
-        network, solution.energy, solution.flux, solution.error_estimate, solution.status, stats
-    )
+    nodes, values, modes = map(np.asarray, leaves[:3])
+    count = max(int(np.count_nonzero(nodes < nodes[-1])), 1)
+    network = nodes[: count + 1], values[: count + 1], modes[:, :count]
+    # The modules' constructors are slow beside a warm solve, and unflattening skips them.
+    return jax.tree.unflatten(structure, [*network, *leaves[3:]])
 
 
 def failed(solution: Solution, result: Result, x: ArrayLike, value: ArrayLike) -> Solution:

@@ -1,4 +1,4 @@
-"""The hand-assembled gradient and Hessians, against automatic differentiation of the plain energy."""
+"""The hand-assembled gradient and Hessians, against automatic differentiation of the energy."""
 
 import jax
 import jax.numpy as jnp

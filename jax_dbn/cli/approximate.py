@@ -8,7 +8,7 @@ import numpy as np
 from ..arguments import as_positive
 from ..corridor import fewest_pieces
 from ..io.exports import c_name, describe, to_c, to_csv
-from ..io.expressions import parse, parse_function, parse_number
+from ..io.expressions import Expression, parse, parse_function, parse_number
 from ..network import Spline, in_words, on_host, outline
 from ..norms import deviation, evaluate
 from ..problems.equations import LeastSquares
@@ -40,59 +40,53 @@ def _fewest(problem: LeastSquares, tol: float) -> Spline:
     return fewest_pieces(curve, distance, left, right)
 
 
-def run(flags: argparse.Namespace) -> Report:
-    target = parse_function("EXPR", flags.target, ("x",))
-    left, right, tol = (
-        None if (text := getattr(flags, name)) is None else parse_number(name, text)
-        for name in ("left", "right", "tol")
-    )
+def _number(flags: argparse.Namespace, name: str) -> float | None:
+    text = getattr(flags, name)
+    return None if text is None else parse_number(name, text)
+
+
+def _network(flags: argparse.Namespace, target: Expression, tol: float | None) -> Spline:
     problem = LeastSquares(
         target,
         domain=[parse_number("domain", end) for end in flags.domain or ("0", "1")],
         weight=parse("weight", flags.weight or "1"),
-        left=left,
-        right=right,
+        left=_number(flags, "left"),
+        right=_number(flags, "right"),
         interfaces=[parse_number("interfaces", point) for point in flags.interfaces or ()],
     )
-    if tol is not None and flags.segments is None and flags.degree in (None, 1):
-        if flags.weight is not None:
-            raise ValueError(
-                "--tol bounds the error everywhere alike, so --weight needs --segments."
-            )
-        network = _fewest(problem, float(as_positive("tol", tol)))
-    else:
+    if tol is None or flags.segments is not None or flags.degree not in (None, 1):
         segments = _DEFAULT_SEGMENTS if flags.segments is None and tol is None else flags.segments
-        network = on_host(solve(problem, segments, tol=tol, degree=flags.degree).network)
+        return on_host(solve(problem, segments, tol=tol, degree=flags.degree).network)
+    if flags.weight is not None:
+        raise ValueError("--tol bounds the error everywhere alike, so --weight needs --segments.")
+    return _fewest(problem, float(as_positive("tol", tol)))
 
+
+def run(flags: argparse.Namespace) -> Report:
+    target, tol = parse_function("EXPR", flags.target, ("x",)), _number(flags, "tol")
+    network = _network(flags, target, tol)
     found = deviation(network, target)
     if tol is not None and found.largest > tol * found.size and flags.weight is None:
         raise ValueError(
-            f"The tolerance was not met: the error is {found.largest / found.size:.3g} near x "
-            f"= {found.x:.8g}."
+            f"The tolerance was not met: the error is {found.largest / found.size:.3g} "
+            f"near x = {found.x:.8g}."
         )
     relative = f" ({found.largest / found.size:.3g} of the largest value)" if found.size else ""
     rows = {
         "max error": f"{found.largest:.4g} at x = {found.x:.6g}{relative}",
         "rms error": f"{found.rms:.4g}",
     }
-    heading = (
-        f"{' '.join(flags.target.split())} on [{network.nodes[0]:g}, {network.nodes[-1]:g}]: "
-        f"{in_words(network)}"
-    )
-    x = outline(network)
+    x, formula = outline(network), " ".join(flags.target.split())
+    heading = f"{formula} on [{x[0]:g}, {x[-1]:g}]: {in_words(network)}"
 
     def figure() -> Any:
         from ..plotting import approximation_figure
 
         return approximation_figure(network, lambda x: evaluate(target, x), flags.target)
 
-    def source() -> str:
-        return to_c(
-            network,
-            c_name(flags.output.stem),
-            f"{heading}, max error {found.largest:.4g}.",
-            flags.c_type,
-        )
+    def source(inline: bool) -> str:
+        note = f"{heading}, max error {found.largest:.4g}."
+        return to_c(network, c_name(flags.output.stem), note, flags.c_type, inline=inline)
 
     return Report(
         summary=aligned(heading, rows),
@@ -100,9 +94,7 @@ def run(flags: argparse.Namespace) -> Report:
         figure=figure,
         files={
             ".csv": lambda: to_csv(("x", "y"), (x, network(x))),
-            ".c": source,
-            ".h": lambda: source().replace(
-                f"*/\n{flags.c_type}", f"*/\nstatic inline {flags.c_type}", 1
-            ),
+            ".c": lambda: source(inline=False),
+            ".h": lambda: source(inline=True),
         },
     )

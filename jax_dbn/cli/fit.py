@@ -13,49 +13,46 @@ from ..io.saved import to_bytes
 from ..io.tables import Series, TableOptions, read_series
 from ..network import outline
 from ..regression.api import fit
+from ..words import counted, first_few, plural
 from .report import Report
 
 _LINES_SHOWN = 5
+_FIGURES = "slopes intercepts ssr r_squared bic breakpoint_errors slope_errors rows_used"
 
 
 def _account(series: Series) -> list[str]:
     """What was read, and what was not."""
-    lines = [
-        f"Read '{series.names['y']}' against '{series.names['x']}', from line {series.first_line}."
-    ]
+    x, y = series.names["x"], series.names["y"]
+    lines = [f"Read '{y}' against '{x}', from line {series.first_line}."]
     for reason, numbers in series.skipped.items():
-        shown = ", ".join(map(str, numbers[:_LINES_SHOWN])) + ", ..." * (
-            len(numbers) > _LINES_SHOWN
-        )
-        plural = "s" * (len(numbers) > 1)
-        lines.append(f"Skipped {len(numbers):,} row{plural} with {reason}: line{plural} {shown}")
+        count, shown = len(numbers), first_few(numbers, _LINES_SHOWN)
+        where = f"{plural('line', count)} {shown}"
+        lines.append(f"Skipped {counted(count, 'row')} with {reason}: {where}")
     return lines + series.notes
 
 
 def _iso(dates: np.ndarray) -> np.ndarray:
     """Dates as text, with a time only if one of them has it."""
-    unit = next(
-        unit for unit in ("D", "s", "us") if np.all(dates == dates.astype(f"datetime64[{unit}]"))
-    )
-    return np.datetime_as_string(dates, unit)  # type: ignore[call-overload]
+    coarser = (dates.astype(f"datetime64[{unit}]") for unit in ("D", "s", "us"))
+    return np.datetime_as_string(next(same for same in coarser if np.all(same == dates)))
 
 
 def run(flags: argparse.Namespace) -> Report:
     if flags.file == "-" and sys.stdin.isatty():
         raise ValueError("There is nothing to fit. Give a file, or pipe a table in.")
-    options = TableOptions(
-        **{field.name: getattr(flags, field.name) for field in dataclasses.fields(TableOptions)}
-    )
-    series = read_series(flags.file, options)
-    dated = series.columns["x"].dtype.kind == "M"
+    options = {field.name: getattr(flags, field.name) for field in dataclasses.fields(TableOptions)}
+    series = read_series(flags.file, TableOptions(**options))
+    columns, breakpoints = series.columns, flags.breakpoints
+    dated = columns["x"].dtype.kind == "M"
+    if breakpoints and not dated:
+        breakpoints = [parse_number("--breakpoints", point) for point in breakpoints]
     result = fit(
-        **series.columns,  # type: ignore[arg-type]
-        segments=flags.segments,
+        columns["x"],
+        columns["y"],
+        flags.segments,
+        weights=columns.get("weights"),
         degree=flags.degree,
-        breakpoints=flags.breakpoints
-        and [
-            point if dated else parse_number("--breakpoints", point) for point in flags.breakpoints
-        ],
+        breakpoints=breakpoints,
         min_length=flags.min_length and parse_number("--min-length", flags.min_length),
     )
     account, network, names = _account(series), result.network, series.names
@@ -70,22 +67,9 @@ def run(flags: argparse.Namespace) -> Report:
 
         return fit_figure(result, x_label=names["x"], y_label=names["y"])
 
-    record = describe(network) | {
-        "nodes": shown(network.nodes),
-        "breakpoints": shown(network.nodes)[1:-1],
-        "columns": names,
-    }
-    for name in (
-        "slopes",
-        "intercepts",
-        "ssr",
-        "r_squared",
-        "bic",
-        "breakpoint_errors",
-        "slope_errors",
-        "rows_used",
-    ):
-        record[name] = getattr(result, name)
+    nodes = shown(network.nodes)
+    record = describe(network) | {"nodes": nodes, "breakpoints": nodes[1:-1], "columns": names}
+    record |= {name: getattr(result, name) for name in _FIGURES.split()}
     record["rows_skipped"] = sum(map(len, series.skipped.values()))
     x = outline(network)
     return Report(

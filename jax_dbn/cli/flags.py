@@ -15,14 +15,12 @@ _VALUE_MARK = "\0"
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any):
-        super().__init__(
-            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
-        )
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(
-            2, f"jax-dbn: error: {message.replace(_VALUE_MARK, '')}. See {self.prog} --help.\n"
-        )
+        message = message.replace(_VALUE_MARK, "")
+        self.exit(2, f"jax-dbn: error: {message}. See {self.prog} --help.\n")
 
 
 def _text(value: str) -> str:
@@ -53,61 +51,50 @@ def _new_file(suffixes: Sequence[str]) -> Callable[[str], Path]:
 
 
 def _add_outputs(parser: argparse.ArgumentParser, *suffixes: str) -> None:
-    group = parser.add_argument_group("output")
-    group.add_argument(
+    add = parser.add_argument_group("output").add_argument
+    add(
         "--plot",
         type=_new_file(_PICTURES),
         metavar="FILE",
         help="draw the result: .png, .svg or .pdf",
     )
-    group.add_argument(
+    add(
         "--output",
         type=_new_file(suffixes),
         metavar="FILE",
         help=f"write the result: {', '.join(suffixes)}",
     )
-    group.add_argument(
-        "--json", action="store_true", help="print one JSON object in place of the summary"
-    )
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
 
 
 def _add_mesh(parser: argparse.ArgumentParser, tol: str) -> None:
-    parser.add_argument(
-        "--domain", nargs=2, metavar=("LO", "HI"), help="the interval (default: 0 1)"
-    )
-    parser.add_argument(
-        "--interfaces", nargs="+", metavar="X", help="points where the data jump or have a kink"
-    )
-    parser.add_argument("--segments", type=_whole, metavar="N", help="the number of pieces")
-    parser.add_argument(
-        "--degree", type=_whole, metavar="P", help="their degree (default with --segments: 1)"
-    )
-    parser.add_argument("--tol", metavar="T", help=tol)
+    add = parser.add_argument
+    add("--domain", nargs=2, metavar=("LO", "HI"), help="the interval (default: 0 1)")
+    add("--interfaces", nargs="+", metavar="X", help="points where the data jump or have a kink")
+    add("--segments", type=_whole, metavar="N", help="the number of pieces")
+    add("--degree", type=_whole, metavar="P", help="their degree (default with --segments: 1)")
+    add("--tol", metavar="T", help=tol)
 
 
 def _add_solve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     parser.description = "Solve -(a u')' + r u + reaction(x, u) = f. Flags override the file."
     parser.epilog = (
         'example:\n  jax-dbn solve --a 1e-4 --r 1 --f "exp(-x^2)" --segments 32 --plot u.png'
     )
-    parser.add_argument("file", nargs="?", metavar="PROBLEM.toml", help="a problem file")
+    add("file", nargs="?", metavar="PROBLEM.toml", help="a problem file")
     for name, default in (("a", 1), ("r", 0), ("f", 0)):
-        parser.add_argument(
-            f"--{name}", metavar="EXPR", help=f"a formula in x (default: {default})"
-        )
-    parser.add_argument("--reaction", metavar="EXPR", help="a formula in x and u")
+        add(f"--{name}", metavar="EXPR", help=f"a formula in x (default: {default})")
+    add("--reaction", metavar="EXPR", help="a formula in x and u")
     for end in ("left", "right"):
-        parser.add_argument(
-            f"--{end}", metavar="V", help='a value, "Neumann(g)" or "Robin(k, g)" (default: 0)'
-        )
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="set a parameter"
-    )
+        add(f"--{end}", metavar="V", help='a value, "Neumann(g)" or "Robin(k, g)" (default: 0)')
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="set a parameter")
     _add_mesh(parser, "the largest error, relative to max |u| (default without --segments: 1e-6)")
     _add_outputs(parser, ".csv", ".json", ".npz")
 
 
 def _add_approximate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     parser.description = (
         "Make a look-up table: least squares with --segments (default: 16), the fewest "
         "pieces with --tol."
@@ -115,12 +102,12 @@ def _add_approximate(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         'example:\n  jax-dbn approximate "tanh(x)" --domain -4 4 --tol 1e-3 --output table.c'
     )
-    parser.add_argument("target", metavar="EXPR", help="a formula in x")
-    parser.add_argument("--weight", metavar="EXPR", help="weighs the squared error (default: 1)")
+    add("target", metavar="EXPR", help="a formula in x")
+    add("--weight", metavar="EXPR", help="weighs the squared error (default: 1)")
     for end in ("left", "right"):
-        parser.add_argument(f"--{end}", metavar="V", help=f"pin the {end} end to this value")
+        add(f"--{end}", metavar="V", help=f"pin the {end} end to this value")
     _add_mesh(parser, "the largest error, relative to max |EXPR|")
-    parser.add_argument(
+    add(
         "--c-type",
         choices=("double", "float"),
         default="double",
@@ -137,6 +124,7 @@ def _separator(value: str) -> str:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     parser.description = (
         "Fit connected straight pieces to two columns of a table. A COLUMN is a name, or a "
         "number from 1."
@@ -144,48 +132,38 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "example:\n  jax-dbn fit readings.csv --x time --y load --segments 3 --plot fit.png"
     )
-    parser.add_argument(
+    add(
         "file",
         nargs="?",
         default="-",
         metavar="FILE",
         help="CSV, TSV, spaced text or xlsx (default: standard input)",
     )
-    parser.add_argument("--x", metavar="COLUMN", help="numbers or dates")
-    parser.add_argument("--y", metavar="COLUMN", help="the values to fit")
-    parser.add_argument("--weights", metavar="COLUMN", help="they multiply the squared residuals")
-    parser.add_argument(
+    add("--x", metavar="COLUMN", help="numbers or dates")
+    add("--y", metavar="COLUMN", help="the values to fit")
+    add("--weights", metavar="COLUMN", help="they multiply the squared residuals")
+    add(
         "--segments", type=_whole, metavar="N", help="the number of pieces (default: chosen by BIC)"
     )
-    parser.add_argument(
-        "--degree", type=_whole, default=1, metavar="P", help="their degree (default: 1)"
-    )
-    parser.add_argument("--breakpoints", nargs="+", metavar="X", help="fix the breakpoints here")
-    parser.add_argument(
-        "--min-length", metavar="L", help="the least length of a segment; in days for dates"
-    )
-    table = parser.add_argument_group("for a file that is ambiguous")
-    table.add_argument(
-        "--separator", type=_separator, metavar="CHAR", help="one character, 'tab' or 'space'"
-    )
-    table.add_argument(
-        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
-    )
-    table.add_argument(
+    add("--degree", type=_whole, default=1, metavar="P", help="their degree (default: 1)")
+    add("--breakpoints", nargs="+", metavar="X", help="fix the breakpoints here")
+    add("--min-length", metavar="L", help="the least length of a segment; in days for dates")
+    add = parser.add_argument_group("for a file that is ambiguous").add_argument
+    add("--separator", type=_separator, metavar="CHAR", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add(
         "--date-order", choices=("dmy", "mdy", "ymd"), help="the order in a date such as 01/02/2020"
     )
-    table.add_argument(
+    add(
         "--missing",
         action="append",
         default=[],
         metavar="MARK",
         help="another mark for a missing value",
     )
-    table.add_argument(
-        "--header", type=_whole, metavar="LINE", help="the line of the column names, or 0 for none"
-    )
-    table.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
-    table.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or number")
+    add("--header", type=_whole, metavar="LINE", help="the line of the column names, or 0 for none")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number")
     _add_outputs(parser, ".csv", ".json", ".npz")
 
 
@@ -200,9 +178,8 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
     _add_fit(commands.add_parser("fit", help="fit a piecewise-linear curve to data"))
     for command in commands.choices.values():
         command.register("type", None, _text)
-    flags = parser.parse_args(
-        [_VALUE_MARK + word if re.match(r"-(?!-|h$|$)", word) else word for word in argv]
-    )
+    marked = [_VALUE_MARK + word if re.match(r"-(?!-|h$|$)", word) else word for word in argv]
+    flags = parser.parse_args(marked)
     source = Path(getattr(flags, "file", None) or "-")
     if flags.output and flags.output.exists() and source.exists() and flags.output.samefile(source):
         parser.error(f"--output would overwrite the input, {source}")

@@ -12,7 +12,7 @@ from ..io.files import Where, write_atomically
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """A `summary` for people, a `record` for JSON, and makers of a figure and of files by suffix."""
+    """A `summary` for people, a `record` for JSON, and makers of a figure and of each file."""
 
     summary: str
     record: dict[str, Any]
@@ -29,20 +29,16 @@ def deliver(report: Report, flags: argparse.Namespace) -> None:
     """Make every file before writing any, so that a failure leaves none behind."""
     contents: dict[Where, bytes] = {}
     if flags.output:
-        content = (report.files | {".json": lambda: to_json(report.record)})[
-            flags.output.suffix.lower()
-        ]()
+        makers = report.files | {".json": lambda: to_json(report.record)}
+        content = makers[flags.output.suffix.lower()]()
         contents[flags.output] = content.encode() if isinstance(content, str) else content
     if flags.plot:
         from ..plotting import render
 
         contents[flags.plot] = render(report.figure(), flags.plot)
     write_atomically(contents)
-    text = (
-        to_json(report.record)
-        if flags.json
-        else "".join([report.summary, *(f"\nWrote {path}" for path in contents), "\n"])
-    )
+    lines = [report.summary, *(f"Wrote {path}" for path in contents), ""]
+    text = to_json(report.record) if flags.json else "\n".join(lines)
     # A terminal that cannot show a character must not fail a finished run.
     encoding = sys.stdout.encoding or "utf-8"
     sys.stdout.write(text.encode(encoding, "replace").decode(encoding))

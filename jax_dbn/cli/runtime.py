@@ -42,16 +42,8 @@ def _build() -> str:
     versions = jax.__version__, jaxlib.__version__, equinox.__version__, platform.python_version()
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     # A program is compiled for one processor, and a home folder may be shared between several.
-    return repr(
-        (
-            code,
-            versions,
-            settings,
-            platform.node(),
-            platform.machine(),
-            jax.devices()[0].device_kind,
-        )
-    )
+    machine = platform.node(), platform.machine(), jax.devices()[0].device_kind
+    return repr((code, versions, settings, machine))
 
 
 class _Programs:
@@ -103,7 +95,5 @@ def configure() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update(_THRESHOLD, 0)
-    warnings.filterwarnings(
-        "ignore", message="Error (reading|writing) persistent compilation cache"
-    )
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     compiling.store = _Programs(folder / "programs")

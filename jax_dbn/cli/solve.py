@@ -7,65 +7,46 @@ import numpy as np
 
 from ..compiling import compiled
 from ..io.exports import describe, to_csv
-from ..io.problem_file import interpret, read_settings
+from ..io.problem_file import FLAG_KEYS, SIZE_KEYS, interpret, read_settings
 from ..io.saved import to_bytes
-from ..io.spelling import suggest
 from ..network import in_words, on_host, outline
 from ..solution import Solution
 from ..solvers.api import solve
+from ..words import suggest
 from .report import Report, aligned
 
-_FLAGS = (
-    "a",
-    "r",
-    "f",
-    "reaction",
-    "domain",
-    "left",
-    "right",
-    "interfaces",
-    "segments",
-    "degree",
-    "tol",
-)
+
+def _assign(assignment: str, parameters: Any, flags: argparse.Namespace, formulas: str) -> None:
+    name, equals, value = (part.strip() for part in assignment.partition("="))
+    if not equals:
+        raise ValueError(f"--set needs NAME=VALUE, but it is {assignment!r}.")
+    if isinstance(parameters, dict):
+        if flags.file and name not in parameters and name not in formulas:
+            raise ValueError(f"{flags.file} has no parameter '{name}'. {suggest(name, parameters)}")
+        parameters[name] = value
 
 
 def _settings(flags: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(flags, name) for name in _FLAGS if getattr(flags, name) is not None}
+    given = {key: getattr(flags, key) for key in FLAG_KEYS if getattr(flags, key) is not None}
     if flags.file is None and not given:
         raise ValueError(
-            "There is no problem to solve. Give a file, or flags such as --f. See jax-dbn "
-            "solve --help."
+            "There is no problem to solve. Give a file, or flags such as --f. "
+            "See jax-dbn solve --help."
         )
     settings = {} if flags.file is None else read_settings(flags.file)
     if "segments" in given or "tol" in given:
         # The file's way of choosing the size gives way as a whole.
-        settings = {
-            key: value
-            for key, value in settings.items()
-            if key not in ("segments", "tol", "degree")
-        }
+        settings = {key: value for key, value in settings.items() if key not in SIZE_KEYS}
     if isinstance(layers := settings.get("layers"), list):
         for name in given.keys() & {"a", "r", "f"}:
             if any(isinstance(layer, dict) and name in layer for layer in layers):
                 raise ValueError(
-                    f"--{name} cannot override the layers of {flags.file}. Use a parameter "
-                    "and --set."
+                    f"--{name} cannot override the layers of {flags.file}. "
+                    "Use a parameter and --set."
                 )
+    formulas = " ".join(map(str, given.values()))
     for assignment in flags.set:
-        name, equals, value = (part.strip() for part in assignment.partition("="))
-        if not equals:
-            raise ValueError(f"--set needs NAME=VALUE, but it is {assignment!r}.")
-        if isinstance(parameters := settings.setdefault("parameters", {}), dict):
-            if (
-                flags.file
-                and name not in parameters
-                and not any(name in str(text) for text in given.values())
-            ):
-                raise ValueError(
-                    f"{flags.file} has no parameter '{name}'. {suggest(name, parameters)}"
-                )
-            parameters[name] = value
+        _assign(assignment, settings.setdefault("parameters", {}), flags, formulas)
     return settings | given
 
 
@@ -77,12 +58,8 @@ def run(flags: argparse.Namespace) -> Report:
         name: float(compiled(Solution.integrate)(solution, formula))
         for name, formula in statement.integrals.items()
     }
-    flux, energy, error = (
-        np.asarray(solution.flux),
-        float(solution.energy),
-        float(solution.error_estimate),
-    )
-    x = outline(network)
+    energy, error = float(solution.energy), float(solution.error_estimate)
+    x, flux = outline(network), np.asarray(solution.flux)
     u = np.asarray(network(x))
     rows = {
         "estimated error": f"{error:.2g} of max |u|",
@@ -100,12 +77,11 @@ def run(flags: argparse.Namespace) -> Report:
 
         return solution_figure(network, **labels)
 
+    rows |= {name: f"{value:.8g}" for name, value in integrals.items()}
+    figures = {"energy": energy, "error_estimate": error, "flux": flux, "integrals": integrals}
     return Report(
-        summary=aligned(
-            heading, rows | {name: f"{value:.8g}" for name, value in integrals.items()}
-        ),
-        record=describe(network)
-        | {"energy": energy, "error_estimate": error, "flux": flux, "integrals": integrals},
+        summary=aligned(heading, rows),
+        record=describe(network) | figures,
         figure=figure,
         files={".csv": lambda: to_csv(("x", "u"), (x, u)), ".npz": lambda: to_bytes(solution)},
     )

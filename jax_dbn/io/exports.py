@@ -5,6 +5,7 @@ import io
 import json
 import math
 import re
+import string
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,14 +13,33 @@ import numpy as np
 
 from ..network import Spline
 
-_C_WORDS = (
-    "auto break case char const continue default do double else enum extern float for goto "
-    "if inline int long main "
-    "register restrict return short signed sizeof static struct switch typedef union "
-    "unsigned void volatile while "
-    "abs acos asin atan cbrt ceil cos cosh erf erfc exp floor gamma log log10 log2 pow round "
-    "sin sinh sqrt tan tanh"
-)
+_C_WORDS = """
+    auto break case char const continue default do double else enum extern float for goto if inline
+    int long main register restrict return short signed sizeof static struct switch typedef union
+    unsigned void volatile while
+    abs acos asin atan cbrt ceil cos cosh erf erfc exp floor gamma log log10 log2 pow round sin sinh
+    sqrt tan tanh
+"""
+_C_FUNCTION = string.Template("""\
+/* $comment
+   The end pieces extend beyond the table. */
+$qualifiers$type $name($type x)
+{
+    static const $type nodes[$count] = {
+$nodes
+    };
+    static const $type values[$count] = {
+$values
+    };
+    long low = 0, high = $count - 1;
+    while (high - low > 1) {
+        long middle = low + (high - low) / 2;
+        if (x < nodes[middle]) high = middle; else low = middle;
+    }
+    $type t = (x - nodes[low]) / (nodes[high] - nodes[low]);
+    return values[low] + (values[high] - values[low]) * t;
+}
+""")
 
 
 def as_text(name: str) -> str:
@@ -65,8 +85,8 @@ def c_name(stem: str) -> str:
     return f"{name}_table" if name in _C_WORDS.split() else name
 
 
-def to_c(spline: Spline, name: str, note: str, ctype: str = "double") -> str:
-    """A self-contained C function for straight pieces. It finds the segment by bisection."""
+def to_c(spline: Spline, name: str, note: str, ctype: str, *, inline: bool) -> str:
+    """A self-contained C function for straight pieces. An `inline` one suits a header."""
     if spline.degree > 1:
         raise ValueError(
             "A C table holds straight pieces. Leave out --degree, or write CSV or JSON."
@@ -79,25 +99,17 @@ def to_c(spline: Spline, name: str, note: str, ctype: str = "double") -> str:
             f"This table does not fit the type {ctype}: nodes coincide or values overflow."
         )
 
-    def array(label: str, numbers: np.ndarray) -> str:
+    def listed(numbers: np.ndarray) -> str:
         literals = [np.format_float_scientific(number, trim="0") + suffix for number in numbers]
         rows = (", ".join(literals[start : start + 3]) for start in range(0, len(literals), 3))
-        return (
-            f"    static const {ctype} {label}[{numbers.size}] = {{\n"
-            + "".join(f"        {row},\n" for row in rows)
-            + "    };\n"
-        )
+        return "\n".join(f"        {row}," for row in rows)
 
-    comment = " ".join(note.split()).replace("*/", "* /").replace("/*", "/ *")
-    return (
-        f"/* {comment}\n   The end pieces extend beyond the table. */\n"
-        f"{ctype} {name}({ctype} x)\n{{\n{array('nodes', nodes)}{array('values', values)}"
-        f"    long low = 0, high = {nodes.size - 1};\n"
-        "    while (high - low > 1) {\n"
-        "        long middle = low + (high - low) / 2;\n"
-        "        if (x < nodes[middle]) high = middle; else low = middle;\n"
-        "    }\n"
-        "    return values[low] + (values[high] - values[low]) * ((x - nodes[low]) / "
-        "(nodes[high] - nodes[low]));\n"
-        "}\n"
+    return _C_FUNCTION.substitute(
+        comment=" ".join(note.split()).replace("*/", "* /").replace("/*", "/ *"),
+        qualifiers="static inline " if inline else "",
+        type=ctype,
+        name=name,
+        count=nodes.size,
+        nodes=listed(nodes),
+        values=listed(values),
     )

@@ -1,7 +1,8 @@
-"""Formulas as people type them. They are parsed against a list of what is allowed, and never run as code."""
+"""Formulas as people type them: parsed against a list of what is allowed, and never run as code."""
 
 import ast
 import functools
+import itertools
 import math
 import re
 import warnings
@@ -14,11 +15,12 @@ import jax.scipy.special
 import numpy as np
 from jaxtyping import Array
 
-from .spelling import suggest
+from ..words import counted, suggest
 
 MAX_LENGTH, MAX_DEPTH = 2000, 100
 # Whole powers up to this are repeated products, which allow a negative base.
 _LARGEST_WHOLE_POWER = 1000
+_TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep, which is the limit."
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
 _SAME_NAME = (
@@ -86,13 +88,13 @@ class Expression(eqx.Module):
     """A parsed formula, as a JAX function of its variables. New numbers in it do not recompile."""
 
     tree: Tree = eqx.field(static=True)
-    numbers: Array
+    numbers: Array | np.ndarray
 
     def __call__(self, *variables: Array) -> Array:
         def evaluate(tree: Tree) -> Array:
             match tree:
                 case ("number", index):
-                    return self.numbers[index]
+                    return jnp.asarray(self.numbers[index])
                 case ("variable", index):
                     return variables[index]
                 case ("whole power", base, exponent):
@@ -103,12 +105,9 @@ class Expression(eqx.Module):
 
 
 def _apply(xp: Any, operation: str, *operands: Any) -> Any:
-    result = (
-        _FUNCTIONS[operation][1](xp, *operands)
-        if operation in _FUNCTIONS
-        else getattr(xp, operation)(*operands)
-    )
-    return xp.asarray(result, float)
+    if operation in _FUNCTIONS:
+        return xp.asarray(_FUNCTIONS[operation][1](xp, *operands), float)
+    return xp.asarray(getattr(xp, operation)(*operands), float)
 
 
 def _combine(operation: str, *operands: Tree) -> Tree:
@@ -116,19 +115,15 @@ def _combine(operation: str, *operands: Tree) -> Tree:
     if all(isinstance(operand, float) for operand in operands):
         with np.errstate(all="ignore"):
             return float(_apply(np, operation, *operands))
-    if (
-        operation == "pow"
-        and isinstance(power := operands[1], float)
-        and abs(power) <= _LARGEST_WHOLE_POWER
-        and power.is_integer()
-    ):
-        return "whole power", operands[0], int(power)
+    match operation, *operands:
+        case "pow", base, float(power) if power.is_integer() and abs(power) <= _LARGEST_WHOLE_POWER:
+            return "whole power", base, int(power)
     return operation, *operands
 
 
 def _convert(node: ast.expr, names: Mapping[str, Tree], depth: int) -> Tree:
     if depth > MAX_DEPTH:
-        raise ValueError(f"it is nested more than {MAX_DEPTH} deep, which is the limit.")
+        raise ValueError(_TOO_DEEP)
 
     def convert(*nodes: ast.expr) -> list[Tree]:
         return [_convert(child, names, depth + 1) for child in nodes]
@@ -151,23 +146,14 @@ def _convert(node: ast.expr, names: Mapping[str, Tree], depth: int) -> Tree:
         case ast.BoolOp() if len(node.values) <= MAX_DEPTH - depth:
             parts = [_convert(child, names, depth + len(node.values)) for child in node.values]
             return functools.reduce(functools.partial(_combine, _OPERATORS[type(node.op)]), parts)
-        case ast.Compare(ops=[operator]) if type(operator) in _OPERATORS:
-            return _combine(_OPERATORS[type(operator)], *convert(node.left, *node.comparators))
-        case ast.Compare(ops=[first, second], comparators=[middle, last]) if {
-            type(first),
-            type(second),
-        } <= set(_OPERATORS):
-            # The middle is used twice, so nesting these would double the work at every level.
-            if any(isinstance(part, ast.Compare) for part in ast.walk(middle)):
-                raise ValueError(
-                    "the middle of a double comparison cannot hold another comparison."
-                )
-            low, inner, high = convert(node.left, middle, last)
-            halves = (
-                _combine(_OPERATORS[type(first)], low, inner),
-                _combine(_OPERATORS[type(second)], inner, high),
-            )
-            return _combine("logical_and", *halves)
+        case ast.Compare() if len(node.ops) <= 2 and all(type(op) in _OPERATORS for op in node.ops):
+            # The middle of a < b < c is used twice, so nesting would double the work at each level.
+            middle = (part for operand in node.comparators[:-1] for part in ast.walk(operand))
+            if any(isinstance(part, ast.Compare) for part in middle):
+                raise ValueError("the middle of a double comparison cannot hold another one.")
+            pairs = itertools.pairwise(convert(node.left, *node.comparators))
+            tests = (_combine(_OPERATORS[type(op)], *next(pairs)) for op in node.ops)
+            return functools.reduce(functools.partial(_combine, "logical_and"), tests)
         case ast.IfExp():
             return _combine("where", *convert(node.test, node.body, node.orelse))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
@@ -176,17 +162,16 @@ def _convert(node: ast.expr, names: Mapping[str, Tree], depth: int) -> Tree:
             if name not in _FUNCTIONS:
                 raise ValueError(f"the function '{name}' is unknown. {suggest(name, _FUNCTIONS)}")
             if len(node.args) != (count := _FUNCTIONS[name][0]):
-                raise ValueError(
-                    f"{name} takes {count} argument{'s' * (count > 1)}, not {len(node.args)}."
-                )
+                expected = counted(count, "argument")
+                raise ValueError(f"{name} takes {expected}, not {len(node.args)}.")
             return _combine(name, *convert(*node.args))
         case ast.Call(func=ast.Attribute()) | ast.Attribute():
             raise ValueError("a name cannot hold a dot. Write exp(x), not np.exp(x).")
         case ast.Tuple():
             raise ValueError("it holds a stray comma. Write decimals with a point.")
     raise ValueError(
-        "it may hold only numbers, names, arithmetic, comparisons and known functions. Write "
-        "products with *."
+        "it may hold only numbers, names, arithmetic, comparisons and known functions. "
+        "Write products with *."
     )
 
 
@@ -205,17 +190,13 @@ def syntax_tree(text: str) -> ast.expr:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(text, mode="eval").body
     except (RecursionError, MemoryError):
-        raise ValueError(f"it is nested more than {MAX_DEPTH} deep, which is the limit.") from None
+        raise ValueError(_TOO_DEEP) from None
     except SyntaxError as error:
         if "nested" in error.msg:
-            raise ValueError(
-                f"it is nested more than {MAX_DEPTH} deep, which is the limit."
-            ) from None
+            raise ValueError(_TOO_DEEP) from None
         if text.count("(") != text.count(")"):
             raise ValueError("its brackets do not match.") from None
-        raise ValueError(
-            "its syntax is not valid. Write every product with *, as in 2*x."
-        ) from None
+    raise ValueError("its syntax is not valid. Write every product with *, as in 2*x.")
 
 
 def _quoted(text: str) -> str:
@@ -228,7 +209,7 @@ def parse(
     variables: tuple[str, ...] = ("x",),
     parameters: Mapping[str, float] | None = None,
 ) -> Expression | float:
-    """A formula as a function of its variables, or as a number if it uses none. Errors quote the label."""
+    """A formula as a function of its variables, or as a number if it uses none."""
     names: dict[str, Tree] = {name: ("variable", index) for index, name in enumerate(variables)}
     try:
         tree = _convert(syntax_tree(text), names | CONSTANTS | dict(parameters or {}), 0)
@@ -246,7 +227,7 @@ def parse(
             return "number", len(numbers) - 1
         return tuple(map(lift, tree)) if isinstance(tree, tuple) else tree
 
-    return Expression(lift(tree), np.array(numbers))  # type: ignore[arg-type]
+    return Expression(lift(tree), np.array(numbers))
 
 
 def parse_function(
@@ -254,7 +235,7 @@ def parse_function(
 ) -> Expression:
     """As `parse`, but a constant is a function too."""
     parsed = parse(label, text, variables, parameters)
-    return Expression(("number", 0), np.array([parsed])) if isinstance(parsed, float) else parsed  # type: ignore[arg-type]
+    return Expression(("number", 0), np.array([parsed])) if isinstance(parsed, float) else parsed
 
 
 def parse_number(label: str, text: str, parameters: Mapping[str, float] | None = None) -> float:

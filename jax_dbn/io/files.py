@@ -39,11 +39,8 @@ def read_bytes(path: Where, limit: int) -> bytes:
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     """Text from bytes. The encoding is read from a mark, or else guessed."""
-    encoding = (
-        encoding
-        or next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-        or _guess(data)
-    )
+    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or marked or _guess(data)
     try:
         text = data.decode(encoding).removeprefix("\ufeff")
     except LookupError:
@@ -64,11 +61,9 @@ def _guess(data: bytes) -> str:
     except UnicodeError:
         from charset_normalizer import from_bytes
 
-        sample = b"\n".join(line for line in data.splitlines() if not line.isascii())[
-            :_SAMPLE_BYTES
-        ]
+        sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
         common = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "mac_roman"]
-        matches = from_bytes(sample, cp_isolation=common)
+        matches = from_bytes(sample[:_SAMPLE_BYTES], cp_isolation=common)
         best = matches.best()
         # A few accented letters fit many code pages equally. The Western one is then the likeliest.
         western = [match for match in matches if "cp1252" in match.could_be_from_charset]

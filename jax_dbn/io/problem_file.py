@@ -17,18 +17,19 @@ from jaxtyping import Array
 
 from ..problems.boundary import Condition, Neumann, Penalty, Robin
 from ..problems.equations import DiffusionReaction
+from ..words import suggest
 from .expressions import Expression, is_reserved, parse, parse_function, parse_number, syntax_tree
 from .files import decode, read_bytes
-from .spelling import suggest
 
 MAX_BYTES, MAX_LAYERS = 1_000_000, 200
 
 _COEFFICIENTS = {"a": 1.0, "r": 0.0, "f": 0.0}
-_KEYS = (
-    *_COEFFICIENTS,
-    *("reaction", "domain", "left", "right", "interfaces", "layers", "parameters", "integrals"),
-    *("segments", "degree", "tol", "title", "x_label", "u_label"),
-)
+SIZE_KEYS = ("segments", "degree", "tol")
+_LABELS = ("title", "x_label", "u_label")
+# Those keys that a flag can set too.
+FLAG_KEYS = (*_COEFFICIENTS, "reaction", "domain", "left", "right", "interfaces", *SIZE_KEYS)
+_KEYS = (*FLAG_KEYS, "layers", "parameters", "integrals", *_LABELS)
+_CONDITION_FORMS = 'a number, "Neumann(g)", "Robin(k, g)" or "Penalty(value, gamma)"'
 _LAYER_KEYS = ("name", "thickness", *_COEFFICIENTS)
 _CONDITIONS: dict[str, tuple[Any, tuple[int, ...]]] = {
     "neumann": (Neumann, (1,)),
@@ -50,8 +51,8 @@ class Statement:
 class _Layered(eqx.Module):
     """A coefficient with a formula of its own in each layer."""
 
-    interfaces: Array
-    formulas: list[Expression | Array]
+    interfaces: np.ndarray
+    formulas: list[Any]
 
     def __call__(self, x: Array) -> Array:
         values = [formula(x) if callable(formula) else formula for formula in self.formulas]
@@ -67,9 +68,8 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     try:
         settings = tomllib.loads(re.sub(r"\r\n?", "\n", text).replace("\xa0", " "))
     except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f'{path} is not valid TOML: {error}. Formulas need quotes, as in f = "sin(x)".'
-        ) from None
+        advice = 'Formulas need quotes, as in f = "sin(x)".'
+        raise ValueError(f"{path} is not valid TOML: {error}. {advice}") from None
     if not settings:
         raise ValueError(f"{path} states no problem: it holds no keys.")
     return settings
@@ -88,10 +88,8 @@ def _table(label: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[
 
 def _list(label: str, items: Any, length: int | None = None) -> list[Any]:
     if not isinstance(items, list) or length not in (None, len(items)):
-        raise ValueError(
-            f"{label} must be a list{f' of {length} numbers' if length else ''}, but it is "
-            f"{items!r}."
-        )
+        kind = f"a list of {length} numbers" if length else "a list"
+        raise ValueError(f"{label} must be {kind}, but it is {items!r}.")
     return items
 
 
@@ -103,6 +101,10 @@ def _text(label: str, value: Any) -> str:
     return str(value)
 
 
+def _number(label: str, value: Any, parameters: Mapping[str, float]) -> float:
+    return parse_number(label, _text(label, value), parameters)
+
+
 def _parameters(table: Any) -> dict[str, float]:
     """Named numbers. Each may use those above it."""
     parameters: dict[str, float] = {}
@@ -112,36 +114,25 @@ def _parameters(table: Any) -> dict[str, float]:
                 f"'{name}' cannot name a parameter: it is reserved, or is not one word."
             )
         # Python's parser normalises names, the micro sign to the Greek letter for one.
-        parameters[unicodedata.normalize("NFKC", name)] = parse_number(
-            name, _text(name, value), parameters
-        )
+        parameters[unicodedata.normalize("NFKC", name)] = _number(name, value, parameters)
     return parameters
 
 
 def _condition(label: str, value: Any, parameters: Mapping[str, float]) -> Condition:
     if isinstance(value, dict):
-        raise ValueError(
-            f'{label} must be a number, "Neumann(g)", "Robin(k, g)" or "Penalty(value, gamma)".'
-        )
+        raise ValueError(f"{label} must be {_CONDITION_FORMS}.")
     text = _text(label, value)
-    if not (match := re.match(r"\s*(neumann|robin|penalty)\b", text, re.IGNORECASE)):
+    if not (named := re.match(r"\s*(neumann|robin|penalty)\b", text, re.IGNORECASE)):
         return parse_number(label, text, parameters)
-    kind, counts = _CONDITIONS[match.group(1).lower()]
+    kind, counts = _CONDITIONS[named[1].lower()]
     try:
         call = syntax_tree(text)
     except ValueError as error:
         raise ValueError(f"Cannot read {label}: {error}") from None
-    if (
-        not isinstance(call, ast.Call)
-        or not isinstance(call.func, ast.Name)
-        or call.keywords
-        or len(call.args) not in counts
-    ):
-        raise ValueError(
-            f"{label} must be a number, Neumann(g), Robin(k, g) or Penalty(value, gamma), but "
-            f"it is {text!r}."
-        )
-    return kind(*(parse_number(label, argument, parameters) for argument in _arguments(text)))
+    match call:
+        case ast.Call(func=ast.Name(), keywords=[]) if len(call.args) in counts:
+            return kind(*(parse_number(label, part, parameters) for part in _arguments(text)))
+    raise ValueError(f"{label} must be {_CONDITION_FORMS}, but it is {text!r}.")
 
 
 def _arguments(call: str) -> list[str]:
@@ -156,48 +147,76 @@ def _arguments(call: str) -> list[str]:
     return arguments
 
 
-def _layers(
-    settings: dict[str, Any], parameters: Mapping[str, float], domain: list[float] | None
-) -> dict[str, Any]:
-    """The coefficients, domain and interfaces of a composite. A layer inherits what it leaves out."""
-    layers = [
-        _table("a layer", layer, _LAYER_KEYS) for layer in _list("layers", settings["layers"])
-    ]
-    if not 0 < len(layers) <= MAX_LAYERS:
-        raise ValueError(
-            f"There must be from 1 to {MAX_LAYERS} layers, but there are {len(layers)}."
-        )
+def _layer_edges(
+    layers: list[dict[str, Any]], parameters: Mapping[str, float], domain: list[float] | None
+) -> list[float]:
     edges = [domain[0] if domain else 0.0]
     for number, layer in enumerate(layers, 1):
         label = f"the thickness of layer {number}"
-        if (
-            "thickness" not in layer
-            or (thickness := parse_number(label, _text(label, layer["thickness"]), parameters)) <= 0
-        ):
+        if (thickness := _number(label, layer.get("thickness", 0), parameters)) <= 0:
             raise ValueError(f"Layer {number} needs a positive thickness.")
         edges.append(edges[-1] + thickness)
     if domain and abs(edges[-1] - domain[1]) > 1e-9 * (edges[-1] - edges[0]):
         raise ValueError(
             f"The layers end at x = {edges[-1]:.10g}, but the domain ends at {domain[1]:.10g}."
         )
-    composite: dict[str, Any] = {
-        "domain": domain or [edges[0], edges[-1]],
-        "interfaces": edges[1:-1],
-    }
+    return edges
+
+
+def _layers(
+    settings: dict[str, Any], parameters: Mapping[str, float], domain: list[float] | None
+) -> dict[str, Any]:
+    """The coefficients, domain and interfaces of a composite. A layer inherits what it omits."""
+    layers = [_table("a layer", one, _LAYER_KEYS) for one in _list("layers", settings["layers"])]
+    if not 0 < (count := len(layers)) <= MAX_LAYERS:
+        raise ValueError(f"There must be from 1 to {MAX_LAYERS} layers, but there are {count}.")
+    low, *interfaces, high = _layer_edges(layers, parameters, domain)
+    composite: dict[str, Any] = {"domain": domain or [low, high], "interfaces": interfaces}
     for name, default in _COEFFICIENTS.items():
-        stating = [name in layer for layer in layers]
-        if name == "a" and any(stating) and not all(stating) and name not in settings:
-            raise ValueError(
-                f"Layer {stating.index(False) + 1} has no a, though other layers have."
-            )
-        if any(stating):
-            texts = [_text(name, layer.get(name, settings.get(name, default))) for layer in layers]
-            formulas = [
-                parse(f"{name} of layer {n}", text, ("x",), parameters)
-                for n, text in enumerate(texts, 1)
-            ]
-            composite[name] = _Layered(np.array(edges[1:-1]), formulas)  # type: ignore[arg-type]
+        lacking = [number for number, layer in enumerate(layers, 1) if name not in layer]
+        if len(lacking) == count:
+            continue
+        if name == "a" and lacking and name not in settings:
+            raise ValueError(f"Layer {lacking[0]} has no a, though other layers have.")
+        texts = [_text(name, layer.get(name, settings.get(name, default))) for layer in layers]
+        formulas = [
+            parse(f"{name} of layer {number}", text, ("x",), parameters)
+            for number, text in enumerate(texts, 1)
+        ]
+        composite[name] = _Layered(np.array(interfaces), formulas)
     return composite
+
+
+def _problem(settings: dict[str, Any], parameters: Mapping[str, float]) -> DiffusionReaction:
+    def numbers(key: str, length: int | None = None) -> list[float]:
+        return [_number(key, item, parameters) for item in _list(key, settings[key], length)]
+
+    stated: dict[str, Any] = {}
+    for key, value in settings.items():
+        if key in _COEFFICIENTS:
+            stated[key] = parse(key, _text(key, value), ("x",), parameters)
+        elif key == "reaction":
+            stated[key] = parse_function(key, _text(key, value), ("x", "u"), parameters)
+        elif key in ("left", "right"):
+            stated[key] = _condition(key, value, parameters)
+        elif key == "domain":
+            stated[key] = numbers(key, 2)
+    if "layers" in settings:
+        stated |= _layers(settings, parameters, stated.get("domain"))
+    if "interfaces" in settings:
+        between = stated.get("interfaces", [])
+        more = [x for x in numbers("interfaces") if not np.isclose(x, between, 1e-12, 0).any()]
+        stated["interfaces"] = between + more
+    return DiffusionReaction(**stated)
+
+
+def _is_used(name: str, value: Any) -> bool:
+    """Whether some formula among the settings mentions the name."""
+    if isinstance(value, dict):
+        value = [item for key, item in value.items() if key not in (*_LABELS, "name")]
+    if isinstance(value, list):
+        return any(_is_used(name, item) for item in value)
+    return isinstance(value, str) and re.search(rf"\b{name}\b", value) is not None
 
 
 def interpret(settings: dict[str, Any]) -> Statement:
@@ -210,58 +229,12 @@ def interpret(settings: dict[str, Any]) -> Statement:
                 raise ValueError(
                     f"The key '{key}' is under [{heading}]. Move it above the first [heading]."
                 )
-
-    def numbers(key: str, length: int | None = None) -> list[float]:
-        return [
-            parse_number(key, _text(key, item), parameters)
-            for item in _list(key, settings.get(key, []), length)
-        ]
-
-    stated: dict[str, Any] = {
-        name: parse(name, _text(name, settings[name]), ("x",), parameters)
-        for name in _COEFFICIENTS
-        if name in settings
-    }
-    stated |= {
-        end: _condition(end, settings[end], parameters)
-        for end in ("left", "right")
-        if end in settings
-    }
-    if "domain" in settings:
-        stated["domain"] = numbers("domain", 2)
-    if "reaction" in settings:
-        stated["reaction"] = parse_function(
-            "reaction", _text("reaction", settings["reaction"]), ("x", "u"), parameters
-        )
-    if "layers" in settings:
-        stated |= _layers(settings, parameters, stated.get("domain"))
-    between = stated.get("interfaces", [])
-    stated["interfaces"] = between + [
-        x for x in numbers("interfaces") if not np.isclose(x, between, 1e-12, 0).any()
-    ]
-
-    options: dict[str, Any] = {}
-    for key in settings.keys() & {"segments", "degree", "tol"}:
-        number = parse_number(key, _text(key, settings[key]), parameters)
-        options[key] = int(number) if key != "tol" and number.is_integer() else number
+    problem = _problem(settings, parameters)
+    options = {key: _number(key, settings[key], parameters) for key in SIZE_KEYS if key in settings}
+    options |= {key: int(n) for key, n in options.items() if key != "tol" and n.is_integer()}
     integrals = {
         name: parse_function(name, _text(name, text), ("x", "u"), parameters)
         for name, text in settings.get("integrals", {}).items()
     }
-    labels: dict[str, str] = {
-        key: str(settings[key]) for key in ("title", "x_label", "u_label") if key in settings
-    }
-    return Statement(DiffusionReaction(**stated), options, integrals, labels)
-
-
-def _is_used(name: str, value: Any) -> bool:
-    """Whether some formula among the settings mentions the name."""
-    if isinstance(value, dict):
-        return any(
-            _is_used(name, item)
-            for key, item in value.items()
-            if key not in ("title", "x_label", "u_label", "name")
-        )
-    if isinstance(value, list):
-        return any(_is_used(name, item) for item in value)
-    return isinstance(value, str) and re.search(rf"\b{name}\b", value) is not None
+    labels = {key: str(settings[key]) for key in _LABELS if key in settings}
+    return Statement(problem, options, integrals, labels)

@@ -24,7 +24,7 @@ from .tridiagonal import (
 
 def _as_nodes(nodes: ArrayLike) -> Array:
     nodes = as_vector("nodes", nodes)
-    if nodes.size < 2 or not is_traced(nodes) and not np.all(np.diff(nodes) > 0):
+    if nodes.size < 2 or (not is_traced(nodes) and not np.all(np.diff(nodes) > 0)):
         raise ValueError(
             "nodes must hold both ends and the breakpoints, distinct and in ascending order."
         )
@@ -60,10 +60,8 @@ def _mass_generators(
         return _from_right(widths * (_from_right(hats[0] + hats[1]) - hats[0]))
 
     shifted = -(products[0] * to_end[None, :-1] + products[1] * to_end[None, 1:])
-    return (jnp.ones_like(widths), against_neurons(shifted)), (
-        to_end[:-1],
-        against_neurons(products[0] + products[1]),
-    )
+    first = jnp.ones_like(widths), against_neurons(shifted)
+    return first, (to_end[:-1], against_neurons(products[0] + products[1]))
 
 
 def stiffness_matrix(nodes: Float[ArrayLike, " n+1"], a: Coefficient = 1.0) -> Float[Array, "n n"]:
@@ -119,9 +117,7 @@ def solve_mass(
         raise ValueError(
             f'factorisation must be "geometric" or "algebraic", but it is {factorisation!r}.'
         )
-    first, second = (
-        semiseparable_inverse(*generators) for generators in _mass_generators(nodes, r)
-    )
+    first, second = (semiseparable_inverse(*pair) for pair in _mass_generators(nodes, r))
     return second @ (first + second).solve(first @ rhs)
 
 
@@ -133,16 +129,12 @@ def solve_stiffness_plus_mass(
     *,
     gamma: float = 0.0,
 ) -> Float[Array, " n"]:
-    """Solve the paper's linear system (A + M + γ d dᵀ) c = rhs, where d holds the neurons at the right end.
+    """Solve the paper's (A + M + γ d dᵀ) c = rhs, where d holds the neurons at the right end.
 
     `rhs` is differenced twice, so segments of width h cost the digits of 1 / h². That is why the
     solvers carry nodal values, and never form this right-hand side.
     """
     nodes = _as_nodes(nodes)
     at_end = nodes[-1] - nodes[:-1]
-    return sherman_morrison(
-        lambda vector: _solve_nodal(nodes, vector, a, r),
-        gamma * at_end,
-        at_end,
-        as_vector("rhs", rhs, at_end.size),
-    )
+    rhs = as_vector("rhs", rhs, at_end.size)
+    return sherman_morrison(lambda v: _solve_nodal(nodes, v, a, r), gamma * at_end, at_end, rhs)

@@ -18,9 +18,7 @@ def check_statement(energy: Energy) -> Status:
     """The domain, the interfaces and the boundary conditions."""
     joints = energy.joints
     ordered = jnp.isfinite(energy.length) & (jnp.diff(joints) > 4 * energy.spacing(joints[1:]))
-    numbers = jnp.array(
-        [[end.value, end.stiffness, end.inflow] for end in (energy.left, energy.right)]
-    )
+    numbers = jnp.array([[end.value, end.stiffness, end.inflow] for end in energy.ends])
     places = jnp.broadcast_to(energy.domain[:, None], numbers.shape)
     return first_failure(
         check(~ordered, Result.invalid_domain, joints[1:]),
@@ -86,12 +84,10 @@ def check_ends(energy: Energy, typical: dict[str, Array]) -> tuple[Status, Array
 
     r = power("r")
     if energy.target is not None:
-        return check(
-            diverges(r + 2 * power("target")), Result.too_singular, energy.domain
-        ), jnp.ones_like(r)
+        unbounded = diverges(r + 2 * power("target"))
+        return check(unbounded, Result.too_singular, energy.domain), jnp.ones_like(r)
 
-    a, f = power("a"), power("f")
-    ends = energy.left, energy.right
+    a, f, ends = power("a"), power("f"), energy.ends
     constrained = jnp.stack([end.held | (end.inflow != 0) for end in ends])
     pinned = jnp.array([end.pinned for end in ends])
     # The flux goes like the integral of f, and its energy like flux² / a. A reaction term may

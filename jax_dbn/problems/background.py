@@ -37,6 +37,10 @@ _END_MARGIN = 1e-3
 _LOOSENING, _LOOSEST = 100.0, 1e-5
 # A cell within this factor of the tolerance is near its longest, unless a jump ends it.
 _NEAR_TOLERANCE = 1e3
+# The next cell is first tried this much longer: after one near its longest, and after any other.
+_SLOW_GROWTH, _FAST_GROWTH = 1.5, 3.0
+# A cell that spans so few floating-point numbers counts as resolved.
+_SHORTEST = 32
 # Undeclared jumps in a that get a breakpoint of their own, and the least relative size of one.
 _MAX_JUMPS, _LEAST_JUMP = 8, 1e-2
 
@@ -60,7 +64,7 @@ class Background:
     status: Status
 
     def anchors(self, energy: Energy, segments: ArrayLike) -> Array:
-        """The points that must be nodes: ends, interfaces, and jumps while segments are to spare."""
+        """What must be nodes: the ends, the interfaces, and jumps while segments are to spare."""
         if self.jumps.size == 0:
             return energy.joints
         spare = segments - 1 - energy.interfaces.size
@@ -73,15 +77,15 @@ def _varying_data(energy: Energy, x: Array) -> dict[str, Array]:
     fields = {"a": energy.a, "r": energy.r, "f": energy.f, "target": energy.target}
     data = {name: sample(field, x) for name, field in fields.items() if callable(field)}
     if "a" in data:
-        # The solution follows 1/a, which can peak where a is smooth. The factor lets a vanish at an end.
+        # The solution follows 1/a, which can peak where a is smooth. The factor lets a vanish at
+        # an end.
         t = (x - energy.domain[0]) / energy.length
         data["1/a"] = (t * (1 - t)) ** 2 / data["a"]
     if energy.reaction is not None and depends_on_x(energy.reaction):
         guess = jnp.max(energy.first_guess())
-        for name, level in (
-            ("reaction", guess),
-            ("raised reaction", guess + 0.618 * (1 + jnp.abs(guess))),
-        ):
+        # A second level, as the reaction may vanish at the first.
+        raised = guess + 0.618 * (1 + jnp.abs(guess))
+        for name, level in (("reaction", guess), ("raised reaction", raised)):
             rate = sample(energy.reaction, x, jnp.full_like(x, level))
             data[name] = jnp.where(jnp.isfinite(rate), rate, 0)
     return data
@@ -94,9 +98,8 @@ def _sample_points(energy: Energy, left: Array, right: Array) -> Float[Array, "p
     margin = jnp.maximum(nudge, _END_MARGIN * width)
     low = left + jnp.where(left == energy.domain[0], margin, nudge)
     high = right - jnp.where(right == energy.domain[1], margin, nudge)
-    return energy.inside(
-        low[None] + jnp.asarray(lobatto(_POINTS), left.dtype)[:, None] * (high - low)[None]
-    )
+    t = jnp.asarray(lobatto(_POINTS), left.dtype)[:, None]
+    return energy.inside(low[None] + t * (high - low)[None])
 
 
 def _roughness(
@@ -104,9 +107,7 @@ def _roughness(
 ) -> Array:
     """How far the data are from polynomials on each cell, relative to their size."""
     values = jnp.stack(list(data.values()))
-    floors = jnp.stack(
-        [jnp.zeros_like(size) if name == "a" else size for name, size in typical.items()]
-    )
+    floors = jnp.stack([jnp.zeros_like(v) if name == "a" else v for name, v in typical.items()])
     tail = jnp.sum(jnp.abs(jnp.asarray(_TOP_COEFFICIENTS, left.dtype)[None] @ values), axis=1)
     highest, lowest = jnp.max(values, axis=1), jnp.min(values, axis=1)
     size = jnp.maximum(jnp.maximum(highest, -lowest), floors[:, None])
@@ -129,9 +130,8 @@ class _Screen:
 def _screen(energy: Energy) -> tuple[_Screen, Status]:
     regions, cells = energy.interfaces.size, min(energy.resolution, _MOST_SCREENED)
     # An interface can stretch the cells beside it by half, so there are that many more.
-    fine = mesh.uniform(
-        energy.joints, int(_FINE_CELLS_EACH * cells) + 8 * regions + (cells if regions else 0)
-    )
+    more = 8 * regions + cells if regions else 0
+    fine = mesh.uniform(energy.joints, int(_FINE_CELLS_EACH * cells) + more)
     coarse = mesh.uniform(energy.joints, cells + regions)
     left, right = jnp.concatenate([fine[:-1], coarse[:-1]]), jnp.concatenate([fine[1:], coarse[1:]])
     x = _sample_points(energy, left, right)
@@ -165,12 +165,11 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
 
     def begin(tolerance: Array) -> _March:
         edges = jnp.full(capacity + 1, high).at[0].set(low)
-        return _March(
-            edges, jnp.zeros((), int), low, low, infinity, infinity, energy.length, tolerance
-        )
+        count = jnp.zeros((), int)
+        return _March(edges, count, low, low, infinity, infinity, energy.length, tolerance)
 
     def reach(left: Array, tolerance: Array) -> Array:
-        """A cell stops at an interface, and is no longer than a rough screen cell that it meets."""
+        """A cell stops at an interface, and is no longer than a rough screen cell it meets."""
         rough = (screen.roughness > tolerance) & (screen.right > left)
         limits = jnp.maximum(screen.left, left + (screen.right - screen.left))
         joints = energy.joints
@@ -184,10 +183,9 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
         grown = jnp.where(left + 1.1 * state.width < limit, left + state.width, limit)
         right = jnp.where(state.bad < infinity, (state.good + state.bad) / 2, grown)
         data = _varying_data(energy, _sample_points(energy, left[None], right[None]))
-        roughness = (
-            _roughness(energy, data, screen.typical, left[None], right[None])[0] / state.tolerance
-        )
-        resolved = ~(roughness > 1) | (right - left <= 32 * energy.spacing(left))
+        roughness = _roughness(energy, data, screen.typical, left[None], right[None])[0]
+        roughness /= state.tolerance
+        resolved = ~(roughness > 1) | (right - left <= _SHORTEST * energy.spacing(left))
 
         good, bad = jnp.where(resolved, right, state.good), jnp.where(resolved, state.bad, right)
         bad_roughness = jnp.where(resolved, state.bad_roughness, roughness)
@@ -196,20 +194,17 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
         at_jump = bad - good <= 2 * precision(left) * (jnp.abs(good) + (good - left))
         found = (good > left) & ((good >= limit) | long_enough | bracketed | at_jump)
 
-        count = state.count + found.astype(int)
-        advanced = _March(
+        width = (right - left) * jnp.where(long_enough, _SLOW_GROWTH, _FAST_GROWTH)
+        return _March(
             edges=state.edges.at[state.count + 1].set(jnp.where(found, good, high)),
-            count=count,
+            count=state.count + found.astype(int),
             left=jnp.where(found, good, left),
             good=good,
             bad=jnp.where(found, infinity, bad),
             bad_roughness=jnp.where(found, infinity, bad_roughness),
-            width=jnp.maximum(
-                (right - left) * jnp.where(long_enough, 1.5, 3.0), 32 * energy.spacing(good)
-            ),
+            width=jnp.maximum(width, _SHORTEST * energy.spacing(good)),
             tolerance=state.tolerance,
         )
-        return advanced
 
     def march(tolerance: Array) -> _March:
         return while_loop(lambda s: (s.left < high) & (s.count < capacity), probe, begin(tolerance))
@@ -236,22 +231,20 @@ def _find_jumps(energy: Energy, edges: Array) -> Array:
 
 
 def _convex(energy: Energy, least_r: Any) -> Array:
-    springs = jnp.minimum(energy.left.stiffness, energy.right.stiffness)
-    return (least_r >= 0) & (springs >= 0) & (energy.reaction is None)
+    return (least_r >= 0) & jnp.all(energy.stiffnesses >= 0) & (energy.reaction is None)
 
 
-def resolve(energy: Energy, tolerance: ArrayLike | None = None) -> Background:
+def resolve(energy: Energy, tolerance: ArrayLike = 0.0) -> Background:
     """Build the background mesh, and check on the way that the problem is admissible."""
     # Rounding in the data themselves sets the floor: about 1e-10 in float64, and 3e-5 in float32.
     finest = precision(energy.domain) ** 0.64
-    tolerance = jnp.asarray(finest if tolerance is None else tolerance, energy.domain.dtype)
+    tolerance = jnp.maximum(jnp.asarray(tolerance, energy.domain.dtype), finest)
     stated = admissibility.check_statement(energy)
     point = energy.harmless_point[None]
     if not _varying_data(energy, point):
         status = first_failure(stated, admissibility.check_values(energy, point, {}))
-        return Background(
-            None, point[:0], jnp.ones_like(energy.domain), _convex(energy, energy.r), status
-        )
+        regular = jnp.ones_like(energy.domain)
+        return Background(None, point[:0], regular, _convex(energy, energy.r), status)
 
     screen, sampled = _screen(energy)
     # Bad data would never be resolved, so they are passed at once.
@@ -267,6 +260,5 @@ def resolve(energy: Energy, tolerance: ArrayLike | None = None) -> Background:
         admissibility.check_poles(energy, edges, data, screen.typical),
         check(march.left < energy.domain[1], Result.data_unresolved, march.left),
     )
-    return Background(
-        edges, _find_jumps(energy, edges), powers, _convex(energy, screen.least_r), status
-    )
+    jumps = _find_jumps(energy, edges)
+    return Background(edges, jumps, powers, _convex(energy, screen.least_r), status)

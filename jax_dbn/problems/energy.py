@@ -19,6 +19,8 @@ _STEPS = np.linspace(-3, 3, 49)
 _POTENTIAL_POINTS = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 _POTENTIAL_WEIGHTS = np.cosh(_STEPS) / np.cosh(np.pi / 2 * np.sinh(_STEPS)) ** 2
 _POTENTIAL_WEIGHTS /= _POTENTIAL_WEIGHTS.sum()
+# A segment is not cut into parts that span fewer floating-point numbers than this.
+_NARROWEST = 16
 
 
 @record
@@ -54,6 +56,15 @@ class Energy:
         return jnp.concatenate([self.domain[:1], self.interfaces, self.domain[1:]])
 
     @property
+    def ends(self) -> tuple[End, End]:
+        return self.left, self.right
+
+    @property
+    def stiffnesses(self) -> Float[Array, "2"]:
+        """Those of the left and the right end."""
+        return jnp.stack([self.left.stiffness, self.right.stiffness])
+
+    @property
     def harmless_point(self) -> Array:
         """Where to sample when the value will not be used: no singularity is likely to be there."""
         return self.domain[0] + 0.381966 * self.length
@@ -62,6 +73,10 @@ class Energy:
         """About the gap between floating-point numbers at x. Near 0 it is kept from vanishing."""
         return precision(x) * (jnp.abs(x) + precision(x) * self.length)
 
+    def room(self, nodes: Array) -> Float[Array, " n"]:
+        """Into how many parts rounding lets each segment be cut."""
+        return jnp.diff(nodes) / (_NARROWEST * self.spacing(nodes[1:]))
+
     def inside(self, x: Array) -> Array:
         """Move points off the ends, where the data may be infinite."""
         low, high = self.domain + jnp.array([1.0, -1.0]) * self.spacing(self.domain)
@@ -69,13 +84,8 @@ class Energy:
 
     def first_guess(self) -> Float[Array, "2"]:
         """End values of the straight line from which a non-linear reaction is solved."""
-        left, right = self.left, self.right
-        return jnp.stack(
-            [
-                jnp.where(left.held, left.level, right.level),
-                jnp.where(right.held, right.level, left.level),
-            ]
-        )
+        pairs = self.ends, self.ends[::-1]
+        return jnp.stack([jnp.where(end.held, end.level, other.level) for end, other in pairs])
 
     def react(self, x: Array, u: Array) -> tuple[Array, Array]:
         """The reaction, and its derivative in u."""
@@ -85,10 +95,11 @@ class Energy:
 
     def potential(self, x: Array, u: Array) -> Array:
         """The integral of the reaction from 0 to u. If it is not finite at 0, from 1 instead."""
-        assert self.reaction is not None
-        origin = jnp.where(jnp.isfinite(sample(self.reaction, x, jnp.zeros_like(u))), 0.0, 1.0)
+        reaction = self.reaction
+        assert reaction is not None
+        origin = jnp.where(jnp.isfinite(sample(reaction, x, jnp.zeros_like(u))), 0.0, 1.0)
         points = jnp.asarray(_POTENTIAL_POINTS, u.dtype).reshape((-1,) + (1,) * u.ndim)
         weights = jnp.asarray(_POTENTIAL_WEIGHTS, u.dtype).reshape(points.shape)
         levels = origin[None] + points * (u - origin)[None]
-        rates = jax.vmap(lambda level: sample(self.reaction, x, level))(levels)  # type: ignore[arg-type]
+        rates = jax.vmap(lambda level: sample(reaction, x, level))(levels)
         return (u - origin) * jnp.sum(weights * rates, axis=0)

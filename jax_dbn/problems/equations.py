@@ -66,14 +66,14 @@ class DiffusionReaction(eqx.Module):
     Args:
         a: Positive inside the interval. It may vanish at an end with no flux.
         r: May be negative while the energy has a minimum.
-        f: May be singular at an end. Each of a, r and f is a number or a JAX function of one scalar.
+        f: May be singular at an end. Each of a, r and f is a number or a JAX function of one x.
         domain: The interval.
         left: A number for an exact value, or `Neumann`, `Robin` or `Penalty`.
         right: The same for the right end.
         interfaces: Points where the data jump or have a kink. A breakpoint stays on each.
         reaction: A JAX function of x and u.
-        resolution: The most cells on which the data are integrated. `solve` raises it when needed,
-            except under `jit` or `vmap`. Features as narrow as 0.0128 / resolution of the
+        resolution: The most cells on which the data are integrated. `solve` raises it when
+            needed, except under `jit` or `vmap`. Features as narrow as 0.0128 / resolution of the
             interval are found. For data known to be smooth, 16 is quicker.
     """
 

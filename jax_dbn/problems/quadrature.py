@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..basis import gauss, shapes
+from ..basis import gauss, gauss_columns, shapes
+from ..floats import divisor
 from ..network import Spline, locate
 from ..trees import record
 from .energy import Energy
@@ -40,8 +41,7 @@ class Quadrature:
     @property
     def widths(self) -> Array:
         """The segments' widths, with 1 for an empty one, so that they can be divided by."""
-        widths = jnp.diff(self.nodes)
-        return jnp.where(widths > 0, widths, 1)
+        return divisor(jnp.diff(self.nodes))
 
     def shapes(self, degree: int, order: int = 0, only: np.ndarray | None = None) -> Any:
         """The shapes, or their derivatives in the local coordinate, at the points."""
@@ -77,9 +77,8 @@ class Quadrature:
         weighted = self.weights * integrand
         if isinstance(tests, np.ndarray):
             return jnp.tensordot(tests[..., 0], weighted, 1, precision="highest")
-        return self.collect(
-            jnp.sum(tests * jnp.expand_dims(weighted, range(tests.ndim - 2)), axis=-2)
-        )
+        weighted = jnp.expand_dims(weighted, range(tests.ndim - 2))
+        return self.collect(jnp.sum(tests * weighted, axis=-2))
 
     def evaluate(self, spline: Spline) -> tuple[Array, Array]:
         """The values and slopes, at the points, of a spline on these nodes."""
@@ -99,9 +98,8 @@ def _midpoint_rule(energy: Energy, nodes: Array, samples: int) -> Quadrature:
     x = energy.domain[0] + energy.length * (jnp.arange(samples, dtype=nodes.dtype) + 0.5) / samples
     owner = locate(nodes, x)
     local = (x - nodes[owner]) / (nodes[owner + 1] - nodes[owner])
-    return Quadrature(
-        nodes, x[None], jnp.full_like(x, energy.length / samples)[None], local[None], owner
-    )
+    weights = jnp.full_like(x, energy.length / samples)
+    return Quadrature(nodes, x[None], weights[None], local[None], owner)
 
 
 def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Quadrature:
@@ -111,12 +109,10 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
     """
     if energy.samples is not None:
         return _midpoint_rule(energy, nodes, energy.samples)
-    constant = not any(
-        map(callable, (energy.a, energy.r, energy.f, energy.target, energy.reaction))
-    )
+    varying = any(map(callable, (energy.a, energy.r, energy.f, energy.target, energy.reaction)))
     # Constant data need the points only to test the next two modes.
-    order = degree + 3 if constant else degree + 1 + _EXTRA_POINTS
-    t, weights = (jnp.asarray(v, nodes.dtype)[:, None] for v in gauss(order))
+    order = degree + 1 + _EXTRA_POINTS if varying else degree + 3
+    t, weights = gauss_columns(order, nodes.dtype)
     left, right, owner, local = nodes[:-1], nodes[1:], None, None
     if edges is not None:
         # A piece starts at each node and at each edge, and ends at whichever comes next. Merging
@@ -129,9 +125,8 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
         left, right = jnp.concatenate([left, cuts]), nodes[1:][owner]
         right = jnp.where(next_edge < right, next_edge, right)
         # Not by way of x, whose rounding would show in a short segment far from 0.
-        widths = jnp.diff(nodes)[owner]
         offsets = (left - nodes[owner])[None] + t * (right - left)[None]
-        local = offsets / jnp.where(widths > 0, widths, 1)[None]
+        local = offsets / divisor(jnp.diff(nodes))[owner][None]
     x = left[None] + t * (right - left)[None]
     # An empty piece at an end or an interface must not sample there.
     x = jnp.where((right > left)[None], energy.inside(x), energy.harmless_point)

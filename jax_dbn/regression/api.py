@@ -11,12 +11,14 @@ import numpy as np
 from ..arguments import as_count
 from ..network import as_network
 from ..progress import progress
+from ..words import counted
 from .cells import tempered
-from .constraints import SLACK, Demands
-from .data import Data, as_data
+from .constraints import SEARCH_SLACK, SLACK, Demands
+from .data import Data, Vector, as_data
 from .dates import Calendar
+from .demands import read_demands
 from .exact import best_spline, normal_equations, settle
-from .placement import MAX_SEGMENTS, Placer
+from .placement import MAX_SEARCHED_SEGMENTS, Placer
 from .result import Fit
 from .statistics import uncertainty
 
@@ -64,14 +66,8 @@ class _Fitter:
         ssr = xp.dot(data.weights, (data.y - spline(data.x)) ** 2)
         if xp is not np:
             # Nothing can be raised here, so what known data would be refused for gives NaN.
-            distinct = 1 + xp.sum(data.x[1:] > data.x[:-1])
-            met &= (
-                xp.isfinite(ssr) & xp.all(data.weights >= 0) & (distinct >= self._needed(segments))
-            )
-            met &= xp.all(xp.diff(nodes) > xp.maximum(constraints.min_length * (1 - 1e-4), 0))
-            spline, ssr = jax.tree.map(
-                lambda leaf: leaf * xp.where(met, 1, xp.nan).astype(leaf.dtype), (spline, ssr)
-            )
+            factor = xp.where(met & xp.isfinite(ssr) & self._is_sound(nodes), 1, xp.nan)
+            spline, ssr = jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), (spline, ssr))
         elif not np.isfinite(ssr):
             raise ValueError(
                 "The sum of squares overflows. Choose units that bring y and the weights "
@@ -79,21 +75,24 @@ class _Fitter:
             )
         elif not met:
             raise Contradiction(
-                f"The constraints contradict each other: no fit with {segments} "
-                f"segment{'s' * (segments > 1)} "
-                "was found that passes through those points with those slopes."
+                f"The constraints contradict each other: no fit with "
+                f"{counted(segments, 'segment')} was found that passes through those points with "
+                "those slopes."
             )
         errors = uncertainty(system, data.weights.sum())
-        slopes, candidates = (
-            xp.asarray(constraints.slopes, nodes.dtype),
-            xp.zeros((0, 2), nodes.dtype),
-        )
+        slopes = xp.asarray(constraints.slopes, nodes.dtype)
+        candidates = xp.zeros((0, 2), nodes.dtype)
         return Fit(as_network(spline), ssr, data, errors, slopes, candidates, self.calendar)
 
+    def _is_sound(self, nodes: Vector) -> Vector:
+        """Whether traced data pass the checks that known data get beforehand."""
+        data, xp = self.data, self.data.xp
+        enough = 1 + xp.sum(data.x[1:] > data.x[:-1]) >= self._needed(nodes.size - 1)
+        roomy = xp.diff(nodes) > self.demands.min_length * (1 - SEARCH_SLACK)
+        return enough & xp.all(data.weights >= 0) & xp.all(roomy)
+
     def _needed(self, segments: int) -> int:
-        return max(
-            segments * self.degree + 1 - len(self.demands.pins) - len(self.demands.slopes), 2
-        )
+        return max(segments * self.degree + 1 - self.demands.equations, 2)
 
     def _check_size(self, segments: int) -> None:
         if self.distinct == 1:
@@ -103,12 +102,21 @@ class _Fitter:
                 f"There are too few distinct x: {segments} segments need at least {needed}, "
                 f"but there are {self.distinct}."
             )
-        most = (
-            MAX_COEFFICIENTS // (self.degree + 1)
-            if self.demands.fixes_breakpoints
-            else MAX_SEGMENTS
-        )
+        searches = not self.demands.fixes_breakpoints
+        most = MAX_SEARCHED_SEGMENTS if searches else MAX_COEFFICIENTS // (self.degree + 1)
         as_count("segments", segments, 1, most)
+
+    def _counts(self, max_segments: int) -> range:
+        """The counts among which BIC chooses."""
+        x, demands = self.data.x, self.demands
+        # With more parameters than half the rows, BIC would choose to interpolate.
+        honest = (x.size + 1) // (2 * (self.degree + 1))
+        most = min(max_segments, honest, (self.distinct - 1) // self.degree)
+        if demands.min_length:
+            most = min(most, int((x[-1] - x[0]) / demands.min_length * (1 + SLACK)))
+        # Each pin beyond two may need a breakpoint of its own.
+        fewest = demands.fewest_segments
+        return range(fewest, max(most, fewest + max(demands.equations - 2, 0)) + 1)
 
     def choose(self, max_segments: int) -> Fit:
         """The fit of least BIC."""
@@ -116,22 +124,8 @@ class _Fitter:
             raise TypeError(
                 "Under jit, vmap or grad the count cannot be chosen from the data. Pass segments."
             )
-        # With more parameters than half the rows, BIC would choose to interpolate.
-        most = min(
-            max_segments,
-            (self.data.x.size + 1) // (2 * (self.degree + 1)),
-            (self.distinct - 1) // self.degree,
-        )
-        if self.demands.min_length:
-            most = min(
-                most,
-                int((self.data.x[-1] - self.data.x[0]) / self.demands.min_length * (1 + SLACK)),
-            )
-        fewest = self.demands.fewest_segments
-        # Each pin beyond two may need a breakpoint of its own.
-        most = max(most, fewest + max(len(self.demands.pins) + len(self.demands.slopes) - 2, 0))
         best, scores, refusal = None, {}, None
-        for count in progress(range(fewest, most + 1), "Choosing the count"):
+        for count in progress(self._counts(max_segments), "Choosing the count"):
             try:
                 candidate = self.fit(count)
             except ValueError as error:
@@ -164,7 +158,7 @@ def fit(
     max_segments: int = 16,
     drop_missing: bool = False,
 ) -> Fit:
-    """Fit a continuous piecewise polynomial by least squares, with a global search for its breakpoints.
+    """Fit a continuous piecewise polynomial by least squares, searching globally for breakpoints.
 
     Args:
         x: Numbers or dates, in any order: a list, an array, or a pandas or Polars column.
@@ -188,7 +182,7 @@ def fit(
     degree = as_count("degree", degree, 1, MAX_DEGREE)
     count = None if segments is None else as_count("segments", segments, 1)
     data, calendar = as_data(x, y, weights, drop_missing)
-    demands = Demands.read(calendar, degree, breakpoints, through, slopes, bounds, min_length)
+    demands = read_demands(calendar, degree, breakpoints, through, slopes, bounds, min_length)
     if demands.bounds is not None:
         if count not in (None, len(demands.bounds) + 1):
             given = "bounds" if breakpoints is None else "breakpoints"
@@ -198,8 +192,6 @@ def fit(
             )
         count = len(demands.bounds) + 1
     fitter = _Fitter(data, calendar, demands, degree)
-    return (
-        fitter.choose(as_count("max_segments", max_segments, 1, MAX_SEGMENTS))
-        if count is None
-        else fitter.fit(count)
-    )
+    if count is not None:
+        return fitter.fit(count)
+    return fitter.choose(as_count("max_segments", max_segments, 1, MAX_SEARCHED_SEGMENTS))

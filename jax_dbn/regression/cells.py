@@ -7,11 +7,13 @@ and later where the breakpoints have settled.
 
 import numpy as np
 
+from ..floats import divisor, precision
 from ..trees import record, without_derivatives
 from .data import Data, Vector, sum_by
 
 # Candidate edges for the cells, of each kind, for each cell.
 _OVERSAMPLING = 16
+# So many rows may get special care, for their weights or for their residuals.
 _OUTLIERS = 8
 
 
@@ -73,24 +75,23 @@ def frame_of(data: Data) -> Frame:
     deviations = deviations - rise * places
     # Scaled before it is squared, which could overflow.
     largest = xp.maximum(deviations.max(), -deviations.min())
-    spread = largest * xp.sqrt(
-        xp.dot(shares, (deviations / xp.where(largest > 0, largest, 1)) ** 2)
-    )
-    return Frame(
-        data.x[0], span, mean - rise * centre, rise, xp.where(spread > 0, spread, 1), weight
-    )
+    spread = largest * xp.sqrt(xp.dot(shares, (deviations / divisor(largest)) ** 2))
+    return Frame(data.x[0], span, mean - rise * centre, rise, divisor(spread), weight)
+
+
+def stiffness(array: Vector) -> float:
+    """A weight that all but pins a row, and leaves the search most digits of the array's type."""
+    return precision(array) ** -0.35
 
 
 def tempered(data: Data) -> Data:
-    """Cap the few weights that dwarf all others: they would pin their rows and cost the search its digits."""
+    """Cap the few weights that dwarf all others: they would cost the search its digits."""
     xp, weights = data.xp, data.weights
-    ratio, few = float(np.finfo(weights.dtype).eps) ** -0.35, min(_OUTLIERS, weights.size // 4)
-    if few == 0 or xp is np and weights.max() < ratio * weights.min():
+    ratio, few = stiffness(weights), min(_OUTLIERS, weights.size // 4)
+    if few == 0 or (xp is np and weights.max() < ratio * weights.min()):
         return data
-    cap = without_derivatives(
-        ratio
-        * xp.partition(without_derivatives(weights), weights.size - few)[: weights.size - few].sum()
-    )
+    others = weights.size - few
+    cap = ratio * xp.partition(without_derivatives(weights), others)[:others].sum()
     return Data(data.x, data.y, xp.where((weights > cap) & (cap > 0), cap, weights))
 
 
@@ -122,7 +123,7 @@ class Landmarks:
 def landmarks(rows: Rows, size: int) -> Landmarks:
     xp = rows.x.__array_namespace__()
     levels = xp.linspace(0, 1, _OVERSAMPLING * size, dtype=rows.x.dtype)
-    means = rows.loads / xp.where(rows.weights > 0, rows.weights, 1)
+    means = rows.loads / divisor(rows.weights)
     jumps = xp.cumsum(xp.minimum(rows.weights[1:], rows.weights[:-1]) * xp.diff(means) ** 2)
     even = (levels * (rows.count - 1).astype(levels.dtype)).astype(int)
     by_place = xp.searchsorted(rows.x, levels).astype(int)
@@ -164,12 +165,8 @@ def gather(
     starts, index = _cell_starts(rows, marks, size, around), xp.arange(size)
     bounds = xp.minimum(xp.append(starts, rows.x.size), rows.x.size)
     centres = (rows.x[xp.minimum(starts, last)] + rows.x[xp.clip(bounds[1:] - 1, 0, last)]) / 2
-    lengths = xp.diff(bounds)
-    cell = (
-        np.repeat(index, lengths)
-        if xp is np
-        else xp.repeat(index, lengths, total_repeat_length=rows.x.size)
-    )
+    known_size = {} if xp is np else {"total_repeat_length": rows.x.size}
+    cell = xp.repeat(index, xp.diff(bounds), **known_size)
     offsets = rows.x - centres[cell]
 
     def moments(terms: Vector, count: int) -> Vector:
@@ -179,9 +176,5 @@ def gather(
             sums.append(sum_by(cell, terms, size))
         return xp.stack(sums)
 
-    return Cells(
-        centres,
-        moments(rows.weights, 2 * degree + 1),
-        moments(rows.loads, degree + 1),
-        xp.minimum(rows.count, size),
-    )
+    powers, loads = moments(rows.weights, 2 * degree + 1), moments(rows.loads, degree + 1)
+    return Cells(centres, powers, loads, xp.minimum(rows.count, size))

@@ -13,13 +13,13 @@ from ..control import scan
 from ..floats import precision
 from ..network import locate
 from ..trees import record
-from .cells import Cells
+from .cells import Cells, stiffness
 from .constraints import SLACK
 
 
 @record
 class Rules:
-    """`Constraints` in the data's `Frame`, padded to a fixed number of segments, of which `count` are used."""
+    """`Constraints` in the data's `Frame`: for `count` segments, padded to a fixed number."""
 
     count: Array
     low: Float[Array, " capacity+1"]
@@ -30,7 +30,10 @@ class Rules:
 
 
 class Form(NamedTuple):
-    """near v² + 2 cross v w + far w² - 2 near_load v - 2 far_load w + constant, for end values v and w."""
+    """A segment's cost, in its end values v and w.
+
+    It is near v² + 2 cross v w + far w² - 2 near_load v - 2 far_load w + constant.
+    """
 
     near: Array
     cross: Array
@@ -44,7 +47,7 @@ class Form(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """curvature v² - 2 load v + constant: the least cost on one side of a node, given its value v."""
+    """The least cost on one side of a node with the value v: curvature v² - 2 load v + constant."""
 
     curvature: Array
     load: Array
@@ -88,9 +91,7 @@ def _monomials(degree: int) -> np.ndarray:
 
 
 def _combination(coefficients: np.ndarray, moments: list[Array]) -> Array:
-    first, *rest = (
-        float(c) * moment for c, moment in zip(coefficients, moments, strict=False) if c
-    )
+    first, *rest = (float(c) * m for c, m in zip(coefficients, moments, strict=False) if c)
     return sum(rest, first)
 
 
@@ -105,14 +106,9 @@ def _moments_table(cells: Cells) -> Float[Array, "cells+1 moments cells"]:
         return total, total
 
     start = jnp.zeros((len(cells.powers) + len(cells.loads), index.size), cells.centres.dtype)
-    rows = (
-        jnp.arange(index.size + 1),
-        *(
-            jnp.concatenate([row[:1], row])
-            for row in (cells.centres, cells.powers.T, cells.loads.T)
-        ),
-    )
-    return scan(add, start, rows)
+    # The first row of the table is empty, so any cell will do for it.
+    rows = (jnp.concatenate([v[:1], v]) for v in (cells.centres, cells.powers.T, cells.loads.T))
+    return scan(add, start, (jnp.arange(index.size + 1), *rows))
 
 
 @record
@@ -135,71 +131,62 @@ class Costs:
         edges = jnp.pad(self.cells.centres, 1)
         return jnp.where(x > 0, locate(edges, x), 0)
 
-    def form(self, start: Array, end: Array, first: Array, stop: Array) -> Form:
-        """The segment from `start` to `end`, which holds the cells from `first` up to `stop`."""
-        degree, eps = len(self.cells.loads) - 1, precision(start)
+    def _moments(
+        self, start: Array, end: Array, first: Array, stop: Array
+    ) -> tuple[list[Array], list[Array], Array]:
+        """A segment's sums of w t^k and w y t^k in its own coordinate, and its pins' of w y².
+
+        A pin is a heavy row here. The final fit meets it exactly.
+        """
         first = jnp.minimum(first, self.cells.centres.size - 1)
         # Gathers by one flat index fuse with the arithmetic below. Others are several times slower.
         _, kinds, size = self.table.shape
-        entry = stop * (kinds * size) + first
+        entry, split = stop * (kinds * size) + first, len(self.cells.powers)
         moments = [pick(self.table.ravel(), entry + k * size) for k in range(kinds)]
-        by, scale = (
-            pick(self.cells.centres, first) - start,
-            1 / jnp.where(end > start, end - start, 1),
-        )
-        powers, loads = (
-            [m * scale**k for k, m in enumerate(_shifted(sums, by))]
-            for sums in (moments[: 2 * degree + 1], moments[2 * degree + 1 :])
-        )
-        constant = jnp.zeros_like(scale)
+        by = pick(self.cells.centres, first) - start
+        scale = 1 / jnp.where(end > start, end - start, 1)
+        powers = [m * scale**k for k, m in enumerate(_shifted(moments[:split], by))]
+        loads = [m * scale**k for k, m in enumerate(_shifted(moments[split:], by))]
+        squares = jnp.zeros_like(scale)
         for x, y in self.rules.pins:
-            weight = jnp.where(
-                ((x > start) | (start == 0)) & ((x <= end) | (end == 1)), _stiffness(eps), 0
-            ).astype(x.dtype)
-            t = (x - start) * scale
+            holds = ((x > start) | (start == 0)) & ((x <= end) | (end == 1))
+            weight, t = holds.astype(x.dtype) * stiffness(x), (x - start) * scale
             powers = [m + weight * t**k for k, m in enumerate(powers)]
             loads = [m + weight * y * t**k for k, m in enumerate(loads)]
-            constant += weight * y * y
+            squares += weight * y * y
+        return powers, loads, squares
 
+    def form(self, start: Array, end: Array, first: Array, stop: Array) -> Form:
+        """The segment from `start` to `end`, which holds the cells from `first` up to `stop`."""
+        powers, loads, constant = self._moments(start, end, first, stop)
+        degree, eps = len(loads) - 1, precision(start)
         table = _monomials(degree)
-        gram = [
-            [_combination(np.convolve(row, column), powers) for column in table] for row in table
-        ]
-        load = [_combination(row, loads) for row in table]
+        gram = [[_combination(np.convolve(p, q), powers) for q in table] for p in table]
+        load = [_combination(p, loads) for p in table]
         # A trace of diffusion carries the values across a segment with too few rows.
         trace = eps**0.85 * (powers[0] + 1e-2)
         for k in range(degree, 1, -1):
-            inverse = 1 / (gram[k][k] + 1e3 * trace)
+            inverse, kept = 1 / (gram[k][k] + 1e3 * trace), range(k)
             constant -= load[k] * load[k] * inverse
-            load = [load[i] - gram[i][k] * inverse * load[k] for i in range(k)]
-            gram = [
-                [gram[i][j] - gram[i][k] * inverse * gram[k][j] for j in range(k)] for i in range(k)
-            ]
-        long_enough = end - start > jnp.maximum(
-            self.rules.min_length - max(SLACK, 4 * eps), 4 * eps * end
-        )
-        constant = jnp.where(long_enough, constant, jnp.inf)
-        return Form(
-            gram[0][0] + trace, gram[0][1] - trace, gram[1][1] + trace, load[0], load[1], constant
-        )
+            load = [load[i] - gram[i][k] * inverse * load[k] for i in kept]
+            gram = [[gram[i][j] - gram[i][k] * inverse * gram[k][j] for j in kept] for i in kept]
+        shortest = jnp.maximum(self.rules.min_length - max(SLACK, 4 * eps), 4 * eps * end)
+        constant = jnp.where(end - start > shortest, constant, jnp.inf)
+        near, cross, far = gram[0][0] + trace, gram[0][1] - trace, gram[1][1] + trace
+        return Form(near, cross, far, load[0], load[1], constant)
 
     def with_slope(self, form: Form, segment: Array, width: Array) -> Form:
         """The form under the segment's fixed slope, if it has one."""
         if self.rules.slopes is None:
             return form
         slope = self.rules.slopes[segment]
-        stiffness = jnp.where(jnp.isnan(slope), 0, _stiffness(precision(width))).astype(width.dtype)
+        weight = jnp.where(jnp.isnan(slope), 0, stiffness(width)).astype(width.dtype)
         rise = jnp.nan_to_num(slope) * width
         return Form(
-            form.near + stiffness,
-            form.cross - stiffness,
-            form.far + stiffness,
-            form.near_load - stiffness * rise,
-            form.far_load + stiffness * rise,
-            form.constant + stiffness * rise * rise,
+            form.near + weight,
+            form.cross - weight,
+            form.far + weight,
+            form.near_load - weight * rise,
+            form.far_load + weight * rise,
+            form.constant + weight * rise * rise,
         )
-
-
-def _stiffness(eps: float) -> float:
-    """A penalty on pins and slopes that leaves the search most digits. The final fit is exact."""
-    return eps**-0.35

@@ -16,6 +16,8 @@ from .dates import Calendar, as_dates
 # A NumPy or a JAX array.
 Vector = Any
 
+_NOT_REAL = {"c": "complex numbers", "m": "durations: divide them by a unit", "M": "dates"}
+
 
 @record
 class Data:
@@ -56,22 +58,18 @@ def as_numbers(name: str, values: Any) -> Vector:
         numbers = None if array.dtype.kind in "cmMUS" else array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold numbers: {error}") from None
-    if numbers is not None:
-        # Whole numbers past 2⁵³, such as times in nanoseconds, are rounded on the way.
-        rounded = array.dtype.kind in "iu" and array.size > 1 and np.abs(numbers).max() > 2**53
-        if (
-            rounded
-            and array.min() < array.max()
-            and np.spacing(np.abs(numbers).max()) > 1e-7 * np.ptp(numbers)
-        ):
+    if numbers is None:
+        kind = _NOT_REAL.get(array.dtype.kind, "text")
+        raise TypeError(f"{name} must hold real numbers, but it holds {kind}.")
+    # Whole numbers past 2⁵³, such as times in nanoseconds, are rounded on the way.
+    if array.dtype.kind in "iu" and array.size > 1 and array.min() < array.max():
+        largest = np.abs(numbers).max()
+        if largest > 2**53 and np.spacing(largest) > 1e-7 * np.ptp(numbers):
             raise ValueError(
-                f"{name} holds integers too large for their spread. Subtract the least of them first."
+                f"{name} holds integers too large for their spread. "
+                "Subtract the least of them first."
             )
-        return numbers
-    kind = {"c": "complex numbers", "m": "durations: divide them by a unit", "M": "dates"}.get(
-        array.dtype.kind, "text"
-    )
-    raise TypeError(f"{name} must hold real numbers, but it holds {kind}.")
+    return numbers
 
 
 def _as_column(name: str, values: Any) -> Vector:
@@ -137,9 +135,7 @@ def _sorted(columns: dict[str, Vector], drop_missing: bool) -> Data:
     if traced:
         columns = {name: jnp.asarray(column, float) for name, column in columns.items()}
     # A copy in either case: the fit must not change when the caller's arrays do.
-    columns = {
-        name: column.copy() if order is None else column[order] for name, column in columns.items()
-    }
+    columns = {name: v.copy() if order is None else v[order] for name, v in columns.items()}
     x, y = columns["x"], columns["y"]
     weights = columns["weights"] if "weights" in columns else (jnp if traced else np).ones_like(y)
     if traced and drop_missing:

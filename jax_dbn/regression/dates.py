@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 
+_Date = datetime.date | np.datetime64
 _DAY = np.timedelta64(86_400, "s")
 
 
+def in_utc(moment: datetime.datetime) -> datetime.datetime:
+    """The same moment without a time zone. One that has none is left as it is."""
+    return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
 def as_dates(values: Any) -> np.ndarray | None:
-    """The values as `datetime64`, or `None` if they are no dates. Those with a time zone become UTC."""
+    """The values as `datetime64`, in UTC if they have a zone, or `None` if they are no dates."""
     if str(getattr(values, "dtype", "")).startswith("period"):
         # pandas periods, such as months, stand for their first moment.
         values = getattr(values, "dt", values).to_timestamp()
@@ -20,19 +26,16 @@ def as_dates(values: Any) -> np.ndarray | None:
         return None
     if array.dtype.kind == "M":
         return array.astype("datetime64[D]") if np.datetime_data(array.dtype)[0] in "YMW" else array
-    if array.dtype.kind != "O" or not any(
-        isinstance(value, datetime.date | np.datetime64) for value in array.flat
-    ):
+    if array.dtype.kind != "O" or not any(isinstance(value, _Date) for value in array.flat):
         return None
 
     def convert(value: Any) -> np.datetime64:
         if value is None or value != value:
             return np.datetime64("NaT", "us")
-        if not isinstance(value, datetime.date | np.datetime64):
+        if not isinstance(value, _Date):
             raise TypeError(f"x mixes dates with other values, such as {value!r}.")
-        if isinstance(value, datetime.datetime) and value.tzinfo is not None:
-            value = value.astimezone(datetime.UTC).replace(tzinfo=None)
-        return np.datetime64(value, "us")
+        moment: Any = in_utc(value) if isinstance(value, datetime.datetime) else value
+        return np.datetime64(moment, "us")
 
     return np.array([convert(value) for value in array.flat]).reshape(array.shape)
 
@@ -61,6 +64,13 @@ class Calendar:
         known = np.abs(ticks) < 2.0**62
         elapsed = np.where(known, ticks, 0).astype("timedelta64[us]")
         return np.where(known, np.datetime64(self.origin) + elapsed, np.datetime64("NaT", "us"))
+
+
+def show(x: Any, calendar: Calendar | None) -> str:
+    """A place, for a message: a number, or a date if x holds dates."""
+    if calendar is None:
+        return f"{x:.10g}"
+    return str(np.datetime_as_string(calendar.to_dates(x), "auto"))
 
 
 def duration_in_days(value: Any) -> Any:

@@ -15,9 +15,9 @@ from .costs import Rules
 from .data import Data, Vector
 from .search import search
 
-MAX_SEGMENTS = 64
+MAX_SEARCHED_SEGMENTS = 64
 # The search is compiled for these capacities alone, as (segments, cells).
-_CAPACITIES = ((16, 192), (MAX_SEGMENTS, 640))
+_CAPACITIES = ((16, 192), (MAX_SEARCHED_SEGMENTS, 640))
 _ROUNDS = 12
 # Each further look narrows the cells near a breakpoint by about this factor.
 _NARROWING = 30

@@ -1,4 +1,4 @@
-"""The dynamic programme: offer each node some candidate places, and thread the best fit through them.
+"""The dynamic programme: offer each node some places, and thread the best fit through them.
 
 Continuity makes the cost up to a node a quadratic in the node's value. Each candidate keeps only
 one such quadratic: the one that does best against what a sweep from the other side has found.
@@ -77,9 +77,8 @@ def sweep(
         )
         return with_row(outlooks, node, jnp.stack(outlook)), with_row(choices, node, choice)
 
-    return lax.fori_loop(
-        0, steps, cross, (jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32))
-    )
+    blank = jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32)
+    return lax.fori_loop(0, steps, cross, blank)
 
 
 def follow(path: Array, choices: Array, count: Array, node: Array, leftward: bool) -> Array:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..floats import divisor
 from ..network import Spline
 from ..trees import is_traced
 from .data import Data, Vector, as_numbers
@@ -65,9 +66,8 @@ class Fit(eqx.Module):
     @property
     def slopes(self) -> Vector:
         """Each segment's slope. For curved pieces it is the mean slope."""
-        return self._xp.where(
-            self._xp.isnan(self.fixed_slopes), self.network.slopes, self.fixed_slopes
-        )
+        xp = self._xp
+        return xp.where(xp.isnan(self.fixed_slopes), self.network.slopes, self.fixed_slopes)
 
     @property
     def intercepts(self) -> Vector:
@@ -99,11 +99,8 @@ class Fit(eqx.Module):
         """The part of the variance about the mean that the fit explains."""
         xp, total = self._xp, self._each(lambda fit: total_squares(fit.data))
         # Constant data are explained in full by a fit that meets them.
-        return xp.where(
-            total > 0,
-            1 - self.ssr / xp.where(total > 0, total, 1),
-            xp.where(self.ssr > self._rounding, 0, 1),
-        )[()]
+        if_constant = xp.where(self.ssr > self._rounding, 0, 1)
+        return xp.where(total > 0, 1 - self.ssr / divisor(total), if_constant)[()]
 
     @property
     def is_exact(self) -> Vector:
@@ -112,7 +109,7 @@ class Fit(eqx.Module):
 
     @property
     def bic(self) -> Vector:
-        """m log(ssr / m) + parameters · log m, for m rows. Sums of squares under rounding count as equal."""
+        """m log(ssr / m) + parameters · log m, for m rows. An ssr is at least its rounding."""
         xp, rows = self._xp, self.rows_used.astype(self.ssr.dtype)
         misfit = rows * xp.log(xp.maximum(self.ssr, self._rounding) / rows)
         return misfit + self.uncertainty.parameters.astype(rows.dtype) * xp.log(rows)
@@ -136,9 +133,8 @@ class Fit(eqx.Module):
         tested = np.isnan(self.fixed_slopes) & np.isfinite(errors)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.abs(np.asarray(self.slopes)) / errors
-        return np.where(
-            tested, 2 * stdtr(np.asarray(self.degrees_of_freedom)[..., None], -ratios), np.nan
-        )
+        freedom = np.asarray(self.degrees_of_freedom)[..., None]
+        return np.where(tested, 2 * stdtr(freedom, -ratios), np.nan)
 
     def breakpoint_intervals(self, level: float = 0.95) -> np.ndarray:
         """Confidence intervals, one row (low, high) a breakpoint."""
@@ -155,10 +151,9 @@ class Fit(eqx.Module):
     def prediction_band(
         self, x: Any, level: float = 0.95, *, weights: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Low and high bounds on a new observation. Its weight defaults to the data's mean weight."""
-        return self._band(
-            x, level, 1 / np.asarray(np.mean(self.data.weights) if weights is None else weights)
-        )
+        """Low and high bounds on a new observation. Its weight defaults to the data's mean."""
+        weights = np.mean(self.data.weights) if weights is None else weights
+        return self._band(x, level, 1 / np.asarray(weights))
 
     def summary(self, level: float = 0.95) -> str:
         """A regression table, with notes on what the data do not determine."""
@@ -167,7 +162,7 @@ class Fit(eqx.Module):
         return summarise(self, level)
 
     def plot(self, level: float = 0.95) -> Any:
-        """Draw data, fit, breakpoints with their intervals, and residuals. Returns the Matplotlib figure."""
+        """Draw data, fit, breakpoints and residuals, and return the Matplotlib figure."""
         from .figure import fit_figure
 
         return fit_figure(self, level, interactive=True)
@@ -221,21 +216,14 @@ class Fit(eqx.Module):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
         quantile = stdtrit(np.asarray(self.degrees_of_freedom), (1 + level) / 2)
-        centres, reach = (
-            np.asarray(centres),
-            np.asarray(errors) * (quantile[..., None] if self.ssr.ndim else quantile),
-        )
+        quantile = quantile[..., None] if self.ssr.ndim else quantile
+        centres, reach = np.asarray(centres), np.asarray(errors) * quantile
         return np.stack([centres - reach, centres + reach], axis=-1)
 
     def _band(self, x: Any, level: float, noise: Vector) -> tuple[np.ndarray, np.ndarray]:
         x = self._xp.asarray(self._numbers(x))
-        centres, variances = (
-            self.network(x),
-            np.asarray(self.uncertainty.of_curve(self.network, x)) + noise,
-        )
+        variances = np.asarray(self.uncertainty.of_curve(self.network, x)) + noise
         with np.errstate(invalid="ignore"):
-            errors = np.where(
-                np.isinf(variances), np.inf, np.asarray(self.sigma) * np.sqrt(variances)
-            )
-        band = self._interval(centres, errors, level)
+            errors = np.asarray(self.sigma) * np.sqrt(variances)
+        band = self._interval(self.network(x), np.where(np.isinf(variances), np.inf, errors), level)
         return band[..., 0], band[..., 1]

@@ -5,9 +5,12 @@ variance inversely proportional to the weights. To first order a free breakpoint
 pieces part, so the covariance is that of separate polynomials under the remaining constraints.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..basis import shapes
+from ..floats import precision
 from ..network import Spline, locate
 from ..trees import record, without_derivatives
 from .cells import frame_of, tempered
@@ -31,28 +34,26 @@ class Uncertainty:
     parameters: Vector
     held: Vector
 
-    def _variances(self, rows: Vector) -> Vector:
-        """The variances of linear maps of the coefficients. They are infinite for what is not determined."""
-        xp = rows.__array_namespace__()
-        open_part = xp.sum((rows @ self.undetermined) ** 2, axis=1)
-        is_open = open_part > np.finfo(rows.dtype).eps ** 0.5 * xp.sum(rows**2, axis=1)
-        return xp.where(
-            is_open, xp.inf, xp.maximum(xp.sum((rows @ self.covariance) * rows, axis=1), 0)
-        )
+    def _variances(self, maps: Vector, form: Callable[[Vector], Vector]) -> Vector:
+        """`form` applies a matrix to the maps on both sides. What is undetermined gets infinity."""
+        xp = maps.__array_namespace__()
+        is_open = form(self.undetermined) > precision(maps) ** 0.5 * xp.sum(maps**2, axis=-1)
+        return xp.where(is_open, xp.inf, xp.maximum(form(self.covariance), 0))
 
     def _of_maps(self, local: Vector) -> Vector:
-        return self._variances(local.reshape(len(local), len(self.covariance)))
+        """The variances of linear maps of the coefficients."""
+        xp, rows = local.__array_namespace__(), local.reshape(len(local), len(self.covariance))
+        return self._variances(rows, lambda matrix: xp.sum((rows @ matrix) * rows, axis=1))
 
     def of_slopes(self, spline: Spline) -> Vector:
         """The variances of the segments' mean slopes."""
         xp, real = spline.nodes.__array_namespace__(), spline.nodes.dtype
         rise = xp.asarray([[[-1, 1] + [0] * (spline.degree - 1)]], real)
-        return (
-            self._of_maps(xp.eye(spline.segments, dtype=real)[:, :, None] * rise) / spline.widths**2
-        )
+        owners = xp.eye(spline.segments, dtype=real)[:, :, None]
+        return self._of_maps(owners * rise) / spline.widths**2
 
     def of_breakpoints(self, spline: Spline, blur: Vector) -> Vector:
-        """Their variances. A kink that bends the whole range by less than `blur` determines none."""
+        """Their variances. A kink that bends the whole range by under `blur` determines none."""
         xp, real = spline.nodes.__array_namespace__(), spline.nodes.dtype
         ends, owners = xp.asarray([0, 1], real), xp.eye(spline.segments, dtype=real)[:, :, None]
         starts, finishes = shapes(spline.degree, ends).T[:, None, None]
@@ -68,16 +69,14 @@ class Uncertainty:
         """The variances of the fitted curve, at O(1) a point."""
         xp, width = x.__array_namespace__(), spline.degree + 1
         segment, every = locate(spline.nodes, x), xp.arange(spline.segments)
-        basis = xp.moveaxis(
-            shapes(spline.degree, (x - spline.nodes[segment]) / spline.widths[segment]), 0, -1
-        )
+        t = (x - spline.nodes[segment]) / spline.widths[segment]
+        basis = xp.moveaxis(shapes(spline.degree, t), 0, -1)
 
         def form(matrix: Vector) -> Vector:
             blocks = matrix.reshape(spline.segments, width, spline.segments, width)[every, :, every]
             return xp.einsum("...i,...ij,...j->...", basis, blocks[segment], basis)
 
-        is_open = form(self.undetermined) > np.finfo(x.dtype).eps ** 0.5 * xp.sum(basis**2, axis=-1)
-        return xp.where(is_open, xp.inf, xp.maximum(form(self.covariance), 0))
+        return self._variances(basis, form)
 
 
 def uncertainty(system: System, total_weight: Vector) -> Uncertainty:

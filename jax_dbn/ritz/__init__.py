@@ -1,1 +1,1 @@
-"""The Ritz method on a given mesh: the best values, their energy, and its derivatives in the nodes."""
+"""The Ritz method on one mesh: the best values, their energy, and its derivatives."""

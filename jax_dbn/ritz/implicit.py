@@ -16,7 +16,7 @@ from ..floats import precision
 from ..mesh import interpolate
 from ..network import Spline
 from ..problems.energy import Energy
-from ..results import Result, check
+from ..results import success
 from ..trees import record
 from .assembly import add_at_nodes
 from .iterate import assess, best_values
@@ -51,13 +51,13 @@ def _tangent(
 
     def refit(arrays: Energy, nodes: Array, edges: Array | None) -> tuple[tuple[Found, Any], Any]:
         energy = eqx.combine(arrays, rest)
-        mesh = Discretisation(energy, nodes, edges, spline.degree)
+        space = Discretisation(energy, nodes, edges, spline.degree)
         if energy.reaction is None:
-            best = best_values(mesh, None)[0]
+            best = best_values(space, None)[0]
         else:
             # At the solution, a Newton step does not depend on where it starts.
-            best = newton_step(mesh.whole, Spline(nodes, spline.values, spline.modes))[0]
-        iterate = assess(mesh, best, check(False, Result.successful))
+            best = newton_step(space.whole, Spline(nodes, spline.values, spline.modes))[0]
+        iterate = assess(space, best, success())
         at = None if movable is None else kinks(energy, iterate, movable)
         gradient = None if at is None else at.gradient
         return (Found(best, iterate.energy, iterate.flux(energy), edges), gradient), (iterate, at)
@@ -73,9 +73,8 @@ def _tangent(
         curvature, damping = hessian(energy, iterate, at, exact=True), springs(iterate, 0.0)
         step = curvature.solve(at.gradient, free, damping)
         remaining = -jnp.sum(at.gradient * step.solution)
-        free &= step.definite & (
-            remaining <= _CONVERGED * jnp.sum(iterate.gains) + 16 * iterate.noise
-        )
+        converged = remaining <= _CONVERGED * jnp.sum(iterate.gains) + 16 * iterate.noise
+        free &= step.definite & converged
         shift += curvature.solve(linear(change, shift, edge_shift)[1], free, damping).solution
     return linear(change, shift, edge_shift)[0]
 
@@ -98,17 +97,14 @@ def attach(energy: Energy, found: Found, movable: Array | None, ok: Array, poiso
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
         arrays, counts, _, movable, ok = primals
 
-        def guarded(tree: Any) -> Any:
+        def guard(leaf: Array) -> Array:
             if poison:
-                return jax.tree.map(
-                    lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree
-                )
-            return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), tree)
+                return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
+            return jnp.where(ok, leaf, 0)
 
-        found = attached(*primals)
+        found, energy = attached(*primals), eqx.combine(arrays, counts, static)
         # Guarded on both sides, for reverse mode runs through this backwards.
-        return found, guarded(
-            _tangent(eqx.combine(arrays, counts, static), guarded(tangents[0]), found, movable)
-        )
+        change = jax.tree.map(guard, tangents[0])
+        return found, jax.tree.map(guard, _tangent(energy, change, found, movable))
 
     return attached(per_device(arrays), counts, found, movable, ok)

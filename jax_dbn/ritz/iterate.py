@@ -6,11 +6,12 @@ from jaxtyping import Array, Float
 
 from ..basis import heights
 from ..floats import precision
-from ..network import Spline, polyline
+from ..mesh import sides
+from ..network import Spline, end_values, polyline
 from ..problems.energy import Energy
 from ..results import Result, Status, check, first_failure
 from ..trees import record
-from .assembly import assemble, solve_blocks
+from .assembly import assemble, at_ends, solve_blocks
 from .reaction import solve_reaction
 from .sampling import Discretisation, Sampled
 
@@ -72,18 +73,12 @@ class Iterate:
         It is tested with a line across the whole domain, since rounding would swamp one short
         segment. An end that is held weakly or not at all states its flux itself.
         """
-        rising = (self.nodes - self.nodes[0]) / energy.length
-        rising = jnp.stack([rising[:-1], rising[1:]])
+        rising = sides((self.nodes - self.nodes[0]) / energy.length)
         outward = [jnp.sum(self.residuals * (1 - rising)), jnp.sum(self.residuals * rising)]
-        for side, (end, u) in enumerate(
-            zip(
-                (energy.left, energy.right),
-                self.spline.values[:: self.spline.segments],
-                strict=True,
-            )
-        ):
-            weak = jnp.abs(end.stiffness) * energy.length <= jnp.sum(self.diffusion) / energy.length
+        conductance = jnp.sum(self.diffusion) / energy.length / energy.length
+        for side, (end, u) in enumerate(zip(energy.ends, end_values(self.spline), strict=True)):
             if not end.pinned:
+                weak = jnp.abs(end.stiffness) <= conductance
                 outward[side] = jnp.where(weak, end.load - end.stiffness * u, outward[side])
         return jnp.stack([0 - outward[0], outward[1]])
 
@@ -105,20 +100,17 @@ def _inner_energies(sampled: Sampled, spline: Spline) -> Float[Array, " n"]:
 
 
 def _end_energies(energy: Energy, spline: Spline) -> Float[Array, " n"]:
-    index = jnp.arange(spline.segments)
-    first = jnp.where(index == 0, energy.left.energy(spline.values[0]), 0)
-    return first + jnp.where(
-        index == spline.segments - 1, energy.right.energy(spline.values[-1]), 0
-    )
+    first, last = end_values(spline)
+    return at_ends(energy.left.energy(first), energy.right.energy(last), spline.segments)
 
 
-def segment_energies(mesh: Discretisation, spline: Spline) -> Float[Array, " n"]:
+def segment_energies(space: Discretisation, spline: Spline) -> Float[Array, " n"]:
     """Each segment's part of J, for any spline on the mesh."""
-    return mesh.per_segment(_inner_energies, spline) + _end_energies(mesh.energy, spline)
+    return space.per_segment(_inner_energies, spline) + _end_energies(space.energy, spline)
 
 
 def _integrals(sampled: Sampled, spline: Spline) -> dict[str, Array]:
-    """The per-segment fields of an `Iterate`, and the `sizes` of the terms that its energies sum."""
+    """The per-segment fields of an `Iterate`, and the `sizes` of the terms in its energies."""
     energy, rule, degree = sampled.energy, sampled.rule, sampled.degree
     u, slope = rule.evaluate(spline)
     error, r = u - sampled.target, sampled.r
@@ -150,29 +142,29 @@ def _integrals(sampled: Sampled, spline: Spline) -> dict[str, Array]:
     }
 
 
-def assess(mesh: Discretisation, spline: Spline, status: Status) -> Iterate:
+def assess(space: Discretisation, spline: Spline, status: Status) -> Iterate:
     """Integrate what the solvers need to know about a spline on the mesh."""
-    fields = mesh.per_segment(_integrals, spline)
-    ends = _end_energies(mesh.energy, spline)
+    fields = space.per_segment(_integrals, spline)
+    ends = _end_energies(space.energy, spline)
     fields["energies"] += ends
     noise = 2 * precision(ends) * jnp.sum(fields.pop("sizes") + jnp.abs(ends))
     status = first_failure(status, check(~jnp.isfinite(noise), Result.overflow))
     return Iterate(spline=spline, status=status, noise=noise, **fields)
 
 
-def best_values(mesh: Discretisation, guess: Spline | None) -> tuple[Spline, Status]:
+def best_values(space: Discretisation, guess: Spline | None) -> tuple[Spline, Status]:
     """The spline of least energy on the mesh. Only a non-linear reaction needs the guess."""
-    energy = mesh.energy
+    energy = space.energy
     if energy.reaction is not None:
-        return solve_reaction(mesh.whole, guess)
-    blocks = mesh.per_segment(lambda sampled, _: assemble(sampled, sampled.r, sampled.f))
-    spline, definite = solve_blocks(blocks, mesh.nodes, energy.left, energy.right)
+        return solve_reaction(space.whole, guess)
+    blocks = space.per_segment(lambda sampled, _: assemble(sampled, sampled.r, sampled.f))
+    spline, definite = solve_blocks(blocks, space.nodes, energy.left, energy.right)
     return spline, first_failure(
         check(~jnp.isfinite(jnp.sum(blocks.matrix)), Result.overflow),
         check(~definite, Result.no_minimum),
     )
 
 
-def solve_on(mesh: Discretisation, guess: Spline | None = None) -> Iterate:
+def solve_on(space: Discretisation, guess: Spline | None = None) -> Iterate:
     """The Ritz solution on a mesh."""
-    return assess(mesh, *best_values(mesh, guess))
+    return assess(space, *best_values(space, guess))

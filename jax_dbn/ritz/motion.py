@@ -16,11 +16,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..basis import shapes
+from ..floats import divisor
+from ..mesh import sides
 from ..problems.energy import Energy
 from ..problems.fields import sample
 from ..thomas import Sweep, solve_block_tridiagonal
 from ..trees import record
-from .assembly import add_at_nodes, eliminate_modes
+from .assembly import add_at_nodes, at_ends, eliminate_modes
 from .iterate import Iterate
 
 _ENDS = np.array([0.0, 1.0])
@@ -50,14 +52,9 @@ class Kinks:
         return self.slope_jumps * self.forces
 
 
-def _safe_widths(iterate: Iterate) -> Array:
-    widths = iterate.spline.widths
-    return jnp.where(widths > 0, widths, 1)
-
-
 def derivatives_at_ends(iterate: Iterate, order: int) -> Float[Array, "2 n"]:
     """A derivative of each piece at its two ends."""
-    spline, widths = iterate.spline, _safe_widths(iterate)[None]
+    spline, widths = iterate.spline, divisor(iterate.spline.widths)[None]
     table = jnp.asarray(shapes(spline.degree, _ENDS, order)[1:, :, None], widths.dtype)
     coefficients = jnp.concatenate([jnp.diff(spline.values)[None], spline.modes])
     slopes = jnp.sum(table * coefficients[:, None], axis=0) / widths
@@ -67,9 +64,8 @@ def derivatives_at_ends(iterate: Iterate, order: int) -> Float[Array, "2 n"]:
 def kinks(energy: Energy, iterate: Iterate, free: Bool[Array, " n+1"]) -> Kinks:
     """Evaluate the nodes of an iterate whose values are the best on its mesh."""
     x, u = jnp.where(free, iterate.nodes, energy.harmless_point), iterate.spline.values
-    a, a_slope = jax.jvp(
-        lambda x: sample(energy.a, x) + jnp.zeros_like(x), (x,), (jnp.ones_like(x),)
-    )
+    ones = jnp.ones_like(x)
+    a, a_slope = jax.jvp(lambda x: sample(energy.a, x) * ones, (x,), (ones,))
     error = u if energy.target is None else u - sample(energy.target, x)
     source = sample(energy.r, x) * error - sample(energy.f, x)
     if energy.reaction is not None:
@@ -125,7 +121,7 @@ def springs(iterate: Iterate, damping: ArrayLike) -> Float[Array, " n"]:
 
     Rounding sets their floor, which holds still the nodes that J does not determine.
     """
-    widths = _safe_widths(iterate)
+    widths = divisor(iterate.spline.widths)
     return (damping * jnp.sum(iterate.gains) + iterate.noise) / widths.size / widths / widths
 
 
@@ -136,26 +132,17 @@ def hessian(energy: Energy, iterate: Iterate, at: Kinks, *, exact: bool = False)
     with that term smoothed out, but the `exact` Hessian lacks it.
     """
     source = jnp.zeros_like(at.source) if exact and energy.samples is not None else at.source
-    degree, widths = iterate.spline.degree, _safe_widths(iterate)
+    degree, widths = iterate.spline.degree, divisor(iterate.spline.widths)
     sign = jnp.array([[-1.0], [1.0]], widths.dtype)
-
-    def sides(nodal: Array) -> Array:
-        return jnp.stack([nodal[:-1], nodal[1:]])
-
     mismatch = sign * sides(at.a) * at.slopes - iterate.residuals
-    bend = mismatch * derivatives_at_ends(iterate, 2) + sign * at.slopes * (
-        sides(at.a_slope) * at.slopes / 2 - sides(source)
-    )
+    pull = sides(at.a_slope) * at.slopes / 2 - sides(source)
+    bend = mismatch * derivatives_at_ends(iterate, 2) + sign * at.slopes * pull
     end_slopes = jnp.asarray(shapes(degree, _ENDS, 1)[:, :, None], widths.dtype)
     coupling = end_slopes * (mismatch / widths[None])[None]
     shifts = jnp.eye(2, dtype=widths.dtype)[:, :, None] * bend[None]
-    rows = jnp.concatenate(
-        [
-            jnp.concatenate([iterate.matrix, coupling], axis=1),
-            jnp.concatenate([coupling.swapaxes(0, 1), shifts], axis=1),
-        ]
-    )
-    rows, _ = eliminate_modes(rows, degree)
+    top = jnp.concatenate([iterate.matrix, coupling], axis=1)
+    bottom = jnp.concatenate([coupling.swapaxes(0, 1), shifts], axis=1)
+    rows, _ = eliminate_modes(jnp.concatenate([top, bottom]), degree)
 
     # From the end values of w to z: w = z + offset δ.
     offset = sign * sides(at.slope_jumps / 2)
@@ -167,13 +154,10 @@ def hessian(energy: Energy, iterate: Iterate, at: Kinks, *, exact: bool = False)
         entries = [values[i, j], value_shift[i, j], value_shift[j, i], shift_shift[i, j]]
         return jnp.stack(entries, axis=1).reshape(-1, 2, 2)
 
-    index = jnp.arange(widths.size + 1)
-    first, last = index == 0, index == widths.size
-    ends = jnp.where(first, energy.left.stiffness, jnp.where(last, energy.right.stiffness, 0))
-    diagonal = jnp.pad(block(0, 0), ((0, 1), (0, 0), (0, 0))) + jnp.pad(
-        block(1, 1), ((1, 0), (0, 0), (0, 0))
-    )
+    ends = at_ends(energy.left.stiffness, energy.right.stiffness, widths.size + 1)
+    diagonal = jnp.pad(block(0, 0), ((0, 1), (0, 0), (0, 0)))
+    diagonal += jnp.pad(block(1, 1), ((1, 0), (0, 0), (0, 0)))
     diagonal += jnp.array([[[1.0, 0.0], [0.0, 0.0]]], widths.dtype) * ends[:, None, None]
-    return Hessian(
-        diagonal, block(0, 1), ~((first & energy.left.pinned) | (last & energy.right.pinned))
-    )
+    index = jnp.arange(ends.size)
+    pinned = ((index == 0) & energy.left.pinned) | ((index == widths.size) & energy.right.pinned)
+    return Hessian(diagonal, block(0, 1), ~pinned)

@@ -1,12 +1,15 @@
 """Damped Newton for a non-linear reaction, on a given mesh."""
 
+from functools import partial
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..control import while_loop
 from ..floats import precision
 from ..mesh import interpolate
-from ..network import Spline, polyline
+from ..network import Spline, end_values, polyline, resampled
 from ..problems.energy import Energy
 from ..results import Result, Status, check, first_failure
 from ..trees import record, select
@@ -19,16 +22,19 @@ _MAX_STEPS = 100
 _LONGEST_STRETCH, _SHORTEST_STEP = 64.0, 1e-12
 # A step may overshoot until the energy rises at this part of the rate at which it first fell.
 _OVERSHOOT = 0.5
-# A full step is stretched if the energy still falls at this part of its first rate. On exp it is 1/e.
+# A full step is stretched if the energy still falls at this part of its first rate: 1/e on exp.
 _STILL_FALLING = 0.33
 _BISECTIONS = 20
+# The height of the bump that tips a saddle, over the solution's size.
 _NUDGE = 1e-2
+# A convexified problem keeps a mass of this times a / length², so that it is definite.
+_LEAST_MASS = 1e-2
 
 
 def newton_step(
     sampled: Sampled, spline: Spline, convexify: Array | None = None
 ) -> tuple[Spline, Array, Array]:
-    """The solution with the reaction linearised at `spline`, whether that is a minimum, and the slope used.
+    """The solution with the reaction linearised at `spline`, if it is a minimum, and that slope.
 
     With `convexify` the slope is raised until the step must descend.
     """
@@ -36,81 +42,82 @@ def newton_step(
     u, _ = rule.evaluate(spline)
     rate, slope = energy.react(rule.points, u)
     if convexify is not None:
-        least = 1e-2 * sampled.a / energy.length**2 - sampled.r
+        least = _LEAST_MASS * sampled.a / energy.length**2 - sampled.r
         slope = jnp.where(convexify, jnp.maximum(slope, least), slope)
     blocks = assemble(sampled, sampled.r + slope, sampled.f - rate + slope * u)
     return *solve_blocks(blocks, rule.nodes, energy.left, energy.right), slope
 
 
-def _fell(u: Array, here: tuple[Array, Array], v: Array, there: tuple[Array, Array]) -> Array:
-    """Where the reaction rises at u and at v, yet falls between them, as it does across a pole."""
-    rounding = precision(u) ** 0.5 * (jnp.abs(here[0]) + jnp.abs(here[1] * u))
-    return (here[1] > 0) & (there[1] > 0) & ((there[0] - here[0]) * jnp.sign(v - u) < -rounding)
+class _Rate(NamedTuple):
+    """The reaction at some values u, and its derivative in u."""
+
+    u: Array
+    value: Array
+    slope: Array
+
+    @classmethod
+    def at(cls, energy: Energy, x: Array, u: Array) -> "_Rate":
+        return cls(u, *energy.react(x, u))
+
+    def falls_before(self, other: "_Rate") -> Array:
+        """Where it rises here and there, yet falls in between, as it does across a pole."""
+        rounding = precision(self.u) ** 0.5 * (jnp.abs(self.value) + jnp.abs(self.slope * self.u))
+        rise = (other.value - self.value) * jnp.sign(other.u - self.u)
+        return (self.slope > 0) & (other.slope > 0) & (rise < -rounding)
 
 
 def _past_a_pole(energy: Energy, x: Array, u: Array, v: Array) -> Array:
-    """Where a pole lies between u and v. Under bisection a smooth fall shrinks, and a pole's grows."""
-    first, last = energy.react(x, u), energy.react(x, v)
-    suspect = _fell(u, first, v, last)
+    """Where a pole lies between u and v. Bisection shrinks a smooth fall, and deepens a pole's."""
+    first, last = _Rate.at(energy, x, u), _Rate.at(energy, x, v)
+    suspect = first.falls_before(last)
 
-    def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, near, far, near_rate, far_rate = state
-        middle = (near + far) / 2
-        rate = energy.react(x, middle)[0]
-        early = (2 * rate - near_rate - far_rate) * jnp.sign(v - u) < 0
-        halves = (near, middle, near_rate, rate), (middle, far, rate, far_rate)
-        return count + 1, *(jnp.where(early, a, b) for a, b in zip(*halves, strict=True))
+    def bisect(state: tuple[Array, _Rate, _Rate]) -> tuple[Array, _Rate, _Rate]:
+        count, near, far = state
+        middle = _Rate.at(energy, x, (near.u + far.u) / 2)
+        early = (2 * middle.value - near.value - far.value) * jnp.sign(v - u) < 0
+        return count + 1, select(early, near, middle), select(early, middle, far)
 
-    start: tuple[Array, ...] = jnp.array(0), u, v, first[0], last[0]
-    *_, near_rate, far_rate = while_loop(
-        lambda s: jnp.any(suspect) & (s[0] < _BISECTIONS), bisect, start
-    )
-    return suspect & ~(jnp.abs(far_rate - near_rate) < jnp.abs(last[0] - first[0]))
+    def running(state: tuple[Array, _Rate, _Rate]) -> Array:
+        return jnp.any(suspect) & (state[0] < _BISECTIONS)
+
+    _, near, far = while_loop(running, bisect, (jnp.array(0), first, last))
+    return suspect & ~(jnp.abs(far.value - near.value) < jnp.abs(last.value - first.value))
 
 
-def _step_length(sampled: Sampled, spline: Spline, step: Spline, used_slope: Array) -> Array:
+def _step_length(
+    sampled: Sampled, spline: Spline, step: Spline, used_slope: Array, needed: Array
+) -> Array:
     """How much of the step to take, or 0. It needs only the energy's slope, not its value."""
     energy, rule = sampled.energy, sampled.rule
-    u, _ = rule.evaluate(spline)
+    here = _Rate.at(energy, rule.points, rule.evaluate(spline)[0])
     change, change_slope = rule.evaluate(step)
-    rate, slope = energy.react(rule.points, u)
-    descent = jnp.sum(
-        rule.weights * (sampled.a * change_slope**2 + (sampled.r + used_slope) * change**2)
-    )
-    descent += (
-        energy.left.stiffness * step.values[0] ** 2 + energy.right.stiffness * step.values[-1] ** 2
-    )
+    density = sampled.a * change_slope**2 + (sampled.r + used_slope) * change**2
+    descent = jnp.sum(rule.weights * density) + jnp.sum(energy.stiffnesses * end_values(step) ** 2)
 
     def climb(length: Array) -> Array:
-        """The energy's slope there over the rate of its first fall. NaN where the step is unsafe."""
-        new_rate, new_slope = energy.react(rule.points, u + length * change)
-        bend = jnp.sum(rule.weights * (new_rate - rate - length * used_slope * change) * change)
-        unsafe = _fell(
-            u, (rate, slope), u + length * change, (new_rate, new_slope)
-        ) | ~jnp.isfinite(new_slope)
-        return jnp.where(jnp.any(unsafe & (rule.weights > 0)), jnp.nan, length - 1 + bend / descent)
+        """The energy's slope there over the rate of its first fall. NaN for an unsafe step."""
+        there = _Rate.at(energy, rule.points, here.u + length * change)
+        unforeseen = there.value - here.value - length * used_slope * change
+        slope = length - 1 + jnp.sum(rule.weights * unforeseen * change) / descent
+        unsafe = here.falls_before(there) | ~jnp.isfinite(there.slope)
+        return jnp.where(jnp.any(unsafe & (rule.weights > 0)), jnp.nan, slope)
 
     def search(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, accepted, _ = state
-        slope_there = climb(length)
-        acceptable = jnp.isfinite(slope_there) & (
-            slope_there <= jnp.where(length > 1, 0, _OVERSHOOT)
-        )
-        falling = slope_there < jnp.where(length > 1, 0, -_STILL_FALLING)
+        slope, stretched = climb(length), length > 1
+        acceptable = jnp.isfinite(slope) & (slope <= jnp.where(stretched, 0, _OVERSHOOT))
+        falling = slope < jnp.where(stretched, 0, -_STILL_FALLING)
         stretch = acceptable & falling & (length >= 1) & (length < _LONGEST_STRETCH)
-        shrink = ~acceptable & (length <= 1) & (length > _SHORTEST_STEP)
-        return (
-            jnp.where(stretch, 2, 0.5) * length,
-            jnp.where(acceptable, length, accepted),
-            stretch | shrink,
-        )
+        shrink = ~acceptable & ~stretched & (length > _SHORTEST_STEP)
+        accepted = jnp.where(acceptable, length, accepted)
+        return jnp.where(stretch, 2, 0.5) * length, accepted, stretch | shrink
 
-    start = jnp.ones_like(descent), jnp.zeros_like(descent), jnp.array(True)
+    start = jnp.ones_like(descent), jnp.where(needed, 0, jnp.ones_like(descent)), needed
     return while_loop(lambda state: state[2], search, start)[1]
 
 
 def _starting_spline(sampled: Sampled, guess: Spline | None) -> Spline:
-    """Straight pieces through the guess, which unlike curved ones cannot leave its range."""
+    """The guess on this mesh, wherever the reaction is safe there, and otherwise a line."""
     energy, rule = sampled.energy, sampled.rule
     nodes = rule.nodes
 
@@ -122,13 +129,22 @@ def _starting_spline(sampled: Sampled, guess: Spline | None) -> Spline:
         return polyline(nodes, values, sampled.degree)
 
     line = interpolate(nodes, energy.domain, energy.first_guess())
-    values = line if guess is None else guess(nodes)
-    # A coarser solution may overshoot a pole, such as that of u / (K + u). Beyond it lie solutions
-    # of the equation that mean nothing, and Newton's steps never cross back.
-    values = jnp.where(_past_a_pole(energy, energy.inside(nodes), line, values), line, values)
-    rate, slope = energy.react(rule.points, rule.evaluate(pinned(values))[0])
+    if guess is None:
+        start = pinned(line)
+    else:
+        # A coarser solution may overshoot a pole, such as that of u / (K + u). Beyond it lie
+        # solutions of the equation that mean nothing, and Newton's steps never cross back.
+        curve = resampled(guess, nodes, sampled.degree)
+        overshot = _past_a_pole(energy, energy.inside(nodes), line, curve.values)
+        start = pinned(jnp.where(overshot, line, curve.values))
+        # So a piece keeps its curve only if that stays within the range of the values.
+        u, _ = rule.evaluate(Spline(nodes, start.values, curve.modes))
+        outside = ~((jnp.min(start.values) <= u) & (u <= jnp.max(start.values)))
+        strays = rule.integrate(outside.astype(u.dtype)) > 0
+        start = Spline(nodes, start.values, jnp.where(strays[None], 0, curve.modes))
+    rate, slope = energy.react(rule.points, rule.evaluate(start)[0])
     # Such as log(u) or 1/u between ends at zero.
-    return pinned(jnp.where(jnp.all(jnp.isfinite(rate + slope)), values, line + 1))
+    return select(jnp.all(jnp.isfinite(rate + slope)), start, pinned(line + 1))
 
 
 @record
@@ -141,48 +157,47 @@ class _Newton:
     stuck: Array
     nudged: Array
 
+    @property
+    def running(self) -> Array:
+        return ~self.converged & ~self.stuck & (self.steps < _MAX_STEPS)
+
+
+def _advance(sampled: Sampled, state: _Newton) -> _Newton:
+    energy, rule, spline = sampled.energy, sampled.rule, state.spline
+    aim, definite, slope = newton_step(sampled, spline, state.convexify)
+    step = Spline(spline.nodes, aim.values - spline.values, aim.modes - spline.modes)
+    size, moved = (jnp.max(jnp.abs(rule.evaluate(s)[0])) for s in (aim, step))
+    # Convergence is quadratic, so a last step this small leaves only rounding.
+    small = definite & (moved <= precision(size) ** 0.55 * size)
+    length = _step_length(sampled, spline, step, slope, ~small)
+    usable = definite & (length > 0)
+    values, modes = spline.values + length * step.values, spline.modes + length * step.modes
+    spline = select(usable, select(length == 1, aim, Spline(spline.nodes, values, modes)), spline)
+
+    # A small convexified step means a stationary point that is no minimum. A nudge may leave it.
+    halted = state.convexify & (small | ~usable)
+    nudge = halted & small & ~state.nudged
+    t = (spline.nodes - energy.domain[0]) / energy.length
+    bump = jnp.where(nudge, _NUDGE * jnp.where(size > 0, size, 1), 0) * t * (1 - t)
+    return _Newton(
+        spline=Spline(spline.nodes, spline.values + bump, spline.modes),
+        steps=state.steps + 1,
+        relative_step=jnp.where(definite & (size > 0), moved / size, state.relative_step),
+        convexify=~usable,
+        converged=small & ~state.convexify,
+        stuck=halted & ~nudge,
+        nudged=state.nudged | nudge,
+    )
+
 
 def solve_reaction(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Status]:
     """A local minimum of the energy on this mesh: the only one, if the reaction rises with u."""
-    energy, rule = sampled.energy, sampled.rule
-    # Convergence is quadratic, so a last step this small leaves only rounding.
-    tolerance = precision(rule.nodes) ** 0.55
-
-    def iterate(state: _Newton) -> _Newton:
-        spline = state.spline
-        aim, definite, slope = newton_step(sampled, spline, state.convexify)
-        step = Spline(spline.nodes, aim.values - spline.values, aim.modes - spline.modes)
-        size, moved = (jnp.max(jnp.abs(rule.evaluate(s)[0])) for s in (aim, step))
-        small = definite & (moved <= tolerance * size)
-        length = jnp.where(small, 1, _step_length(sampled, spline, step, slope))
-        usable = definite & (length > 0)
-        advanced = Spline(
-            spline.nodes, spline.values + length * step.values, spline.modes + length * step.modes
-        )
-        spline = select(usable, select(length == 1, aim, advanced), spline)
-        # A small convexified step means a stationary point that is no minimum. One nudge may leave it.
-        halted = state.convexify & (small | ~usable)
-        nudge = halted & small & ~state.nudged
-        t = (spline.nodes - energy.domain[0]) / energy.length
-        bump = jnp.where(nudge, _NUDGE * jnp.where(size > 0, size, 1), 0) * t * (1 - t)
-        return _Newton(
-            spline=Spline(spline.nodes, spline.values + bump, spline.modes),
-            steps=state.steps + 1,
-            relative_step=jnp.where(definite & (size > 0), moved / size, state.relative_step),
-            convexify=~usable,
-            converged=small & ~state.convexify,
-            stuck=halted & ~nudge,
-            nudged=state.nudged | nudge,
-        )
-
-    no = jnp.array(False)
-    start = _Newton(
-        _starting_spline(sampled, guess), jnp.zeros((), int), jnp.ones((), float), no, no, no, no
-    )
-    end = while_loop(lambda s: ~s.converged & ~s.stuck & (s.steps < _MAX_STEPS), iterate, start)
-    u, _ = rule.evaluate(end.spline)
-    rate, slope = energy.react(rule.points, u)
+    rule, no, spline = sampled.rule, jnp.array(False), _starting_spline(sampled, guess)
+    start = _Newton(spline, jnp.zeros((), int), jnp.ones((), float), no, no, no, no)
+    end = while_loop(lambda state: state.running, partial(_advance, sampled), start)
+    rate = _Rate.at(sampled.energy, rule.points, rule.evaluate(end.spline)[0])
+    infinite = ~jnp.isfinite(rate.value + rate.slope)
     return end.spline, first_failure(
-        check(~jnp.isfinite(rate + slope), Result.reaction_not_finite, rule.points, u),
+        check(infinite, Result.reaction_not_finite, rule.points, rate.u),
         check(~end.converged, Result.reaction_not_converged, value=end.relative_step),
     )

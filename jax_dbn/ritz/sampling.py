@@ -1,7 +1,7 @@
 """An energy's data at the quadrature points of a mesh, whole or a block of segments at a time."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from ..trees import record
 
 Integrals = TypeVar("Integrals")
 
-# The points of this many segments fit the processor's cache. Those of a million would take a gigabyte.
+# The points of this many segments fit the processor's cache. Those of a million take a gigabyte.
 _BLOCK = 2048
 
 
@@ -37,8 +37,8 @@ class Sampled:
 def _sampled(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Sampled:
     rule = quadrature(energy, nodes, edges, degree)
     target = jnp.zeros((), nodes.dtype) if energy.target is None else energy.target
-    data = [sample(field, rule.points) for field in (energy.a, energy.r, energy.f, target)]
-    return Sampled(energy, rule, data[0], data[1], data[2], data[3], degree)
+    a, r, f, target = (sample(v, rule.points) for v in (energy.a, energy.r, energy.f, target))
+    return Sampled(energy, rule, a, r, f, target, degree)
 
 
 class Discretisation:
@@ -66,15 +66,12 @@ class Discretisation:
         modes = jnp.pad(spline.modes, ((0, 0), padding))
 
         def block(start: Array) -> Any:
-            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, axis=-1)
-            part = Spline(
-                cut(nodes, slice_size=size + 1),
-                cut(values, slice_size=size + 1),
-                cut(modes, slice_size=size),
-            )
-            edges = (
-                None if self.edges is None else jnp.clip(self.edges, part.nodes[0], part.nodes[-1])
-            )
+            def cut(array: Array, length: int) -> Array:
+                return jax.lax.dynamic_slice_in_dim(array, start, length, axis=-1)
+
+            part = Spline(cut(nodes, size + 1), cut(values, size + 1), cut(modes, size))
+            low, high = part.nodes[0], part.nodes[-1]
+            edges = None if self.edges is None else jnp.clip(self.edges, low, high)
             return integrals(_sampled(self.energy, part.nodes, edges, self.degree), part)
 
         def joined(stacked: Array) -> Array:

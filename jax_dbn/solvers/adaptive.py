@@ -1,13 +1,14 @@
 """The paper's Algorithm 2: add neurons where an indicator is above its mean, until it is small."""
 
 import abc
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import mesh
 from ..arguments import as_count, as_positive
@@ -15,13 +16,13 @@ from ..compiling import compiled
 from ..control import while_loop
 from ..network import Spline, polyline
 from ..problems.equations import LeastSquares, Problem, energy_of
-from ..problems.fields import sample
 from ..results import Result
-from ..ritz.assembly import add_at_nodes
 from ..ritz.estimate import estimate
+from ..ritz.indicators import indicators
+from ..ritz.iterate import Iterate
 from ..ritz.task import Task
 from ..solution import Solution, failed, without_padding
-from ..thomas import solve_chain
+from ..trees import record
 from .base import Start, conclude, make_task
 from .dbn import DBN, Blockwise
 from .request import MAX_SEGMENTS, Init, as_init, as_segments, check_samples, check_untraced
@@ -31,40 +32,31 @@ _FIRST_SIZE, _GROWTH = 64, 8
 # The paper refines once ξ changes by less than this in a step.
 _SETTLED = 1e-6
 DEFAULT_MAX_SEGMENTS = 4096
+_HISTORY = "segments", "estimator", "energy"
 
 
-def indicators(task: Task, spline: Spline) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """Each segment's ξ_K, and the relative estimator ξ.
+@record
+class _Settling:
+    memory: Blockwise
+    estimator: Array
+    steps: Array
+    done: Array
 
-    An equation has the paper's indicator of the ZZ type. For least squares the error is known.
-    """
-    sampled = task.on(spline.nodes).whole
-    rule, widths = sampled.rule, spline.widths
-    u, slope = rule.evaluate(spline)
-    if task.energy.target is not None:
-        squares, size = (
-            rule.integrate(sampled.r * (u - sampled.target) ** 2),
-            rule.integrate(sampled.r * u * u),
-        )
-    else:
-        # The flux, projected in L² onto continuous straight pieces.
-        loads = add_at_nodes(*rule.moments(sampled.a * slope, rule.shapes(1)))
-        projected = solve_chain(
-            -widths / 6, add_at_nodes(widths, widths) / 2, loads, rigid=widths <= 0
-        )
-        flux, flux_slope = rule.evaluate(polyline(spline.nodes, projected.solution))
-        residual = -flux_slope + sampled.r * u - sampled.f
-        if task.energy.reaction is not None:
-            residual += sample(task.energy.reaction, rule.points, u)
-        squares = rule.integrate(
-            (flux - sampled.a * slope) ** 2 / sampled.a
-        ) + widths**2 * rule.integrate(residual**2)
-        # A constant has no seminorm. Against rounding, its error then counts as zero.
-        size = rule.integrate(
-            slope * slope + jnp.finfo(u.dtype).eps * (u / task.energy.length) ** 2
-        )
-    total = jnp.sum(squares)
-    return jnp.sqrt(squares), jnp.where(total == 0, 0, jnp.sqrt(total / jnp.sum(size)))
+
+def _settle(task: Task, method: DBN, start: Start, max_steps: Array) -> tuple[Iterate, Array]:
+    """The best iterate of a dBN that runs until ξ stops changing, and the number of its steps."""
+
+    def advance(state: _Settling) -> _Settling:
+        memory, steps = method.advance(task, state.memory), state.steps + 1
+        _, estimator = indicators(task, memory.last.spline)
+        settled = jnp.abs(estimator - state.estimator) < _SETTLED * jnp.minimum(estimator, 1)
+        done = memory.done | settled | (steps >= max_steps) | ~task.background.status.ok
+        return _Settling(memory, estimator, steps, done)
+
+    unknown = jnp.full_like(start.nodes[0], jnp.inf)
+    first = _Settling(method.begin(task, start), unknown, jnp.array(-1), jnp.array(False))
+    last = while_loop(lambda state: ~state.done, advance, first)
+    return last.memory.best, last.steps
 
 
 @compiled
@@ -72,54 +64,38 @@ def _stage(
     problem: Problem,
     method: DBN | None,
     nodes: Array,
-    guess: Array | None,
+    values: Array | None,
     max_steps: Array,
-    cells: int,
+    resolution: int,
 ) -> tuple[Solution, Array, Array]:
     """Solve from the given padded nodes: the solution, its indicators, and ξ."""
-    energy, count = energy_of(problem, cells), mesh.count_segments(nodes)
+    energy, count = energy_of(problem, resolution), mesh.count_segments(nodes)
     task = make_task(energy, count, 1)
-    anchored = jnp.all(mesh.is_anchored(task.anchors, nodes))
     used = (jnp.diff(nodes) > 0).astype(nodes.dtype)
-    nodes = jnp.where(
-        anchored, nodes, mesh.equidistribute(nodes, used, task.anchors, used.size, count)
-    )
-    first = None if guess is None else polyline(nodes, guess)
+    anchored = mesh.equidistribute(nodes, used, task.anchors, used.size, count)
+    nodes = jnp.where(jnp.all(mesh.is_anchored(task.anchors, nodes)), nodes, anchored)
+    guess = None if values is None else polyline(nodes, values)
     if method is None:
-        best, steps = task.solve_on(nodes, first), jnp.array(0)
+        best, steps = task.solve_on(nodes, guess), jnp.array(0)
     else:
-
-        def advance(
-            state: tuple[Blockwise, Array, Array, Array],
-        ) -> tuple[Blockwise, Array, Array, Array]:
-            memory = method.advance(task, state[0])
-            estimator = indicators(task, memory.last.spline)[1]
-            stop = memory.done | (
-                jnp.abs(estimator - state[1]) < _SETTLED * jnp.minimum(estimator, 1)
-            )
-            return (
-                memory,
-                estimator,
-                state[2] + 1,
-                stop | (state[2] + 1 >= max_steps) | ~task.background.status.ok,
-            )
-
-        start = (
-            method.begin(task, Start(nodes, first, True)),
-            jnp.full_like(nodes[0], jnp.inf),
-            jnp.array(-1),
-            jnp.array(False),
-        )
-        memory, _, steps, _ = while_loop(lambda state: ~state[3], advance, start)
-        best = memory.best
+        best, steps = _settle(task, method, Start(nodes, guess, True), max_steps)
     return conclude(task, best, estimate(task, best.spline), steps), *indicators(task, best.spline)
 
 
-def _padded(array: np.ndarray) -> np.ndarray:
+def _padded(array: np.ndarray | None) -> np.ndarray | None:
+    if array is None:
+        return None
     size = _FIRST_SIZE
     while size < array.size - 1:
         size *= _GROWTH
     return np.pad(array, (0, size + 1 - array.size), mode="edge")
+
+
+def _marked(nodes: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """The segments whose indicators reach the mean, if rounding lets them be halved."""
+    divisible = np.diff(nodes) > 64 * np.spacing(np.abs(nodes[1:] + nodes[:-1]) / 2)
+    # Equal indicators must all count as reaching their rounded mean.
+    return divisible & (local >= np.mean(local) * (1 - 1e-6))
 
 
 class Refiner(eqx.Module):
@@ -156,82 +132,57 @@ class Refiner(eqx.Module):
         limit = self.max_segments
         if isinstance(problem, LeastSquares) and problem.samples is not None:
             limit = min(limit, problem.samples - 1)
-        nodes, guess = _first_nodes(problem, segments, as_init(init, problem, segments))
-        steps = np.asarray(DBN.default_steps if max_steps is None else max_steps)
-        history: dict[str, list[Any]] = {
-            "segments": [],
-            "estimator": [],
-            "energy": [],
-            "num_steps": [],
-        }
+        nodes, values = _first_nodes(problem, segments, as_init(init, problem, segments))
+        most_steps = np.asarray(DBN.default_steps if max_steps is None else max_steps)
+        resolution = resolution or problem.resolution
+        history, steps = [], 0
         while True:
-            padded = None if guess is None else _padded(guess)
-            solution, indicated, estimator = _stage(
-                problem,
-                self._mover,
-                _padded(nodes),
-                padded,
-                steps,
-                resolution or problem.resolution,
+            solution, local, estimator = _stage(
+                problem, self._mover, _padded(nodes), _padded(values), most_steps, resolution
             )
-            for name, value in zip(
-                history,
-                (nodes.size - 1, estimator, solution.energy, solution.stats["num_steps"]),
-                strict=True,
-            ):
-                history[name].append(np.asarray(value))
-            stats = {name: np.array(values) for name, values in history.items()}
-            solution = without_padding(solution, **stats | {"num_steps": stats["num_steps"].sum()})
+            history.append((nodes.size - 1, estimator, solution.energy))
+            steps += int(solution.stats["num_steps"])
+            columns = map(np.array, zip(*history, strict=True))
+            stats: dict[str, Any] = dict(zip(_HISTORY, columns, strict=True))
+            stats["num_steps"] = np.int64(steps)
+            solution = dataclasses.replace(without_padding(solution), stats=stats)
             if not solution.success or estimator <= self.tol:
                 yield solution
                 return
 
-            nodes, values = np.asarray(solution.network.nodes), np.asarray(solution.network.values)
-            local, middles = np.asarray(indicated)[: nodes.size - 1], (nodes[1:] + nodes[:-1]) / 2
-            # Equal indicators must all count as reaching their rounded mean.
-            marked = (local >= np.mean(local) * (1 - 1e-6)) & (
-                np.diff(nodes) > 64 * np.spacing(np.abs(middles))
-            )
-            if not marked.any():
-                yield failed(
-                    solution, Result.precision_exhausted, middles[np.argmax(local)], estimator
-                )
+            coarse = np.asarray(solution.network.nodes)
+            errors, middles = np.asarray(local)[: coarse.size - 1], (coarse[1:] + coarse[:-1]) / 2
+            nodes = np.sort(np.concatenate([coarse, middles[_marked(coarse, errors)]]))
+            if nodes.size == coarse.size:
+                worst = middles[np.argmax(errors)]
+                yield failed(solution, Result.precision_exhausted, worst, estimator)
                 return
-            if nodes.size - 1 + marked.sum() > limit:
+            if nodes.size - 1 > limit:
                 yield failed(solution, Result.size_limit, limit, estimator)
                 return
             yield solution
-            finer = np.sort(np.concatenate([nodes, middles[marked]]))
-            nodes, guess = (
-                finer,
-                None if guess is None else np.interp(finer, nodes, values).astype(nodes.dtype),
-            )
+            if values is not None:
+                values = np.interp(nodes, coarse, solution.network.values).astype(nodes.dtype)
 
 
-def _first_nodes(
-    problem: Problem, segments: int, init: Init
-) -> tuple[np.ndarray, np.ndarray | None]:
+def _first_nodes(problem: Problem, segments: int, init: Init) -> tuple[np.ndarray, Any]:
     """The first nodes, and values to guess from if there are any."""
     low, high = map(float, problem.domain)
-    guess = None
-    if isinstance(init, Spline):
-        old = np.interp(
-            np.linspace(0, init.segments, segments + 1), np.arange(init.segments + 1), init.nodes
-        )
-        nodes, guess = np.interp(old, old[[0, -1]], [low, high]), np.asarray(init(old), float)
-    elif init is None:
-        nodes = np.linspace(low, high, segments + 1)
-    else:
-        nodes = np.concatenate([[low], init, [high]])
-    return nodes, guess
+    if init is None:
+        return np.linspace(low, high, segments + 1), None
+    if not isinstance(init, Spline):
+        return np.concatenate([[low], init, [high]]), None
+    ranks = np.linspace(0, init.segments, segments + 1)
+    old = np.interp(ranks, np.arange(init.segments + 1), init.nodes)
+    return np.interp(old, old[[0, -1]], [low, high]), np.asarray(init(old), float)
 
 
 class AdBN(Refiner):
     """The paper's adaptive dBN: from `segments`, refine and move until the estimator ξ ≤ tol.
 
     Args:
-        tol: The bound on ξ. As in the paper, ξ carries the units of √a: it is an error in the energy
-            norm over the H¹ seminorm of u.
+        tol: The bound on ξ. As in the paper, ξ carries the units of √a: it is an error in the
+            energy norm over the H¹ seminorm of u.
         max_segments: Growing past this is a failure.
         dbn: The dBN that runs between refinements.
     """

@@ -1,10 +1,10 @@
 """`solve`, the one way in."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -26,12 +26,16 @@ from .request import (
     Init,
     as_init,
     as_segments,
+    check_linear,
     check_problem,
     check_rounding,
     check_samples,
     check_untraced,
 )
 from .tolerance import solve_to_tolerance
+
+# Each resolution compiles anew, so there are few.
+_RESOLUTION_GROWTH = 8
 
 
 def solve(
@@ -75,9 +79,7 @@ def solve(
         )
     limit = None if tol is None else as_positive("tol", tol)
     check_rounding(problem, limit)
-    steps = (
-        None if max_steps is None else np.asarray(as_count("max_steps", max_steps, 0, 2**31 - 1))
-    )
+    steps = None if max_steps is None else as_count("max_steps", max_steps, 0, 2**31 - 1)
     start = as_init(init, problem, None if segments is None else as_segments(problem, segments))
     if segments is None and isinstance(start, Spline):
         segments = None if solver is None else start.segments
@@ -88,27 +90,15 @@ def solve(
         method, size = solver or JointNewton(), as_segments(problem, segments)
         order = method.checked_degree(degree, size)
         check_samples(problem, size, order)
-        steps = np.asarray(method.default_steps) if steps is None else steps
-        fixed = partial(
-            _solve,
-            problem,
-            method,
-            size,
-            order,
-            limit,
-            start,
-            steps,
-            bool(freeze_breakpoints),
-            bool(throw),
-            is_transformed(),
-        )
+        limit_on_steps = np.asarray(method.default_steps if steps is None else steps)
+        plan = _Plan(size, order, bool(freeze_breakpoints), bool(throw), is_transformed())
+        fixed = partial(_solve, problem, method, plan, limit, start, limit_on_steps)
         solution = _resolving(problem, fixed)
     else:
         check_untraced(problem, limit, start)
+        growing = _growing(problem, segments, limit, degree, solver, start, steps)
         with at_once():
-            solution = _resolving(
-                problem, _growing(problem, segments, limit, degree, solver, start, steps)
-            )
+            solution = _resolving(problem, growing)
     if throw and not is_traced(solution.status.code) and not solution.success:
         raise SolveError(solution.message)
     return solution
@@ -121,24 +111,19 @@ def _growing(
     degree: int | None,
     solver: Any,
     init: Init,
-    max_steps: Any,
+    max_steps: int | None,
 ) -> Callable[[int], Solution]:
-    """A solve that chooses its own size, as a function of the number of background cells."""
+    """A solve that chooses its own size, as a function of the resolution."""
     if solver is None:
         return partial(solve_to_tolerance, problem, tol, degree, init, max_steps)
     if segments is None:
-        raise ValueError(
-            f"{type(solver).__name__} needs segments. To solve to a tolerance, leave out solver."
-        )
-    if degree not in (None, 1):
-        raise ValueError(
-            f"{type(solver).__name__} needs degree 1. For degree {degree}, leave out solver."
-        )
+        name = type(solver).__name__
+        raise ValueError(f"{name} needs segments. To solve to a tolerance, leave out solver.")
+    check_linear(solver, degree)
+    refinements = partial(solver.refinements, problem, segments, init=init, max_steps=max_steps)
 
-    def refine(cells: int) -> Solution:
-        *_, last = solver.refinements(
-            problem, segments, init=init, max_steps=max_steps, resolution=cells
-        )
+    def refine(resolution: int) -> Solution:
+        *_, last = refinements(resolution=resolution)
         if tol is not None and last.success and not last.error_estimate <= tol:
             return failed(last, Result.size_limit, last.network.segments, last.error_estimate)
         return last
@@ -147,48 +132,55 @@ def _growing(
 
 
 def _resolving(problem: Problem, attempt: Callable[[int], Solution]) -> Solution:
-    """Try again with more background cells for as long as the data need them."""
-    cells = problem.resolution
+    """Try again at a higher resolution for as long as the data need it."""
+    resolution = problem.resolution
     while True:
-        solution = attempt(cells)
+        solution = attempt(resolution)
         code = solution.status.code
-        if (
-            isinstance(code, jax.core.Tracer)
-            or int(code) != Result.data_unresolved
-            or cells >= MAX_RESOLUTION
-        ):
+        if is_traced(code) or int(code) != Result.data_unresolved or resolution >= MAX_RESOLUTION:
             return solution
-        cells = min(8 * cells, MAX_RESOLUTION)
+        resolution = min(_RESOLUTION_GROWTH * resolution, MAX_RESOLUTION)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """The choices that a program of fixed size is compiled for.
+
+    Attributes:
+        frozen: Whether derivatives leave out the breakpoints' motion.
+        poison: Whether the numbers of a failure are NaN.
+        nested: Whether the program is part of the user's own.
+    """
+
+    segments: int
+    degree: int
+    frozen: bool
+    poison: bool
+    nested: bool
 
 
 @compiled
 def _solve(
     problem: Problem,
     solver: Solver[Any],
-    segments: int,
-    degree: int,
+    plan: _Plan,
     tol: Array | None,
     init: Init,
     max_steps: Array,
-    frozen: bool,
-    poison: bool,
-    nested: bool,
-    cells: int,
+    resolution: int,
 ) -> Solution:
-    energy = energy_of(problem, cells)
+    energy = energy_of(problem, resolution)
 
-    def search(
-        energy: Energy, solver: Solver[Any], init: Init, max_steps: Array
-    ) -> tuple[Any, ...]:
-        state = solver.run(energy, solver.prepare(energy, segments, degree, init), max_steps)
+    def search(energy: Energy, solver: Solver[Any], init: Init, max_steps: Array) -> Any:
+        start = solver.prepare(energy, plan.segments, plan.degree, init)
+        state = solver.run(energy, start, max_steps)
         task = state.task(energy)
         best = solver.best(task, state.memory)
-        judged = (estimate_if_needed if nested else estimate)(task, best.spline)
+        judged = (estimate_if_needed if plan.nested else estimate)(task, best.spline)
         return state.background, state.anchors, best, judged, state.steps
 
-    arguments = without_derivatives((energy, solver, init, max_steps))
-    background, anchors, best, judged, steps = (
-        locally(search, *arguments) if nested else search(*arguments)
-    )
-    task = Task(energy, background, anchors, degree)
-    return conclude(task, best, judged, steps, tol=tol, frozen=frozen, poison=poison)
+    run = partial(locally, search) if plan.nested else search
+    constants = without_derivatives((energy, solver, init, max_steps))
+    background, anchors, best, judged, steps = run(*constants)
+    task = Task(energy, background, anchors, plan.degree)
+    return conclude(task, best, judged, steps, tol=tol, frozen=plan.frozen, poison=plan.poison)

@@ -1,6 +1,7 @@
 """What every solver of a fixed size shares: its start, the loop, and the making of a solution."""
 
 import abc
+import dataclasses
 from typing import ClassVar, Generic, Protocol, TypeVar
 
 import equinox as eqx
@@ -15,14 +16,14 @@ from ..network import Spline, as_network, polyline
 from ..problems.background import Background, resolve
 from ..problems.energy import Energy
 from ..problems.equations import Problem, energy_of
-from ..results import Result, Status, check, first_failure
+from ..results import Result, Status, check, first_failure, success
 from ..ritz.estimate import Estimate, estimate
 from ..ritz.implicit import Found, attach
 from ..ritz.iterate import Iterate
 from ..ritz.task import Task
 from ..solution import Solution
 from ..trees import record, select, without_derivatives
-from .request import Init, as_degree, as_init, as_segments
+from .request import Init, as_degree, as_init, as_segments, check_linear
 
 
 class Stoppable(Protocol):
@@ -93,7 +94,7 @@ class Solver(eqx.Module, Generic[Memory]):
         return _init(self, problem, segments, degree, as_init(init, problem, segments))
 
     def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
-        """Take one step on the problem that `init` was given. A finished state is returned unchanged."""
+        """Take one step on the problem that `init` was given. A finished state stays as it is."""
         return _step(self, problem, state)
 
     def solution(self, problem: Problem, state: State[Memory]) -> Solution:
@@ -102,19 +103,16 @@ class Solver(eqx.Module, Generic[Memory]):
 
     def checked_degree(self, degree: int | None, segments: int) -> int:
         degree = as_degree(degree, segments)
-        if degree > 1 and self.linear_only:
-            raise ValueError(
-                f"{type(self).__name__} needs degree 1. For degree {degree}, leave out solver."
-            )
+        if self.linear_only:
+            check_linear(self, degree)
         return degree
 
     def prepare(self, energy: Energy, segments: int, degree: int, init: Init) -> State[Memory]:
         """Resolve the data, and place the first nodes."""
         task = make_task(energy, segments, degree)
         start, status = _make_start(task, segments, init)
-        background = eqx.tree_at(
-            lambda b: b.status, task.background, first_failure(task.background.status, status)
-        )
+        status = first_failure(task.background.status, status)
+        background = dataclasses.replace(task.background, status=status)
         return State(background, task.anchors, self.begin(task, start), jnp.array(-1), degree)
 
     def run(self, energy: Energy, state: State[Memory], max_steps: ArrayLike) -> State[Memory]:
@@ -130,9 +128,7 @@ class Solver(eqx.Module, Generic[Memory]):
         return State(state.background, state.anchors, memory, state.steps + 1, state.degree)
 
 
-def make_task(
-    energy: Energy, segments: ArrayLike, degree: int, tolerance: ArrayLike | None = None
-) -> Task:
+def make_task(energy: Energy, segments: ArrayLike, degree: int, tolerance: ArrayLike = 0.0) -> Task:
     energy = without_derivatives(energy)
     background = resolve(energy, tolerance)
     return Task(energy, background, background.anchors(energy, segments), degree)
@@ -142,7 +138,7 @@ def _make_start(task: Task, size: int, init: Init) -> tuple[Start, Status]:
     """`size` segments: uniform, or distributed as those of `init` are."""
     domain, uniform = task.energy.domain, mesh.uniform(task.anchors, size)
     if init is None:
-        return Start(uniform, None, False), check(False, Result.successful)
+        return Start(uniform, None, False), success()
     init, guess = without_derivatives(init), None
     if isinstance(init, Spline):
         old = jnp.asarray(init.nodes, domain.dtype)
@@ -150,7 +146,7 @@ def _make_start(task: Task, size: int, init: Init) -> tuple[Start, Status]:
         given = jnp.where(jnp.all(ends == domain), old, mesh.interpolate(old, ends, domain))
         # An earlier solve that failed has left NaN, which must not spread to this one.
         values = jnp.nan_to_num(jnp.asarray(init.values, domain.dtype), posinf=0, neginf=0)
-        guess, status = polyline(given, values), check(False, Result.successful)
+        guess, status = polyline(given, values), success()
     else:
         given = jnp.concatenate([domain[:1], jnp.asarray(init, domain.dtype), domain[1:]])
         status = check(~(jnp.diff(given) > 0), Result.invalid_init, given[1:])
@@ -165,10 +161,8 @@ def unevaluated(task: Task, start: Start) -> Iterate:
     """A stand-in that any real iterate beats. It carries the guess for a non-linear reaction."""
     blank = Iterate.blank(start.nodes, task.degree)
     values = mesh.interpolate(start.nodes, task.energy.domain, task.energy.first_guess())
-    spline = polyline(
-        start.nodes, values if start.guess is None else start.guess.values, task.degree
-    )
-    return eqx.tree_at(lambda iterate: iterate.spline, blank, spline)
+    values = values if start.guess is None else start.guess.values
+    return dataclasses.replace(blank, spline=polyline(start.nodes, values, task.degree))
 
 
 def conclude(
@@ -181,29 +175,22 @@ def conclude(
     frozen: bool = False,
     poison: bool = False,
 ) -> Solution:
-    """An iterate as a solution, with derivatives in the task's energy. With `poison`, a failure is NaN."""
+    """An iterate as a solution, with derivatives in the task's energy.
+
+    With `poison`, the numbers of a failure are NaN.
+    """
     status = first_failure(task.background.status, iterate.status, judged.status)
     if tol is not None:
-        status = first_failure(
-            status, check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error)
-        )
-    found = Found(
-        iterate.spline,
-        iterate.energy,
-        iterate.flux(without_derivatives(task.energy)),
-        task.background.edges,
-    )
-    found = attach(
-        task.energy, found, None if frozen else task.movable(iterate.nodes), status.ok, poison
-    )
-    error = judged.error
+        missed = check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error)
+        status = first_failure(status, missed)
+    flux = iterate.flux(without_derivatives(task.energy))
+    found = Found(iterate.spline, iterate.energy, flux, task.background.edges)
+    movable = None if frozen else task.movable(iterate.nodes)
+    found, error = attach(task.energy, found, movable, status.ok, poison), judged.error
     if poison:
-        found, error = jax.tree.map(
-            lambda leaf: jnp.where(status.ok, leaf, jnp.nan), (found, error)
-        )
-    return Solution(
-        as_network(found.spline), found.energy, found.flux, error, status, {"num_steps": steps}
-    )
+        found, error = jax.tree.map(lambda v: jnp.where(status.ok, v, jnp.nan), (found, error))
+    stats = {"num_steps": steps}
+    return Solution(as_network(found.spline), found.energy, found.flux, error, status, stats)
 
 
 @compiled
@@ -225,6 +212,4 @@ def _solution(solver: Solver[Memory], problem: Problem, state: State[Memory]) ->
     task = state.task(energy)
     best = solver.best(task, state.memory)
     judged = estimate(task, best.spline)
-    return conclude(
-        Task(energy, state.background, state.anchors, state.degree), best, judged, state.steps
-    )
+    return conclude(dataclasses.replace(task, energy=energy), best, judged, state.steps)

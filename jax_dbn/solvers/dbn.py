@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from .. import mesh
 from ..arguments import as_positive
 from ..control import switch, while_loop
+from ..floats import divisor
 from ..network import add_neurons
 from ..problems.energy import Energy
 from ..ritz.iterate import Iterate, segment_energies
@@ -29,9 +30,7 @@ _SHORTEST_STEP = 2.0**-40
 
 def curvatures(at: Kinks) -> Float[Array, " n+1"]:
     """The paper's g / c at each node."""
-    return (at.source - at.a_slope * at.mean_slopes) / jnp.where(
-        at.slope_jumps == 0, 1, at.slope_jumps
-    )
+    return (at.source - at.a_slope * at.mean_slopes) / divisor(at.slope_jumps)
 
 
 def newton_direction(
@@ -50,9 +49,7 @@ def newton_direction(
         right=zero if energy.right.pinned else None,
         rigid=~active[1:-1],
     )
-    return jnp.where(
-        active, jnp.pad(jnp.diff(sweep.solution), 1) / jnp.where(active, at.slope_jumps, 1), 0
-    )
+    return jnp.where(active, jnp.pad(jnp.diff(sweep.solution), 1) / divisor(at.slope_jumps), 0)
 
 
 def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -> Array:
@@ -62,9 +59,8 @@ def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -
 
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         length = state[0] / 2
-        trial = add_neurons(
-            spline.values[0], weights, (spline.nodes + length * direction)[1:-1], energy.domain
-        )
+        breakpoints = (spline.nodes + length * direction)[1:-1]
+        trial = add_neurons(spline.values[0], weights, breakpoints, energy.domain)
         change = jnp.sum(segment_energies(task.on(trial.nodes), trial) - iterate.energies)
         if energy.right.pinned:
             # The flux is the multiplier of the end value, which a neuron that leaves would upset.
@@ -72,7 +68,8 @@ def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -
         return length, change < 0
 
     def searching(state: tuple[Array, Array]) -> Array:
-        return ~state[1] & (state[0] > _SHORTEST_STEP) & (-state[0] * slope > iterate.noise)
+        length, found = state
+        return ~found & (length > _SHORTEST_STEP) & (-length * slope > iterate.noise)
 
     length, found = while_loop(searching, halve, (jnp.full_like(slope, 2), jnp.array(False)))
     return jnp.where(found, length, 0)
@@ -80,12 +77,11 @@ def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -
 
 def _least_useful(iterate: Iterate, at: Kinks, movable: Array) -> Bool[Array, " n+1"]:
     """The breakpoint that costs least to drop, if a new one would gain much more."""
-    widths = jnp.where(iterate.spline.widths > 0, iterate.spline.widths, 1)
+    widths = divisor(iterate.spline.widths)
     stiffness = iterate.diffusion / widths / widths + iterate.mass / 3
     height = at.slope_jumps[1:-1] / (1 / widths[1:] + 1 / widths[:-1])
-    costs = jnp.where(
-        movable, jnp.pad(height * height * (stiffness[1:] + stiffness[:-1]) / 2, 1), jnp.inf
-    )
+    costs = jnp.pad(height * height * (stiffness[1:] + stiffness[:-1]) / 2, 1)
+    costs = jnp.where(movable, costs, jnp.inf)
     worth_moving = jnp.min(costs) < _WORTH_MOVING * _MIDPOINT_GAIN * jnp.max(iterate.gains)
     return worth_moving & (jnp.arange(costs.size) == jnp.argmin(costs))
 
@@ -115,7 +111,7 @@ class Blockwise:
 
 
 class DBN(Solver[Blockwise]):
-    """The paper's dBN: an exact solve for the weights, then a damped Newton step on the breakpoints.
+    """The paper's dBN: solve for the weights, then take a damped Newton step on the breakpoints.
 
     Args:
         tau1: A neuron whose weight is under this part of the steepest slope is redistributed.
@@ -161,18 +157,16 @@ class DBN(Solver[Blockwise]):
 
     def advance(self, task: Task, memory: Blockwise) -> Blockwise:
         iterate = task.solve_on(memory.nodes, memory.last.spline)
-        best = select(
-            (iterate.excess_over(memory.best) < 0) | ~memory.best.status.ok, iterate, memory.best
-        )
+        leads = (iterate.excess_over(memory.best) < 0) | ~memory.best.status.ok
+        best = select(leads, iterate, memory.best)
         nodes, key = memory.nodes, memory.key
         if nodes.size == 2:
             return Blockwise(nodes, iterate, best, key, jnp.array(True))
 
         movable = task.movable(nodes)
         at = kinks(task.energy, iterate, movable)
-        idle = movable & (
-            jnp.abs(at.slope_jumps) <= self.tau1 * jnp.max(jnp.abs(iterate.spline.slopes))
-        )
+        steepest = jnp.max(jnp.abs(iterate.spline.slopes))
+        idle = movable & (jnp.abs(at.slope_jumps) <= self.tau1 * steepest)
         if key is None:
             idle |= _least_useful(iterate, at, movable)
         moved = nodes + self._step(task, iterate, at, movable & ~idle)
@@ -187,24 +181,26 @@ class DBN(Solver[Blockwise]):
         moved = mesh.ordered(jnp.where(idle, midpoints, moved))
         moved = jnp.where(task.is_ordered(moved), moved, nodes)
         exact = jnp.sum(iterate.gains) <= iterate.noise
-        return Blockwise(
-            moved, iterate, best, key, jnp.all(moved == nodes) | exact | ~iterate.status.ok
-        )
+        done = jnp.all(moved == nodes) | exact | ~iterate.status.ok
+        return Blockwise(moved, iterate, best, key, done)
 
     def _step(self, task: Task, iterate: Iterate, at: Kinks, contributing: Array) -> Array:
         # The paper's r₀ h̃ / 4, with the local r in place of its least value.
         allowance = jnp.pad(jnp.minimum(iterate.mass[1:], iterate.mass[:-1]), 1) / 4
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            tau2 = jnp.where(state[0] == 0, self.tau2, 1)
+            tries, *_ = state
+            tau2 = jnp.where(tries == 0, self.tau2, 1)
             active = contributing & (curvatures(at) + allowance / tau2 > 0)
             direction = newton_direction(task.energy, iterate, at, active)
-            return state[0] + 1, direction, jnp.sum(at.gradient * direction)
+            return tries + 1, direction, jnp.sum(at.gradient * direction)
 
-        # If the relaxed test gives no descent, the strict one must.
+        def trying(state: tuple[Array, Array, Array]) -> Array:
+            """If the relaxed test gives no descent, the strict one must."""
+            tries, _, slope = state
+            return (tries < 2) & ~(slope < 0)
+
         start = jnp.array(0), jnp.zeros_like(allowance), jnp.zeros_like(iterate.noise)
-        _, direction, slope = while_loop(
-            lambda state: (state[0] < 2) & ~(state[2] < 0), attempt, start
-        )
+        _, direction, slope = while_loop(trying, attempt, start)
         length = _line_search(task, iterate, direction, slope)
         return jnp.where(length > 0, length * direction, 0)

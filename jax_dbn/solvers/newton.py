@@ -16,6 +16,7 @@ from ..control import switch, while_loop
 from ..ritz.iterate import Iterate
 from ..ritz.motion import hessian, kinks, springs
 from ..ritz.task import Task
+from ..thomas import Sweep
 from ..trees import record, select
 from .base import Solver, Start, unevaluated
 
@@ -84,7 +85,7 @@ def _sweep(task: Task, iterate: Iterate) -> Array:
     shares = jnp.maximum(shares, _LEAST_SHARE * jnp.mean(shares))
     shares *= 1 + _TILT * jnp.linspace(0, 1, shares.size, dtype=shares.dtype)
     # Where rounding stops the refinement, more nodes would be wasted.
-    room = iterate.spline.widths / (16 * task.energy.spacing(iterate.nodes[1:]))
+    room = task.energy.room(iterate.nodes)
     return mesh.regrade(iterate.nodes, jnp.minimum(shares, room * jnp.mean(shares)), task.anchors)
 
 
@@ -94,20 +95,18 @@ def _newton(task: Task, iterate: Iterate, damping: Array) -> tuple[Array, Array,
     at = kinks(task.energy, iterate, free)
     curvature = hessian(task.energy, iterate, at)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        sweep = curvature.solve(at.gradient, free, springs(iterate, state[0]))
-        return (
-            jnp.where(sweep.definite, state[0], jnp.maximum(4 * state[0], _LEAST_DAMPING)),
-            sweep.solution,
-            sweep.definite,
-        )
+    def attempt(state: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
+        damping, _ = state
+        sweep = curvature.solve(at.gradient, free, springs(iterate, damping))
+        return jnp.where(sweep.definite, damping, jnp.maximum(4 * damping, _LEAST_DAMPING)), sweep
 
-    damping, shift, definite = while_loop(
-        lambda state: ~state[2] & (state[0] < _STIFFEST),
-        attempt,
-        (damping, jnp.zeros_like(nodes), jnp.array(False)),
-    )
-    shift = jnp.where(definite & free, shift, 0)
+    def indefinite(state: tuple[Array, Sweep]) -> Array:
+        damping, sweep = state
+        return ~sweep.definite & (damping < _STIFFEST)
+
+    unsolved = Sweep(jnp.zeros_like(nodes), jnp.array(False))
+    damping, sweep = while_loop(indefinite, attempt, (damping, unsolved))
+    shift = jnp.where(sweep.definite & free, sweep.solution, 0)
     shrinkage = jnp.max(-jnp.diff(shift) / iterate.spline.widths)
     length = _MOST_SHRINKAGE / jnp.maximum(shrinkage, _MOST_SHRINKAGE)
     return nodes + length * shift, damping, -jnp.sum(at.gradient * shift) / 2
@@ -137,7 +136,7 @@ def _leads(memory: _Search, current: Iterate) -> Array:
 
 
 def _next_damping(memory: _Search, accepted: Array, gained: Array, noise: Array) -> Array:
-    """Levenberg's rule: less after a step that did as it promised, and more after one that failed."""
+    """Levenberg's rule: less after a step that did as it promised, more after one that failed."""
     as_promised = (gained > memory.expected / 2) | (memory.expected < 16 * noise)
     relaxed = jnp.where(as_promised, _RELAXING * memory.damping, memory.damping)
     stiffened = _STIFFENING * jnp.maximum(memory.damping, _LEAST_DAMPING)
@@ -195,9 +194,8 @@ class JointNewton(Solver[_Search]):
         failures = jnp.where(leads, _LEADING, memory.failures) + ended.astype(int)
         failures = jnp.where(memory.phase == _RELOCATE, failures, 0)
         relocates = task.degree == 1 and 2 < current.spline.segments <= _MOST_SEGMENTS_TO_RELOCATE
-        phase = jnp.where(
-            ended, _following(memory.phase, relocates & (failures < _MAX_FAILURES)), memory.phase
-        )
+        following = _following(memory.phase, relocates & (failures < _MAX_FAILURES))
+        phase = jnp.where(ended, following, memory.phase)
         if memory.warm:
             settled = memory.first & (_balance(current) > _BALANCED_ENOUGH)
             phase, damping = jnp.where(settled, _POLISH, phase), jnp.where(settled, 0, damping)
@@ -214,9 +212,8 @@ class JointNewton(Solver[_Search]):
         ]
         if relocates:
             proposals.append(lambda: (_relocate(task, current, failures), damping, error))
-        trial, damping, expected = switch(
-            jnp.where(sweeping, 1, jnp.where(moving, 2, 0)), *proposals
-        )
+        choice = jnp.where(sweeping, 1, jnp.where(moving, 2, 0))
+        trial, damping, expected = switch(choice, *proposals)
         return _Search(
             trial=jnp.where(task.is_ordered(trial), trial, current.nodes),
             forced=sweeping | moving,

@@ -1,4 +1,4 @@
-"""Any optax optimiser on all the network's parameters: the baseline that dBN is measured against."""
+"""Any optax optimiser on all the network's parameters: the baseline for dBN."""
 
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from ..ritz.task import Task
 from ..trees import record, select
 from .base import Solver, Start
 
-# It has run wild once J has risen by this many times the solution's own energy, or a breakpoint is
+# A run is wild once J has risen by this many times the solution's own energy, or a breakpoint is
 # further from the interval than its length. It has diverged if J then ends above where it began.
 _WILD = 1e3
 
@@ -46,15 +46,11 @@ class _Frame:
     def network(self, task: Task, parameters: _Parameters) -> Spline:
         energy = task.energy
         low, high = energy.domain
-        breakpoints = jnp.where(
-            task.movable(self.nodes)[1:-1],
-            low + self.length * parameters.breakpoints,
-            self.nodes[1:-1],
-        )
+        moved = low + self.length * parameters.breakpoints
+        breakpoints = jnp.where(task.movable(self.nodes)[1:-1], moved, self.nodes[1:-1])
         bias = energy.left.value if energy.left.pinned else self.height * parameters.bias
-        spline = add_neurons(
-            bias, self.height / self.length * parameters.weights, breakpoints, energy.domain
-        )
+        weights = self.height / self.length * parameters.weights
+        spline = add_neurons(bias, weights, breakpoints, energy.domain)
         if not energy.right.pinned:
             return spline
         # The first weight is whatever meets the right end's value.
@@ -99,7 +95,7 @@ class _Descent:
 
 
 class Optax(Solver[_Descent]):
-    """An optax optimiser, such as `optax.lbfgs()` or `optax.adam(1e-3)`, on weights and breakpoints.
+    """An optimiser, such as `optax.lbfgs()` or `optax.adam(1e-3)`, on weights and breakpoints.
 
     It has dBN's start and integration, and an energy that costs O(n). The best iterate is returned.
     """
@@ -117,11 +113,8 @@ class Optax(Solver[_Descent]):
         energy, first = task.energy, task.solve_on(start.nodes, start.guess)
         spline = first.spline
         height = jnp.max(jnp.abs(spline.values))
-        own = (
-            jnp.sum(first.diffusion * spline.slopes**2)
-            + jnp.sum(jnp.abs(first.mass)) * height**2
-            + jnp.sum(first.gains)
-        )
+        own = jnp.sum(first.diffusion * spline.slopes**2)
+        own = own + jnp.sum(jnp.abs(first.mass)) * height**2 + jnp.sum(first.gains)
         frame = _Frame(start.nodes, _unit(energy.length), _unit(height), _unit(own))
         parameters = _Parameters(
             bias=spline.values[0] / frame.height,
@@ -129,10 +122,9 @@ class Optax(Solver[_Descent]):
             breakpoints=(spline.breakpoints - energy.domain[0]) / frame.length,
         )
         loss = first.energy / frame.energy
-        own += (jnp.abs(energy.left.stiffness) + jnp.abs(energy.right.stiffness)) * height**2
-        watch = _Watch(
-            loss, loss, loss + _WILD * own / frame.energy, jnp.array(False), jnp.array(-1)
-        )
+        own += jnp.sum(jnp.abs(energy.stiffnesses)) * height**2
+        ceiling = loss + _WILD * own / frame.energy
+        watch = _Watch(loss, loss, ceiling, jnp.array(False), jnp.array(-1))
         state = self.optimizer.init(parameters)
         done = ~first.status.ok | (jnp.sum(first.gains) <= first.noise)
         return _Descent(frame, parameters, state, parameters, loss, watch, first.status, done)
@@ -141,16 +133,11 @@ class Optax(Solver[_Descent]):
         def loss_of(parameters: _Parameters) -> Array:
             return memory.frame.loss(task, parameters)
 
-        # A line search has already evaluated the point that it ended on.
-        searches = (
-            optax.tree.get(memory.state, "value") is not None
-            and optax.tree.get(memory.state, "grad") is not None
-        )
         parameters: Any = memory.parameters
-        if searches:
-            loss, gradient = optax.value_and_grad_from_state(loss_of)(
-                parameters, state=memory.state
-            )
+        if all(optax.tree.get(memory.state, name) is not None for name in ("value", "grad")):
+            # A line search has already evaluated the point that it ended on.
+            recall = optax.value_and_grad_from_state(loss_of)
+            loss, gradient = recall(parameters, state=memory.state)
         else:
             loss, gradient = jax.value_and_grad(loss_of)(parameters)
         best, least = select(loss < memory.least, (parameters, loss), (memory.best, memory.least))
@@ -158,9 +145,7 @@ class Optax(Solver[_Descent]):
             updates, state = optax.with_extra_args_support(self.optimizer).update(
                 gradient, memory.state, parameters, value=loss, grad=gradient, value_fn=loss_of
             )
-        state = jax.tree.map(
-            lambda new, old: jnp.asarray(new, jnp.result_type(old)), state, memory.state
-        )
+        state = jax.tree.map(jnp.asarray, state, jax.tree.map(jnp.result_type, memory.state))
         # This has judged the point of the step before, and prepared the next.
         places = parameters.breakpoints * memory.frame.length / task.energy.length
         watch, done = memory.watch.after(loss, places), memory.done | ~jnp.isfinite(loss)
@@ -169,16 +154,13 @@ class Optax(Solver[_Descent]):
 
     def best(self, task: Task, memory: _Descent) -> Iterate:
         spline = memory.frame.network(task, memory.best)
-        # Neurons that left the interval do nothing. They return with no weight, inside the longest segment.
+        # Neurons that left the interval return with no weight, inside the longest segment.
         nodes = mesh.without_repeats(spline.nodes)
         widths = jnp.diff(nodes)
         spare = jnp.sum(widths == 0).astype(nodes.dtype)
-        nodes = mesh.subdivide(
-            nodes, jnp.where(jnp.arange(widths.size) == jnp.argmax(widths), 1 + spare, 1)
-        )
-        watch = memory.watch
-        diverged = check(
-            watch.diverged, Result.diverged, watch.steps, watch.last * memory.frame.energy
-        )
+        longest = jnp.arange(widths.size) == jnp.argmax(widths)
+        nodes = mesh.subdivide(nodes, jnp.where(longest, 1 + spare, 1))
+        watch, unit = memory.watch, memory.frame.energy
+        diverged = check(watch.diverged, Result.diverged, watch.steps, watch.last * unit)
         status = first_failure(memory.status, diverged)
         return assess(task.on(nodes), polyline(nodes, spline(nodes)), status)

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..arguments import as_count
 from ..compiling import at_once, is_transformed
+from ..floats import TURN_ON_64_BITS, in_64_bit_mode
 from ..network import Spline
 from ..problems.equations import DiffusionReaction, LeastSquares, Problem, energy_of
+from ..results import Result, explain
 from ..solution import Solution
 from ..trees import is_traced
 
@@ -19,6 +20,7 @@ Init = Any
 # Memory goes as segments × degree², and is a few gigabytes at this limit.
 MAX_SEGMENTS = 2_000_000
 MAX_DEGREE = 10
+# With no tol, float32 may move an end or an interface by this part of the domain.
 _LEAST_ACCURACY = 2.5e-4
 
 
@@ -31,22 +33,20 @@ def check_problem(problem: Any) -> None:
 
 def check_rounding(problem: Problem, tol: Any) -> None:
     """In float32, a domain far from 0 would be replaced by a different one."""
-    if jax.dtypes.canonicalize_dtype(float) == np.float64 or is_traced(
-        (problem.domain, problem.interfaces, tol)
-    ):
+    if in_64_bit_mode() or is_traced((problem.domain, problem.interfaces, tol)):
         return
     points = np.array([*problem.domain, *problem.interfaces], float)
     with np.errstate(over="ignore"):
         shifts = np.abs(points.astype(np.float32) - points) / (points[1] - points[0])
     if shifts.max() > (_LEAST_ACCURACY if tol is None else max(float(tol) / 4, 1e-6)):
         raise ValueError(
-            f"float32 rounds x = {points[shifts.argmax()]} by {shifts.max():.1g} of the domain. Shift the "
-            'domain toward 0, or turn on 64-bit mode with jax.config.update("jax_enable_x64", True).'
+            f"float32 rounds x = {points[shifts.argmax()]} by {shifts.max():.1g} of the domain. "
+            f"Shift the domain toward 0, or {TURN_ON_64_BITS}."
         )
 
 
 def check_untraced(problem: Problem, *more: Any) -> None:
-    """A method that chooses its size needs known values, in all that the problem closes over too."""
+    """A method that chooses its size needs known values, also in what the problem closes over."""
     if not is_transformed():
         return
     with at_once():
@@ -54,8 +54,7 @@ def check_untraced(problem: Problem, *more: Any) -> None:
     if traced:
         raise TypeError(
             "Under jit, vmap or grad the size must be fixed. Pass segments, with a degree "
-            "such as 8 "
-            "for high accuracy, and no AdBN or AFEM. tol is then checked."
+            "such as 8 for high accuracy, and no AdBN or AFEM. tol is then checked."
         )
 
 
@@ -74,6 +73,12 @@ def as_degree(degree: Any, segments: int) -> int:
     degree = 1 if degree is None else as_count("degree", degree, 1, MAX_DEGREE)
     as_count(f"At degree {degree}, segments", segments, 1, MAX_SEGMENTS // degree**2)
     return degree
+
+
+def check_linear(solver: Any, degree: int | None) -> None:
+    if degree not in (None, 1):
+        name = type(solver).__name__
+        raise ValueError(f"{name} needs degree 1. For degree {degree}, leave out solver.")
 
 
 def check_samples(problem: Problem, segments: int, degree: int) -> None:
@@ -108,8 +113,6 @@ def as_init(init: Init, problem: Problem, segments: int | None) -> Init:
     if not is_traced((points, problem.domain)):
         nodes = np.concatenate([[problem.domain[0]], points, [problem.domain[1]]])
         if not np.all(ascending := np.diff(nodes) > 0):
-            raise ValueError(
-                "init must hold finite, distinct, ascending breakpoints inside the domain, "
-                f"but that fails at x = {points[min(int(np.argmin(ascending)), points.size - 1)]}."
-            )
+            culprit = points[min(int(np.argmin(ascending)), points.size - 1)]
+            raise ValueError(explain(Result.invalid_init, float(culprit)))
     return points

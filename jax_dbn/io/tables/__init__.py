@@ -1,4 +1,4 @@
-"""Two columns from a table, as people really save them. What is ambiguous is refused, never guessed."""
+"""Two columns from a table, as people really save them. What is ambiguous is refused."""
 
 from .options import TableOptions
 from .series import Series, read_series

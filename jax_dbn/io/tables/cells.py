@@ -3,41 +3,13 @@
 import enum
 import re
 import unicodedata
+from collections.abc import Iterable
 
-_MISSING = frozenset(
-    [
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "null",
-        "none",
-        "nil",
-        "missing",
-        "nat",
-        "<na>",
-        "nd",
-        "n.d.",
-        "n/d",
-        "k.a.",
-        "unknown",
-        "#n/a",
-        "#nv",
-        "#value!",
-        "#div/0!",
-        "#num!",
-        "#ref!",
-        "#name?",
-        "#null!",
-        "\\n",
-        "inf",
-        "-inf",
-        "+inf",
-        "infinity",
-        "-infinity",
-    ]
-)
+_MISSING_WORDS = r"""
+    na n/a n.a. n.a nan null none nil missing nat <na> nd n.d. n/d k.a. unknown \n
+    #n/a #nv #value! #div/0! #num! #ref! #name? #null! inf -inf +inf infinity -infinity
+"""
+_MISSING = frozenset(_MISSING_WORDS.split())
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = (
     r"(?:[ t_,]+(?:at )?\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)?"
@@ -56,15 +28,13 @@ CLOCK = re.compile(r"(\d{1,4}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = (
-        rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
-    )
+    thousands = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    whole = rf"(?:\d+|{thousands}|{lakhs})"
     # "1," is the first half of "1, 2", and no number.
     fraction = r"\.\d*" if decimal == "." else r",\d+"
-    return re.compile(
-        rf"[+-]?(?:{whole}(?:{fraction})?|[{decimal}]\d+)(?:[ed][+-]?\d+)?",
-        re.IGNORECASE | re.ASCII,
-    )
+    mantissa = rf"{whole}(?:{fraction})?|[{decimal}]\d+"
+    return re.compile(rf"[+-]?(?:{mantissa})(?:[ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
 # By decimal mark. The other mark, a space or an apostrophe may group thousands.
@@ -82,18 +52,21 @@ class Kind(enum.Enum):
     text = enum.auto()
 
 
+def _plain(character: str) -> str:
+    """Its usual form. Superscripts stay: 10² is not 102."""
+    stays = unicodedata.category(character) == "No"
+    return character if stays else unicodedata.normalize("NFKC", character)
+
+
 def tidy(cell: str) -> str:
     """A cell without typography, padding, or the marks by which a spreadsheet keeps it as text."""
     if not cell.isascii():
-        # Superscripts stay: 10² is not 102.
-        cell = "".join(
-            c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell
-        ).translate(_TYPOGRAPHY)
+        cell = "".join(map(_plain, cell)).translate(_TYPOGRAPHY)
     return " ".join(cell.split()).removeprefix("=").strip("'\"")
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    """A tidy cell without its currency or per cent sign, and that sign. Accountants' brackets mean minus."""
+    """A tidy cell without its currency or per cent sign, and that sign. Brackets mean minus."""
     if cell[:1] == "(" and cell[-1:] == ")":
         cell = "-" + cell[1:-1]
     if match := _UNIT.fullmatch(cell):
@@ -114,14 +87,15 @@ def is_value(cell: str) -> bool:
     if len(cell) >= _LONGEST_VALUE:
         return False
     bare = split_unit(cell)[0]
-    return bool(
-        NUMBER["."].fullmatch(bare)
-        or NUMBER[","].fullmatch(bare)
-        or is_date(cell)
-        or CLOCK.fullmatch(cell)
-    )
+    number = NUMBER["."].fullmatch(bare) or NUMBER[","].fullmatch(bare)
+    return bool(number or is_date(cell) or CLOCK.fullmatch(cell))
 
 
 def kind_of(cell: str) -> Kind:
     cell = tidy(cell)
     return Kind.missing if is_missing(cell) else Kind.value if is_value(cell) else Kind.text
+
+
+def holds_pair(cells: Iterable[str]) -> bool:
+    """Whether a row has two values or more, as a row of data must."""
+    return sum(kind_of(cell) is Kind.value for cell in cells) >= 2

@@ -4,22 +4,22 @@ import itertools
 import re
 from collections.abc import Callable
 
+from ...words import first_few
 from .cells import is_date, tidy
 from .grid import Grid
 from .layout import Layout
 from .options import TableOptions
 
+_COLUMNS_SHOWN = 60
+
 
 def listing(layout: Layout, columns: list[int]) -> str:
-    entries = [
-        f"{column + 1} '{layout.name(column)}'" if layout.name(column) else str(column + 1)
-        for column in columns[:60]
-    ]
-    return ", ".join(entries) + ", ..." * (len(columns) > 60)
+    entries = [f"{c + 1} '{layout.name(c)}'" if layout.name(c) else c + 1 for c in columns]
+    return first_few(entries, _COLUMNS_SHOWN)
 
 
 def _named(layout: Layout, wanted: str) -> list[int]:
-    """The columns of this name: exactly, else in any letter case, else without a unit in brackets."""
+    """The columns of this name: exactly, else in any letter case, else without their unit."""
     wanted = tidy(wanted)
     tests: list[Callable[[str], bool]] = [
         lambda name: name == wanted,
@@ -39,8 +39,8 @@ def _find_column(layout: Layout, flag: str, wanted: str) -> int:
     matches = _named(layout, wanted)
     if len(matches) > 1:
         raise ValueError(
-            f"Several columns are named '{wanted}': {listing(layout, matches)}. Give "
-            f"--{flag} a number."
+            f"Several columns are named '{wanted}': {listing(layout, matches)}. "
+            f"Give --{flag} a number."
         )
     if not matches:
         raise ValueError(
@@ -57,12 +57,7 @@ def choose_columns(grid: Grid, layout: Layout, options: TableOptions) -> dict[st
     }
     needed = [flag for flag in ("x", "y") if flag not in chosen]
     spare = [column for column in layout.numeric if column not in chosen.values()]
-    if (
-        len(spare) > len(needed)
-        and layout.headers
-        and not layout.name(0)
-        and _counts_rows(grid, layout)
-    ):
+    if len(spare) > len(needed) and _counts_rows(grid, layout):
         spare = [column for column in spare if column]
     if len(spare) != len(needed):
         spare = [column for flag in needed for column in _named(layout, flag) if column in spare]
@@ -81,9 +76,11 @@ def choose_columns(grid: Grid, layout: Layout, options: TableOptions) -> dict[st
 
 
 def _holds_dates(grid: Grid, layout: Layout, column: int) -> bool:
-    rows = grid.rows[layout.start : layout.start + 100]
+    rows = layout.first_rows(grid)
     return 2 * sum(is_date(tidy(row[column])) for row in rows if column < len(row)) > len(rows)
 
 
 def _counts_rows(grid: Grid, layout: Layout) -> bool:
-    return all(tidy(row[0]).isdecimal() for row in grid.rows[layout.start : layout.start + 100])
+    """Whether the first column is a row number without a name."""
+    unnamed = bool(layout.headers) and not layout.name(0)
+    return unnamed and all(tidy(row[0]).isdecimal() for row in layout.first_rows(grid))

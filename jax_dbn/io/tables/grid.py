@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ...progress import progress
+from ...words import suggest
 from ..files import Where, decode, read_bytes
-from ..spelling import suggest
-from .cells import Kind, kind_of
+from .cells import Kind, holds_pair, kind_of
 from .options import TableOptions
 
 MAX_BYTES, MAX_CELLS = 200_000_000, 50_000_000
@@ -21,18 +21,18 @@ MAX_BYTES, MAX_CELLS = 200_000_000, 50_000_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|VALUE!|DIV/0!|NUM!|REF!)|//|%|!)')
 _SPACED_CELL = re.compile(r'"[^"]*"|\d[\d./-]{5,9} \d\d?:\d\d[\d:.+Z-]*(?: [AP]M)?|[^ \t]+')
-# The separator is judged from this many lines at each end of the file.
-_SAMPLE_LINES = 300
+# The separator is judged from this many lines at each end of the file, and so much of each.
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 300, 10_000, 200
 
 
 @dataclasses.dataclass
 class Grid:
-    """The `rows` that hold something, the `lines` on which they start, and the `comments` by line."""
+    """The `rows` that hold something, the `lines` where they start, and `comments` by line."""
 
-    rows: list[list[str]]
-    lines: list[int]
-    comments: dict[int, list[str]]
-    separator: str | None
+    separator: str | None = None
+    comments: dict[int, list[str]] = dataclasses.field(default_factory=dict)
+    rows: list[list[str]] = dataclasses.field(default_factory=list)
+    lines: list[int] = dataclasses.field(default_factory=list)
 
     def add(self, line: int, cells: list[str]) -> None:
         while cells and not cells[-1].strip():
@@ -42,72 +42,62 @@ class Grid:
             self.lines.append(line)
 
 
+def _split_at_blanks(line: str) -> list[str]:
+    return _SPACED_CELL.findall(line) if '"' in line or ":" in line else line.split()
+
+
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     if separator == " ":
-        return (
-            _SPACED_CELL.findall(line) if '"' in line or ":" in line else line.split()
-            for line in lines
-        )
+        return map(_split_at_blanks, lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _first_cells(line: str, separator: str) -> list[str]:
+    return next(_split([line[:_SAMPLE_CHARACTERS]], separator), [])
 
 
 def _find_separator(lines: list[str]) -> str:
     """The one that gives the most rows of two values, and among near equals the least debris."""
-    sample = [
-        line[:10_000] for line in lines[:_SAMPLE_LINES] + lines[_SAMPLE_LINES:][-_SAMPLE_LINES:]
-    ]
-    scores = {}
+    lines = [line for line in lines if line and not line.isspace()]
+    sample = lines[:_SAMPLE_LINES] + lines[_SAMPLE_LINES:][-_SAMPLE_LINES:]
+    counts, debris = {}, {}
     for separator in _SEPARATORS:
-        rows = [
-            [kind_of(cell) for cell in next(_split([line], separator), [])[:200]]
-            for line in sample
-            if separator in line or separator == " "
-        ]
+        split = (_first_cells(line, separator) for line in sample if separator in line + " ")
+        rows = [[kind_of(cell) for cell in cells[:_SAMPLE_CELLS]] for cells in split]
         rows = [kinds for kinds in rows if kinds.count(Kind.value) >= 2]
-        scores[separator] = len(rows), sum(Kind.text in kinds for kinds in rows) / max(len(rows), 1)
-    most = max(count for count, _ in scores.values())
-    return min(
-        (s for s in _SEPARATORS if scores[s][0] >= most / 2), key=lambda s: round(scores[s][1])
-    )
+        counts[separator] = len(rows)
+        debris[separator] = round(sum(Kind.text in kinds for kinds in rows) / max(len(rows), 1))
+    likely = (s for s in _SEPARATORS if counts[s] >= max(counts.values()) / 2)
+    return min(likely, key=debris.__getitem__)
+
+
+def _take_comments(lines: list[str]) -> dict[int, str]:
+    """Blank the lines that are comments, and return their text by line."""
+    comments = {}
+    for index, line in enumerate(lines):
+        if match := _COMMENT.match(line):
+            comments[index + 1], lines[index] = line[match.end() :], ""
+    return comments
 
 
 def _from_text(text: str, name: str, separator: str | None) -> Grid:
     lines = io.StringIO(text.rstrip("\x1a"), newline=None).read().split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         separator, lines[0] = separator or declared[1], ""
-    comments = {
-        number: line[match.end() :]
-        for number, line in enumerate(lines, 1)
-        if (match := _COMMENT.match(line))
-    }
-    for number in comments:
-        lines[number - 1] = ""
-    separator = separator or _find_separator(
-        [line for line in lines if line and not line.isspace()]
-    )
+    comments = _take_comments(lines)
+    separator = separator or _find_separator(lines)
     if text.count(separator if separator != " " else "\n") > MAX_CELLS:
         raise ValueError(f"{name} has more than the limit of {MAX_CELLS:,} cells.")
-    grid = Grid(
-        [],
-        [],
-        {n: next(_split([line[:10_000]], separator), []) for n, line in comments.items()},
-        separator,
-    )
-    reader, start = (
-        _split(
-            (line + "\n" if '"' in line else line for line in progress(lines, "Reading")), separator
-        ),
-        1,
-    )
+    grid = Grid(separator, {n: _first_cells(line, separator) for n, line in comments.items()})
+    whole_lines = (line + "\n" if '"' in line else line for line in progress(lines, "Reading"))
+    reader, start = _split(whole_lines, separator), 1
     try:
         for cells in reader:
-            end = getattr(reader, "line_num", start)
             # A line break may be quoted, but a stray quote would swallow rows of data in silence.
-            if end > start and any(
-                sum(kind_of(c) is Kind.value for c in line.split(separator)) >= 2
-                for line in lines[start : end - 1] or lines[start:end] * (end == len(lines))
-            ):
-                raise csv.Error
+            if (end := getattr(reader, "line_num", start)) > start:
+                swallowed = lines[start : end - 1] or lines[start:end] * (end == len(lines))
+                if any(holds_pair(line.split(separator)) for line in swallowed):
+                    raise csv.Error
             grid.add(start, cells)
             start = end + 1
     except csv.Error:
@@ -128,48 +118,48 @@ def _as_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _from_workbook(data: bytes, name: str, wanted: str | None) -> Grid:
+def _sheets(data: bytes) -> dict[str, Grid]:
     import openpyxl
 
-    sheets: dict[str, Grid] = {}
-    cells = 0
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > 5 * MAX_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {5 * MAX_BYTES / 1e6:g} MB")
+    sheets, cells = {}, 0
+    workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    for sheet in workbook.worksheets:
+        grid = sheets[sheet.title] = Grid()
+        # Some programs state a wrong size, which would cut the table short.
+        sheet.reset_dimensions()
+        for line, row in enumerate(progress(sheet.iter_rows(values_only=True), "Reading"), 1):
+            if (cells := cells + len(row)) > MAX_CELLS:
+                raise ValueError(f"it has more than the limit of {MAX_CELLS:,} cells")
+            grid.add(line, [_as_text(value) for value in row])
+    return sheets
+
+
+def _is_table(grid: Grid) -> bool:
+    return sum(map(holds_pair, grid.rows[:_SAMPLE_LINES])) >= 2
+
+
+def _from_workbook(data: bytes, name: str, wanted: str | None) -> Grid:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings(action="ignore"):
-            if sum(entry.file_size for entry in archive.infolist()) > 5 * MAX_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {5 * MAX_BYTES / 1e6:g} MB")
-            for sheet in openpyxl.load_workbook(
-                io.BytesIO(data), read_only=True, data_only=True
-            ).worksheets:
-                grid = sheets[sheet.title] = Grid([], [], {}, None)
-                # Some programs state a wrong size, which would cut the table short.
-                sheet.reset_dimensions()
-                for line, row in enumerate(
-                    progress(sheet.iter_rows(values_only=True), "Reading"), 1
-                ):
-                    if (cells := cells + len(row)) > MAX_CELLS:
-                        raise ValueError(f"it has more than the limit of {MAX_CELLS:,} cells")
-                    grid.add(line, [_as_text(value) for value in row])
+        with warnings.catch_warnings(action="ignore"):
+            sheets = _sheets(data)
     # Damage can surface in zipfile, the XML parser or openpyxl as almost any kind of error.
     except Exception as error:
         raise ValueError(f"{name} cannot be read as an xlsx workbook: {error}") from None
     if wanted is not None:
-        by_name = {str(n): grid for n, grid in enumerate(sheets.values(), 1)} | {
-            title.casefold(): grid for title, grid in sheets.items()
-        }
+        by_name = {str(number): grid for number, grid in enumerate(sheets.values(), 1)}
+        by_name |= {title.casefold(): grid for title, grid in sheets.items()}
         if wanted.casefold() not in by_name:
             raise ValueError(f"{name} has no sheet '{wanted}'. {suggest(wanted, sheets)}")
         return by_name[wanted.casefold()]
-    tables = [
-        title
-        for title, grid in sheets.items()
-        if sum(sum(kind_of(c) is Kind.value for c in row) >= 2 for row in grid.rows[:_SAMPLE_LINES])
-        >= 2
-    ]
+    tables = [title for title, grid in sheets.items() if _is_table(grid)]
     if len(tables) > 1:
         raise ValueError(
             f"{name} has data on several sheets: {', '.join(tables)}. Choose one with --sheet."
         )
-    return sheets[tables[0]] if tables else Grid([], [], {}, None)
+    return sheets[tables[0]] if tables else Grid()
 
 
 def read_grid(path: Where, name: str, options: TableOptions) -> Grid:

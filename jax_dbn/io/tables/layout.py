@@ -13,7 +13,8 @@ _SAMPLE_ROWS = 1000
 # Names may stand this many rows above the data, with units or the like between.
 _HEADER_ROWS = 3
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[%°-].{0,2}|[kmµμunMGc]?(s|m|g|N|Pa|V|A|W|J|K|Hz|L|l|mol)([/·*^].+|[²³23])?|sec|min|h|deg.*|pp[mb]|USD|EUR|units?|years?|days?"
+    r"[(\[].*[)\]]|[%°-].{0,2}|[kmµμunMGc]?(s|m|g|N|Pa|V|A|W|J|K|Hz|L|l|mol)([/·*^].+|[²³23])?"
+    r"|sec|min|h|deg.*|pp[mb]|USD|EUR|units?|years?|days?"
 )
 
 
@@ -34,6 +35,9 @@ class Layout:
     def name(self, column: int) -> str:
         return self.headers[0][column] if self.headers and column < len(self.headers[0]) else ""
 
+    def first_rows(self, grid: Grid, count: int = 100) -> list[list[str]]:
+        return grid.rows[self.start : self.start + count]
+
 
 def _kinds(row: list[str], columns: list[int]) -> list[Kind]:
     return [kind_of(row[column]) if column < len(row) else Kind.missing for column in columns]
@@ -53,16 +57,17 @@ def _first_row(rows: list[list[str]], numeric: list[int], width: int) -> int:
         return Kind.text not in kinds and kinds.count(Kind.value) >= 2
 
     def is_words(row: list[str]) -> bool:
-        return (
-            is_heading(row, numeric) or len(row) >= width and Kind.value not in _kinds(row, numeric)
-        )
+        wordy = len(row) >= width and Kind.value not in _kinds(row, numeric)
+        return wordy or is_heading(row, numeric)
 
-    starts = (
-        i
-        for i, row in enumerate(rows)
-        if is_data(row) and not any(map(is_words, rows[i + 1 : i + 3]))
-    )
-    start = next(starts, None)
+    def starts_data(i: int) -> bool:
+        return is_data(rows[i]) and not any(map(is_words, rows[i + 1 : i + 3]))
+
+    def has_only_gaps(row: list[str]) -> bool:
+        kinds = _kinds(row, numeric)
+        return Kind.text not in kinds and kinds[0] is Kind.value
+
+    start = next(filter(starts_data, range(len(rows))), None)
     start = next((i for i, row in enumerate(rows) if is_data(row)), 0) if start is None else start
     # Rows above it that hold a value are data with a fault, if names stand above them in turn.
     top = start
@@ -71,35 +76,24 @@ def _first_row(rows: list[list[str]], numeric: list[int], width: int) -> int:
     if top > 0 and is_words(rows[top - 1]) and all(len(row) <= width for row in rows[top:start]):
         return top
     # Otherwise only those are that have no text.
-    while (
-        start > top
-        and Kind.text not in _kinds(rows[start - 1], numeric)
-        and _kinds(rows[start - 1], numeric)[0] is Kind.value
-    ):
+    while start > top and has_only_gaps(rows[start - 1]):
         start -= 1
     return start
 
 
+def _holds_units(row: list[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row if cell)
+
+
 def _headers(grid: Grid, start: int, numeric: list[int]) -> list[list[str]]:
     """The lines just above the data that have about as many cells as a row, comments included."""
-    above = {grid.lines[i]: grid.rows[i] for i in range(max(start - _HEADER_ROWS, 0), start)}
-    found = [
-        [tidy(cell) for cell in above[line]]
-        for line in sorted(above, reverse=True)
-        if len(above[line]) >= max(2, len(numeric) // 2)
-    ]
-    if not found:
+    above = reversed(grid.rows[max(start - _HEADER_ROWS, 0) : start])
+    rows = [row for row in above if len(row) >= max(2, len(numeric) // 2)]
+    if not rows:
         comments = [cells for line, cells in grid.comments.items() if line < grid.lines[start]]
-        found = [
-            [tidy(cell) for cell in cells]
-            for cells in comments[-1:]
-            if len(cells) == len(grid.rows[start])
-        ]
-    if (
-        len(found) > 1
-        and len(found[1]) >= len(found[0])
-        and all(_UNIT.fullmatch(cell) or not cell for cell in found[0])
-    ):
+        rows = [cells for cells in comments[-1:] if len(cells) == len(grid.rows[start])]
+    found = [[tidy(cell) for cell in row] for row in rows]
+    if len(found) > 1 and len(found[1]) >= len(found[0]) and _holds_units(found[0]):
         found[:2] = found[1], found[0]
     return found
 
@@ -109,11 +103,8 @@ def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
     first = bisect.bisect_right(grid.lines, header or 0)
     body = grid.rows[first:]
     sample = body[:_SAMPLE_ROWS] + body[_SAMPLE_ROWS :: len(body) // _SAMPLE_ROWS + 1]
-    kinds = [
-        row
-        for row in ([kind_of(cell) for cell in row] for row in sample)
-        if row.count(Kind.value) >= 2
-    ]
+    kinds = [[kind_of(cell) for cell in row] for row in sample]
+    kinds = [row for row in kinds if row.count(Kind.value) >= 2]
     if not kinds:
         raise ValueError(
             f"{name} has no rows with two columns of numbers or dates. If it should, give its "
@@ -122,11 +113,7 @@ def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
     counts = Counter((column, kind) for row in kinds for column, kind in enumerate(row))
     widths = Counter(map(len, kinds))
     width = max(widths, key=lambda width: (widths[width], width))
-    numeric = [
-        column
-        for column in range(max(widths))
-        if counts[column, Kind.value] > counts[column, Kind.text]
-    ]
+    numeric = [c for c in range(max(widths)) if counts[c, Kind.value] > counts[c, Kind.text]]
     if len(numeric) < 2:
         raise ValueError(f"{name} has no two columns that hold mostly numbers or dates.")
 
@@ -134,9 +121,8 @@ def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
     if header is None:
         headers = _headers(grid, start, numeric)
     else:
-        named = grid.comments.get(header) or (
-            grid.rows[first - 1] if first and grid.lines[first - 1] == header else None
-        )
+        row = grid.rows[first - 1] if first and grid.lines[first - 1] == header else None
+        named = grid.comments.get(header) or row
         if header and named is None:
             raise ValueError(f"--header {header}: that line of {name} is empty.")
         headers = [[tidy(cell) for cell in named]] if named else []

@@ -14,39 +14,27 @@ from .columns import choose_columns, listing
 from .grid import Grid, read_grid
 from .layout import Layout, find_layout, is_heading
 from .options import TableOptions
-from .values import Unreadable, convert, decimal_marks
+from .values import Habits, Unreadable, convert, decimal_marks
 
 _TOTALS = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|stdev|count):?",
     re.IGNORECASE,
 )
 # Numbers that loggers write in place of a missing value.
-_SENTINELS = np.array(
-    [
-        -99,
-        -99.9,
-        -99.99,
-        -999,
-        -999.9,
-        -999.99,
-        -999.25,
-        -9999,
-        -9999.9,
-        -99999,
-        -32768,
-        999.9,
-        9999,
-        99999,
-    ]
-)
+_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -9999.9, -99999, -32768)
+_HIGH_SENTINELS = (999.9, 9999, 99999)
+# A row of totals is among this many at the end.
+_LAST_ROWS = 8
 # A spreadsheet counts the days from 1950 to 2100 in this range.
 _DATE_NAME, _SERIALS = re.compile("date|day|datum", re.IGNORECASE), (18_264, 73_051)
 _PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)
+_NUMERIC_MARK = re.compile(r"-?\d+([.,]\d+)?")
+_GAP = "a missing value"
 
 
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """The `columns` x, y and perhaps weights, their `names`, the lines `skipped` by reason, and `notes`."""
+    """The `columns` x, y and perhaps weights, their `names`, and the lines `skipped` by reason."""
 
     columns: dict[str, np.ndarray]
     names: dict[str, str]
@@ -57,13 +45,9 @@ class Series:
 
 def _check_commas(grid: Grid, layout: Layout, name: str) -> None:
     """Unquoted decimal commas between commas turn each number into two whole ones."""
-    rows = grid.rows[layout.start : layout.start + 100]
-    if (
-        grid.separator == ","
-        and layout.headers
-        and len(layout.headers[0]) < layout.width
-        and not any("." in cell for row in rows for cell in row)
-    ):
+    too_few_names = layout.headers and len(layout.headers[0]) < layout.width
+    whole = not any("." in cell for row in layout.first_rows(grid) for cell in row)
+    if grid.separator == "," and too_few_names and whole:
         raise ValueError(
             f"{name} has {len(layout.headers[0])} names over {layout.width} columns of whole "
             "numbers, so its commas may be decimal marks too. Save it with semicolons, or pass "
@@ -84,9 +68,10 @@ def _collect(
         cells = [row[column] if column < len(row) else "" for column in columns]
         plain = all(map(_PLAIN_NUMBER.fullmatch, cells))
         cells = cells if plain else [tidy(cell.partition(" #")[0]) for cell in cells]
-        gaps = [cell in marks or not plain and is_missing(cell) for cell in cells]
+        gaps = [cell in marks or (not plain and is_missing(cell)) for cell in cells]
         values = [plain or is_value(cell) for cell in cells]
-        if 0 not in columns and _TOTALS.fullmatch(row[0].strip()) and index >= len(grid.rows) - 8:
+        near_end = index >= len(grid.rows) - _LAST_ROWS
+        if near_end and 0 not in columns and _TOTALS.fullmatch(row[0].strip()):
             skipped["a total"].append(line)
         elif not any(values) and not all(gaps):
             repeated = [tidy(cell) for cell in row] in layout.headers
@@ -94,10 +79,8 @@ def _collect(
             if not repeated and len(row) <= widest and is_heading(row, layout.numeric):
                 second_table = second_table or line
         elif any(gaps):
-            skipped["a missing value"].append(line)
-        elif not all(
-            value or re.search(r"\d", cell) for cell, value in zip(cells, values, strict=True)
-        ):
+            skipped[_GAP].append(line)
+        elif not all(values) and not all(re.search(r"\d", cell) for cell in cells):
             skipped["text in place of a value"].append(line)
         else:
             if second_table:
@@ -122,30 +105,37 @@ def _check_width(grid: Grid, layout: Layout, row: list[str], line: int, widest: 
         )
 
 
-def _sentinel(values: np.ndarray) -> int | None:
-    """The index of a value such as -999 that lies far outside all the others."""
-    suspect = np.isin(values, _SENTINELS)
+def _check_sentinels(values: np.ndarray) -> None:
+    """Refuse a value such as -999 that lies far outside all the others."""
+    suspect = np.isin(values, _SENTINELS + _HIGH_SENTINELS)
     if suspect.all() or not suspect.any():
-        return None
+        return
     low, high = values[~suspect].min(), values[~suspect].max()
     far = suspect & ((values < low - (high - low)) | (values > high + (high - low)))
-    return int(np.argmax(far)) if far.any() else None
+    if far.any():
+        index = int(np.argmax(far))
+        advice = f"Pass --missing {values[index]:g} to skip it, or --missing none to keep it"
+        raise Unreadable(index, f"looks like a mark for a missing value. {advice}")
+
+
+def _marked(columns: dict[str, np.ndarray], marks: set[str]) -> np.ndarray:
+    """The rows that hold a mark which is a number, in any spelling."""
+    numbers = [float(mark.replace(",", ".")) for mark in marks if _NUMERIC_MARK.fullmatch(mark)]
+    numeric = (column for column in columns.values() if column.dtype.kind == "f")
+    return np.any([np.isin(column, numbers) for column in numeric], axis=0)
 
 
 def _cautions(layout: Layout, name: str, x: np.ndarray) -> Iterator[str]:
     """Readings that are likely right, but that the user should know of."""
-    if (
-        x.dtype.kind == "f"
-        and _DATE_NAME.search(name)
-        and _SERIALS[0] < x.min() < x.max() < _SERIALS[1]
-    ):
+    named_as_dates = x.dtype.kind == "f" and _DATE_NAME.search(name)
+    if named_as_dates and _SERIALS[0] < x.min() < x.max() < _SERIALS[1]:
         yield f"'{name}' was read as numbers. If they are a spreadsheet's dates, format them so."
     if layout.headers and (count := len(layout.headers[0])) < layout.width:
-        yield f"There are {count} names over {layout.width} columns. They were matched from the left."
+        yield f"There are {count} names over {layout.width} columns, matched from the left."
 
 
 def read_series(path: Where, options: TableOptions) -> Series:
-    """Read x, y and perhaps weights from CSV, TSV, spaced text or xlsx. The path "-" is standard input."""
+    """Read x, y and perhaps weights from CSV, TSV, spaced text or xlsx. "-" is standard input."""
     name = "standard input" if str(path) == "-" else str(path)
     grid = read_grid(path, name, options)
     layout = find_layout(grid, name, options.header)
@@ -160,51 +150,23 @@ def read_series(path: Where, options: TableOptions) -> Series:
             f"values are {listing(layout, layout.numeric)}."
         )
 
-    elsewhere = decimal_marks(
-        tidy(row[c])
-        for row in grid.rows[layout.start : layout.start + 1000]
-        for c in layout.numeric
-        if c < len(row)
-    )
+    sample = layout.first_rows(grid, 1000)
+    shown = decimal_marks(tidy(row[c]) for row in sample for c in layout.numeric if c < len(row))
+    habits = Habits(options, shown, grid.separator)
     columns, notes = {}, []
     for flag, cells in zip(chosen, zip(*kept, strict=True), strict=True):
         try:
-            columns[flag], note = convert(
-                list(cells), options, elsewhere, grid.separator, dates=flag == "x"
-            )
-            if (
-                not marks
-                and columns[flag].dtype.kind == "f"
-                and (index := _sentinel(columns[flag])) is not None
-            ):
-                raise Unreadable(
-                    index,
-                    "looks like a mark for a missing value. Pass --missing "
-                    f"{columns[flag][index]:g} to skip it, or --missing none to keep it",
-                )
+            columns[flag], note = convert(list(cells), habits, dates=flag == "x")
+            if not marks and columns[flag].dtype.kind == "f":
+                _check_sentinels(columns[flag])
         except Unreadable as error:
-            raise ValueError(
-                f"Line {lines[error.index]}, '{names[flag]}': {cells[error.index][:60]!r} {error}"
-            ) from None
-        notes += [f"'{names[flag]}' {note}"] * bool(note)
+            place = f"Line {lines[error.index]}, '{names[flag]}'"
+            raise ValueError(f"{place}: {cells[error.index][:60]!r} {error}") from None
+        if note:
+            notes.append(f"'{names[flag]}' {note}")
     notes += _cautions(layout, names["x"], columns["x"])
 
-    # A mark that is a number stands for every spelling of it.
-    numbers = [
-        float(mark.replace(",", ".")) for mark in marks if re.fullmatch(r"-?\d+([.,]\d+)?", mark)
-    ]
-    marked = np.any(
-        [np.isin(column, numbers) for column in columns.values() if column.dtype.kind == "f"],
-        axis=0,
-    )
-    if marked.any():
-        skipped["a missing value"] = sorted(
-            skipped.get("a missing value", []) + np.array(lines)[marked].tolist()
-        )
-    return Series(
-        {flag: column[~marked] for flag, column in columns.items()},
-        names,
-        skipped,
-        notes,
-        grid.lines[layout.start],
-    )
+    if (marked := _marked(columns, marks)).any():
+        skipped[_GAP] = sorted(skipped.get(_GAP, []) + np.array(lines)[marked].tolist())
+    columns = {flag: column[~marked] for flag, column in columns.items()}
+    return Series(columns, names, skipped, notes, grid.lines[layout.start])

@@ -1,5 +1,6 @@
-"""A column of cells as numbers or dates. A mark or an order that could mean two things is refused."""
+"""A column of cells as numbers or dates. What could mean two things is refused."""
 
+import dataclasses
 import datetime
 import re
 import warnings
@@ -7,11 +8,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...regression.dates import in_utc
 from .cells import CLOCK, NUMBER, SHORT_DATE, is_date, split_unit
 from .options import TableOptions
 
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?")
 _COMPACT_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+
+
+@dataclasses.dataclass(frozen=True)
+class Habits:
+    """How a table is written: the user's `options`, and the decimal `marks` that it shows."""
+
+    options: TableOptions
+    marks: set[str]
+    separator: str | None
 
 
 class Unreadable(ValueError):
@@ -27,54 +38,40 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     marks: set[str] = set()
     for cell in cells:
         if "." in cell or "," in cell:
-            fitting = [
-                mark for mark, pattern in NUMBER.items() if pattern.fullmatch(split_unit(cell)[0])
-            ]
+            bare, _ = split_unit(cell)
+            fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(bare)]
             marks.update(fitting if len(fitting) == 1 else ())
     return marks
 
 
-def _decimal_mark(cells: list[str], elsewhere: set[str], separator: str | None) -> str:
+def _decimal_mark(cells: list[str], habits: Habits) -> str:
     own = decimal_marks(cells)
     if len(own) == 2:
         odd = min(own, key=lambda mark: sum(decimal_marks([cell]) == {mark} for cell in cells))
         index = next(i for i, cell in enumerate(cells) if decimal_marks([cell]) == {odd})
-        raise Unreadable(
-            index, "has another decimal mark than the rest of its column. Make them agree"
-        )
-    if len(marks := own or elsewhere) == 1:
+        fault = "has another decimal mark than the rest of its column. Make them agree"
+        raise Unreadable(index, fault)
+    if len(marks := own or habits.marks) == 1:
         return next(iter(marks))
     # Every cell is like 1,234 or 1.234. A point is decimal, unless the file looks continental.
     for index, cell in enumerate(cells):
-        if "," in cell or "." in cell and (separator == ";" or marks):
-            raise Unreadable(
-                index,
-                "may hold a decimal mark or a mark of thousands. Settle it with --decimal . "
-                "or --decimal ,",
-            )
+        if "," in cell or ("." in cell and (habits.separator == ";" or marks)):
+            advice = "Settle it with --decimal . or --decimal ,"
+            raise Unreadable(index, f"may hold a decimal mark or a mark of thousands. {advice}")
     return "."
 
 
-def _numbers(
-    cells: list[str], options: TableOptions, elsewhere: set[str], separator: str | None
-) -> np.ndarray:
+def _numbers(cells: list[str], habits: Habits) -> np.ndarray:
     bare, units = zip(*map(split_unit, cells), strict=True)
     if len(set(units)) > 1:
-        raise Unreadable(
-            next(i for i, unit in enumerate(units) if unit != units[0]),
-            "has another unit than the first row",
-        )
-    mark = options.decimal or _decimal_mark(list(bare), elsewhere, separator)
+        index = next(i for i, unit in enumerate(units) if unit != units[0])
+        raise Unreadable(index, "has another unit than the first row")
+    mark = habits.options.decimal or _decimal_mark(list(bare), habits)
     for index, cell in enumerate(bare):
         if not NUMBER[mark].fullmatch(cell):
-            raise Unreadable(
-                index,
-                f"is not a number with the decimal mark '{mark}'. If it marks a missing "
-                "value, pass it to --missing",
-            )
-    plain = str.maketrans(
-        {" ": None, "'": None, "d": "e", "D": "e", ".": None, ",": None} | {mark: "."}
-    )
+            advice = "If it marks a missing value, pass it to --missing"
+            raise Unreadable(index, f"is not a number with the decimal mark '{mark}'. {advice}")
+    plain = str.maketrans(dict.fromkeys(" '.,", "") | {"d": "e", "D": "e", mark: "."})
     numbers = np.array([cell.translate(plain) for cell in bare], float)
     if not np.isfinite(numbers).all():
         raise Unreadable(int(np.argmin(np.isfinite(numbers))), "is too large a number")
@@ -83,30 +80,25 @@ def _numbers(
 
 def _date_order(cells: list[str]) -> str:
     """The only order in which all the short dates make sense."""
-    short = {
-        index: match for index, cell in enumerate(cells) if (match := SHORT_DATE.fullmatch(cell))
-    }
-    orders = {"dmy": (1, 3), "mdy": (3, 1)} | (
-        {"ymd": (4, 3)} if all(len(m[4]) == 2 for m in short.values()) else {}
-    )
+    short = {i: match for i, cell in enumerate(cells) if (match := SHORT_DATE.fullmatch(cell))}
+    if not short:
+        return "mdy"
+    # The groups of `SHORT_DATE` that hold the day and the month.
+    orders = {"dmy": (1, 3), "mdy": (3, 1)}
+    if all(len(match[4]) == 2 for match in short.values()):
+        orders["ymd"] = 4, 3
     possible = [
         order
         for order, (day, month) in orders.items()
         if all(0 < int(m[day]) <= 31 and 0 < int(m[month]) <= 12 for m in short.values())
     ]
-    if not short:
-        return "mdy"
     if len(possible) == 1:
         return possible[0]
     if not possible:
-        raise Unreadable(
-            min(short), "starts a column of dates that fit no one order of day and month"
-        )
-    raise Unreadable(
-        min(short),
-        "is an ambiguous date. Settle it with "
-        f"{' or '.join(f'--date-order {order}' for order in possible)}",
-    )
+        fault = "starts a column of dates that fit no one order of day and month"
+        raise Unreadable(min(short), fault)
+    flags = " or ".join(f"--date-order {order}" for order in possible)
+    raise Unreadable(min(short), f"is an ambiguous date. Settle it with {flags}")
 
 
 def _dates(cells: list[str], order: str | None) -> np.ndarray:
@@ -121,7 +113,7 @@ def _dates(cells: list[str], order: str | None) -> np.ndarray:
     for index, cell in enumerate(cells):
         short = SHORT_DATE.fullmatch(cell)
         try:
-            if not is_date(cell) or short and int(short[1 if order == "mdy" else 3]) > 12:
+            if not is_date(cell) or (short and int(short[1 if order == "mdy" else 3]) > 12):
                 raise ValueError
             with warnings.catch_warnings(action="ignore"):
                 date = parser.parse(
@@ -130,41 +122,28 @@ def _dates(cells: list[str], order: str | None) -> np.ndarray:
                     dayfirst=bool(short) and order == "dmy",
                     yearfirst=bool(short) and order == "ymd",
                 )
-            dates.append(
-                date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date
-            )
+            dates.append(in_utc(date))
         except (ValueError, OverflowError):
             raise Unreadable(index, "is not a valid date, as the rest of its column are") from None
     return np.array(dates, "datetime64[us]")
 
 
-def convert(
-    cells: list[str],
-    options: TableOptions,
-    elsewhere: set[str],
-    separator: str | None,
-    *,
-    dates: bool,
-) -> tuple[np.ndarray, str]:
-    """Tidy cells as an array, with a note if it is not the obvious one.
+def _seconds(clock: str) -> float:
+    hours, minutes, seconds = clock.split(":")
+    return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
 
-    `elsewhere` holds the decimal marks that the rest of the table shows.
-    """
+
+def convert(cells: list[str], habits: Habits, *, dates: bool) -> tuple[np.ndarray, str]:
+    """Tidy cells as an array, with a note if it is not the obvious one."""
     sample = cells[:: len(cells) // 100 + 1]
     if 2 * sum(map(is_date, sample)) > len(sample):
         if not dates:
-            raise Unreadable(
-                0, "is a date, and only x may hold dates. Choose the columns with --x and --y"
-            )
-        return _dates(cells, options.date_order), ""
-    if dates and options.decimal is None and all(map(_COMPACT_DATE.fullmatch, cells)):
-        return _dates(
-            [f"{c[:4]}-{c[4:6]}-{c[6:]}" for c in cells], None
-        ), "was read as dates, YYYYMMDD. For numbers, pass --decimal ."
-    if all(clocks := [CLOCK.fullmatch(cell) for cell in sample]) and all(
-        clocks := [CLOCK.fullmatch(cell) for cell in cells]
-    ):
-        return np.array(
-            [3600 * int(c[1]) + 60 * int(c[2]) + float(c[3].replace(",", ".")) for c in clocks if c]
-        ), "was read as seconds"
-    return _numbers(cells, options, elsewhere, separator), ""
+            fault = "is a date, and only x may hold dates. Choose the columns with --x and --y"
+            raise Unreadable(0, fault)
+        return _dates(cells, habits.options.date_order), ""
+    if dates and habits.options.decimal is None and all(map(_COMPACT_DATE.fullmatch, cells)):
+        iso = [f"{cell[:4]}-{cell[4:6]}-{cell[6:]}" for cell in cells]
+        return _dates(iso, None), "was read as dates, YYYYMMDD. For numbers, pass --decimal ."
+    if all(map(CLOCK.fullmatch, cells)):
+        return np.array([_seconds(cell) for cell in cells]), "was read as seconds"
+    return _numbers(cells, habits), ""
