@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Traced
 
 from .sharding import mesh_of
 
@@ -29,8 +29,8 @@ _ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF"
 _ARRAYS = np.ndarray, np.generic, jax.Array
 
 # The commands set this, to keep whole programs between runs. It takes a text that identifies a
-# program and a function that lowers it, and returns the compiled program.
-store: Callable[[str, Callable[[], Lowered]], Compiled] | None = None
+# program and a function that traces it, and returns the compiled program.
+store: Callable[[str, Callable[[], Traced]], Compiled] | None = None
 
 
 class _Identity:
@@ -189,6 +189,6 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
             return jitted(False)(statics, arrays)
         shapes = [array is not None and jax.typeof(array) for array in arrays]
         key = repr((function.__module__, function.__qualname__, structure, others, shapes))
-        return store(key, lambda: jitted(False).lower(statics, arrays))(arrays)
+        return store(key, lambda: jitted(False).trace(statics, arrays))(arrays)
 
     return call

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .control import switch
-from .floats import divisor
+from .floats import ascending, divisor
 from .network import locate
 
 # A share leans toward a neighbour over this many of that neighbour's widths.
@@ -70,7 +70,7 @@ def regrade(
 
 def ordered(nodes: Array) -> Array:
     """Sort, unless that is done already."""
-    return switch(jnp.all(nodes[1:] >= nodes[:-1]), lambda: jnp.sort(nodes), lambda: nodes)
+    return switch(jnp.all(nodes[1:] >= nodes[:-1]), lambda: ascending(nodes), lambda: nodes)
 
 
 def uniform(anchors: Array, size: int, count: ArrayLike | None = None) -> Array:
@@ -81,7 +81,7 @@ def uniform(anchors: Array, size: int, count: ArrayLike | None = None) -> Array:
 
 def without_repeats(nodes: Array) -> Array:
     """Turn repeated nodes into padding."""
-    return jnp.sort(jnp.where(jnp.pad(jnp.diff(nodes) > 0, (0, 1)), nodes, nodes[-1]))
+    return ascending(jnp.where(jnp.pad(jnp.diff(nodes) > 0, (0, 1)), nodes, nodes[-1]))
 
 
 def subdivide(nodes: Float[Array, " n+1"], parts: Float[Array, " n"]) -> Float[Array, " n+1"]:

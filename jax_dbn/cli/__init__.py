@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from .report import deliver
         from .runtime import configure
 
-        configure()
+        configure(flags.command)
         deliver(importlib.import_module(f".{flags.command}", __name__).run(flags), flags)
     except KeyboardInterrupt:
         print("jax-dbn: interrupted", file=sys.stderr)

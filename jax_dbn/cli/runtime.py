@@ -18,7 +18,7 @@ import equinox
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Traced
 
 from .. import compiling
 from ..io.files import write_atomically
@@ -26,6 +26,8 @@ from ..io.files import write_atomically
 # A program is a few megabytes. Beyond this many, those unused for longest go.
 _MOST_PROGRAMS = 100
 _DIGEST_BYTES = 32
+# A solve with no larger array takes less time to run than to optimise.
+_SMALL_ARRAY, _UNOPTIMISED = 100_000, {"xla_backend_optimization_level": 0}
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
@@ -46,15 +48,20 @@ def _build() -> str:
     return repr((code, versions, settings, machine))
 
 
+def _is_small(program: Traced) -> bool:
+    variables = (variable for step in program.jaxpr.eqns for variable in step.outvars)
+    return all(getattr(variable.aval, "size", 0) <= _SMALL_ARRAY for variable in variables)
+
+
 class _Programs:
-    def __init__(self, folder: Path):
-        self.folder, self.build = folder, _build()
+    def __init__(self, folder: Path, hasty: bool):
+        self.folder, self.hasty, self.build = folder, hasty, _build()
         self.loaded: dict[str, Compiled] = {}
 
-    def __call__(self, key: str, lower: Callable[[], Lowered]) -> Compiled:
+    def __call__(self, key: str, trace: Callable[[], Traced]) -> Compiled:
         if key not in self.loaded:
             path = self.folder / hashlib.sha256((self.build + key).encode()).hexdigest()
-            self.loaded[key] = self._read(path) or self._compile(path, lower)
+            self.loaded[key] = self._read(path) or self._compile(path, trace())
         return self.loaded[key]
 
     def _read(self, path: Path) -> Compiled | None:
@@ -72,11 +79,10 @@ class _Programs:
                 )
         return None
 
-    def _compile(self, path: Path, lower: Callable[[], Lowered]) -> Compiled:
-        lowered = lower()
+    def _compile(self, path: Path, traced: Traced) -> Compiled:
         # One copy is enough, and a program read back from JAX's cache cannot be saved again.
         jax.config.update(_THRESHOLD, float("inf"))
-        program = lowered.compile()
+        program = traced.lower().compile(_UNOPTIMISED if self.hasty and _is_small(traced) else None)
         jax.config.update(_THRESHOLD, 0)
         with contextlib.suppress(Exception):
             code, inputs, outputs = serialize_executable.serialize(program)
@@ -89,11 +95,12 @@ class _Programs:
         return program
 
 
-def configure() -> None:
+def configure(command: str) -> None:
     """Turn on 64-bit mode and the persistent caches."""
     folder = _cache_folder()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update(_THRESHOLD, 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    compiling.store = _Programs(folder / "programs")
+    # The search for breakpoints has small arrays too, but works hard on them.
+    compiling.store = _Programs(folder / "programs", hasty=command != "fit")

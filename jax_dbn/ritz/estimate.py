@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .. import mesh
 from ..basis import lobatto, shapes
 from ..control import switch
-from ..floats import divisor, precision
+from ..floats import ascending, divisor, precision
 from ..network import Spline, end_values, locate
 from ..problems.energy import Energy
 from ..problems.fields import sample
@@ -123,7 +123,7 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
     energy, nodes, edges = task.energy, spline.nodes, task.background.edges
     if refine:
         extra = [mesh.uniform(energy.domain, _LEAST_SEGMENTS)] + ([] if edges is None else [edges])
-        nodes = jnp.sort(jnp.concatenate([nodes, *(points[1:-1] for points in extra)]))
+        nodes = ascending(jnp.concatenate([nodes, *(points[1:-1] for points in extra)]))
     t = jnp.asarray(lobatto(2 * spline.degree + 7), nodes.dtype)[:, None]
     low, high = beside_nodes(energy, nodes)
     x = low[None] + t * (high - low)[None]

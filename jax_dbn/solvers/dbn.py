@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from .. import mesh
 from ..arguments import as_positive
 from ..control import switch, while_loop
-from ..floats import divisor
+from ..floats import ascending, divisor
 from ..network import add_neurons
 from ..problems.energy import Energy
 from ..ritz.iterate import Iterate, segment_energies
@@ -87,15 +87,18 @@ def _least_useful(iterate: Iterate, at: Kinks, movable: Array) -> Bool[Array, " 
 
 
 def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
-    """For each idle neuron in turn, the middle of the next best segment."""
+    """For each idle neuron, the middle of another of the best segments."""
     scores = jnp.where(jnp.diff(nodes) > 0, scores, -1)
     turn = jnp.maximum(jnp.cumsum(idle) - 1, 0)
+
+    def several() -> Array:
+        least = ascending(scores)[-1 - turn[-1]]
+        above, tied = scores > least, scores == least
+        above |= tied & (jnp.cumsum(tied) + jnp.sum(above) <= turn[-1] + 1)
+        return jnp.flatnonzero(above, size=turn.size)[turn]
+
     # One idle neuron is the usual case, and needs no sorting.
-    chosen = switch(
-        turn[-1] > 0,
-        lambda: jnp.zeros_like(turn) + jnp.argmax(scores),
-        lambda: jnp.argsort(-scores)[turn],
-    )
+    chosen = switch(turn[-1] > 0, lambda: jnp.zeros_like(turn) + jnp.argmax(scores), several)
     return (nodes[chosen] + nodes[chosen + 1]) / 2
 
 

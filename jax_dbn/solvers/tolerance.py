@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .. import mesh
 from ..compiling import compiled
 from ..control import while_loop
-from ..floats import in_64_bit_mode, precision
+from ..floats import ascending, in_64_bit_mode, precision
 from ..network import Spline, polyline
 from ..problems.equations import LeastSquares, Problem, energy_of
 from ..problems.fields import sample
@@ -68,7 +68,7 @@ def _first_mesh(task: Task, size: int) -> tuple[Array, Array]:
         parts = [jnp.where(few, parts[0], edges[-1]), edges]
     if energy.target is None:
         parts.append(_layer_cuts(task))
-    nodes = mesh.without_repeats(jnp.sort(jnp.concatenate(parts)))
+    nodes = mesh.without_repeats(ascending(jnp.concatenate(parts)))
     padded = jnp.pad(nodes, (0, max(size + 1 - nodes.size, 0)), mode="edge")
     return padded[: size + 1].at[-1].set(nodes[-1]), mesh.count_segments(nodes) <= size
 
