@@ -78,6 +78,28 @@ def test_no_worse_than_an_exhaustive_search(seed, degree):
     assert found.ssr == pytest.approx(dense_ssr(x, y, found.breakpoints, weights, degree), rel=1e-6)
 
 
+@pytest.mark.parametrize("rows", [150, 1000, 3000, 20_000])
+def test_three_breakpoints_go_to_a_spike_that_is_worth_them(rows):
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        x, y = np.sort(random.uniform(0, 1, rows)), random.normal(size=rows)
+        spike = random.integers(2, rows - 2)
+        y[spike] += 0.3 * rows**0.5 + 6
+        y += np.sin(3 * x)
+        assert dbn.fit(x, y, 4).ssr <= dense_ssr(x, y, x[spike - 1 : spike + 2]) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("slopes", [{}, {0: 0.7}, {1: 0.0}, {2: -0.8}])
+@pytest.mark.parametrize("pin", [(-2.0, 0.5), (-20.0, 90.0), (13.0, 9.0), (35.0, -40.0)])
+def test_a_pin_beyond_the_data(pin, slopes):
+    demands = {"through": [pin], "slopes": slopes}
+    found = dbn.fit(X, Y, 3, **demands)
+    assert found(pin[0]) == pytest.approx(pin[1], rel=1e-8)
+    pairs = itertools.combinations(np.linspace(X[0] + 0.01, X[-1] - 0.01, 21), 2)
+    least = min(dbn.fit(X, Y, breakpoints=pair, **demands).ssr for pair in pairs)
+    assert found.ssr <= least * (1 + 1e-6)
+
+
 @pytest.mark.everywhere
 class TestKindsOfInput:
     @pytest.mark.parametrize("x", [np.arange(9.0), np.append(np.arange(9.0), [3, 3])])

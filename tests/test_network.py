@@ -4,6 +4,7 @@ import pytest
 from numpy.polynomial import Legendre
 
 import jax_dbn as dbn
+from jax_dbn.floats import ascending
 
 RANDOM = np.random.default_rng(0)
 BREAKPOINTS, WEIGHTS, X = (
@@ -51,3 +52,10 @@ def test_a_mode_is_an_integrated_legendre_polynomial():
 def test_bad_nodes(nodes, values, cause):
     with pytest.raises(ValueError, match=cause):
         dbn.ShallowReLU(nodes, values)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sorting_by_bits_is_sorting(dtype):
+    special = [0.0, -0.0, np.inf, -np.inf, np.nan, -np.nan, 1e-30, -1e-30, 1.0, 1.0]
+    numbers = np.append(RANDOM.normal(size=100), special).astype(dtype)
+    np.testing.assert_array_equal(ascending(jax.numpy.asarray(numbers)), np.sort(numbers))

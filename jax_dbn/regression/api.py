@@ -57,7 +57,7 @@ class _Fitter:
     def fit(self, segments: int) -> Fit:
         data, degree, xp = self.data, self.degree, self.data.xp
         self._check_size(segments)
-        constraints = self.demands.at(segments, data)
+        constraints = self.demands.at(segments, degree, data)
         nodes = constraints.low
         if segments > 1 and not self.demands.fixes_breakpoints:
             nodes = settle(self.searched, self.placer.nodes(constraints), constraints, degree)

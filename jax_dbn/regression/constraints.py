@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ..floats import precision
 from ..trees import record
 from .data import Data, Vector
 from .dates import Calendar, show
@@ -12,6 +13,9 @@ from .dates import Calendar, show
 SLACK = 1e-12
 # The search places a segment at its least length only to within this part of it.
 SEARCH_SLACK = 1e-4
+# Reaching a pin beyond the data may cost this part of the digits, unless an end segment would
+# then have to span more than the second number's part of the data.
+_AIMING, _MOST_CLEARANCE = 0.3, 0.01
 
 
 @record
@@ -59,7 +63,7 @@ class Demands:
     def fewest_segments(self) -> int:
         return max((index + 1 if index >= 0 else -index for index in self.slopes), default=1)
 
-    def at(self, segments: int, data: Data) -> Constraints:
+    def at(self, segments: int, degree: int, data: Data) -> Constraints:
         """The constraints for this count. It raises if they cannot all hold."""
         if segments < self.fewest_segments:
             raise ValueError(
@@ -70,6 +74,7 @@ class Demands:
         xp, first, last = data.xp, data.x[0], data.x[-1]
         unbounded = np.tile([-np.inf, np.inf], (segments - 1, 1))
         inner = xp.asarray(unbounded if self.bounds is None else self.bounds, first.dtype)
+        inner = self._clear_of_ends(inner, degree, data)
         least, most = xp.concatenate([xp.full((1, 2), first), inner, xp.full((1, 2), last)]).T
         room = self.min_length * xp.arange(segments + 1, dtype=first.dtype)
         floor = xp.maximum.accumulate(least - room)
@@ -81,6 +86,22 @@ class Demands:
             self._check(segments, low, high, first, last)
         low, high = (xp.where(least == most, least, side) for side in (low, xp.maximum(low, high)))
         return Constraints(low, high, xp.asarray(self.min_length, first.dtype), slopes, self.pins)
+
+    def _clear_of_ends(self, bounds: Vector, degree: int, data: Data) -> Vector:
+        """Narrow the bounds, so that an end segment is long enough to aim at a pin beyond it.
+
+        Ever shorter ones would meet the pin at ever less cost, until rounding made them miss it.
+        """
+        if not len(self.pins):
+            return bounds
+        xp, first, last = data.xp, data.x[0], data.x[-1]
+        beyond = xp.stack([first - float(self.pins[0, 0]), float(self.pins[-1, 0]) - last])
+        needed = beyond * precision(bounds) ** (_AIMING / degree)
+        left, right = xp.clip(needed, 0, _MOST_CLEARANCE * (last - first))
+        least, most = bounds.T
+        floor = xp.minimum(first + left, (first + most) / 2)
+        ceiling = xp.maximum(last - right, (last + least) / 2)
+        return xp.stack([xp.maximum(least, floor), xp.minimum(most, ceiling)], axis=1)
 
     def _each_slope(self, segments: int) -> np.ndarray:
         slopes = np.full(segments, np.nan)

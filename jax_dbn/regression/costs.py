@@ -150,7 +150,10 @@ class Costs:
         squares = jnp.zeros_like(scale)
         for x, y in self.rules.pins:
             holds = ((x > start) | (start == 0)) & ((x <= end) | (end == 1))
-            weight, t = holds.astype(x.dtype) * stiffness(x), (x - start) * scale
+            t = (x - start) * scale
+            # From far beyond a short segment, its full weight would cost every digit.
+            lever = jnp.maximum(jnp.abs(2 * t - 1), 1) ** (len(loads) - 1)
+            weight = jnp.where(holds, stiffness(x) / lever / lever, 0)
             powers = [m + weight * t**k for k, m in enumerate(powers)]
             loads = [m + weight * y * t**k for k, m in enumerate(loads)]
             squares += weight * y * y

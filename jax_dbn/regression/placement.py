@@ -43,15 +43,28 @@ class Placer:
             return xp.concatenate([places[:-1], xp.ones(spare + 1, real)])
 
         slopes = frame.slope(xp.asarray(np.append(constraints.slopes, np.zeros(spare)), real))
-        x, y = xp.asarray(constraints.pins, real).T
         return Rules(
             count=xp.asarray(constraints.segments),
             low=padded(constraints.low),
             high=padded(constraints.high),
             min_length=xp.asarray(constraints.min_length / frame.span),
             slopes=None if np.isnan(constraints.slopes).all() else slopes,
-            pins=xp.stack([frame.place(x), frame.height(frame.place(x), y)], axis=1),
+            pins=self._pins(constraints),
         )
+
+    def _pins(self, constraints: Constraints) -> Vector:
+        """The pins in the frame. One beyond an end of fixed slope slides along it to that end.
+
+        Out there it would be a lever, with which a short segment could break its slope's penalty.
+        """
+        xp, frame, real = self.xp, self.frame, self.rows.x.dtype
+        x, y = xp.asarray(constraints.pins, real).T
+        places = frame.place(x)
+        heights, nearest = frame.height(places, y), xp.clip(places, 0, 1)
+        left, right = frame.slope(xp.asarray(constraints.slopes[[0, -1]], real))
+        slid = heights + xp.where(places < 0, left, right) * (nearest - places)
+        free = xp.isnan(slid)
+        return xp.stack([xp.where(free, places, nearest), xp.where(free, heights, slid)], axis=1)
 
     def _search(self, cells: Cells, rules: Rules, nodes: Vector, rounds: Vector) -> Vector:
         if self.xp is jnp:
