@@ -100,6 +100,32 @@ def test_a_pin_beyond_the_data(pin, slopes):
     assert found.ssr <= least * (1 + 1e-6)
 
 
+def kinked(random, rows, kinks):
+    x = np.sort(random.uniform(0, 10, rows))
+    trend = np.abs(x[:, None] - random.uniform(0, 10, kinks)) @ random.normal(0, 2, kinks)
+    return x, trend + random.normal(0, 0.5, rows)
+
+
+@pytest.mark.parametrize("rows", [15, 60, 400])
+def test_no_worse_than_an_exhaustive_search_within_bounds(rows):
+    for seed in range(25):
+        random = np.random.default_rng(seed)
+        x, y = kinked(random, rows, 3)
+        bounds = np.sort(random.uniform(x[1], x[-2], 4)).reshape(2, 2)
+        pairs = itertools.product(*np.linspace(*bounds.T, 15).T)
+        least = min(dense_ssr(x, y, pair) for pair in pairs)
+        assert dbn.fit(x, y, bounds=bounds).ssr <= least * (1 + 1e-4)
+
+
+def test_a_run_of_segments_at_their_least_length():
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        x = np.sort(np.append(random.uniform(0, 10, 38), [0, 10]))
+        nodes = np.array([0, *(random.uniform(1, 4) + 0.7 * np.arange(6)), 10])
+        y = np.interp(x, nodes, random.normal(size=8)) + random.normal(0, 0.05, x.size)
+        assert dbn.fit(x, y, 7, min_length=0.7).ssr <= dense_ssr(x, y, nodes[1:-1])
+
+
 @pytest.mark.everywhere
 class TestKindsOfInput:
     @pytest.mark.parametrize("x", [np.arange(9.0), np.append(np.arange(9.0), [3, 3])])

@@ -36,14 +36,24 @@ def _fits(nodes: Array) -> int:
     return max(_FITS, nodes.size)
 
 
-def _grid(cells: Cells, round_: Array) -> Array:
-    """Every centre, and as many places between them as the padding leaves room for."""
-    index, gaps = jnp.arange(cells.centres.size), cells.count - 1
-    spare = jnp.maximum(index - cells.count, 0) + round_ * (index.size - cells.count)
-    layer, gap = jnp.divmod(spare, gaps)
+def _between(cells: Cells, number: Array) -> Array:
+    """An endless sequence of places that visits each gap between two centres in turn."""
+    layer, gap = jnp.divmod(number, cells.count - 1)
     fraction = (0.5 + _GOLDEN * layer.astype(cells.centres.dtype)) % 1
-    between = cells.centres[gap] + fraction * (cells.centres[gap + 1] - cells.centres[gap])
-    return jnp.where(index < cells.count, cells.centres, between)
+    return cells.centres[gap] + fraction * (cells.centres[gap + 1] - cells.centres[gap])
+
+
+def _grid(costs: Costs, round_: Array) -> Array:
+    """Every centre, and as many other places as the padding leaves room for."""
+    cells, min_length = costs.cells, costs.rules.min_length
+    number, room = jnp.arange(cells.centres.size) - cells.count, cells.centres.size - cells.count
+    others = _between(cells, jnp.maximum(number, 0) + round_ * room)
+    # A run of segments at their least length needs even steps that divide it: odd rounds have them.
+    real = others.dtype
+    steps, shift = jnp.floor(room.astype(real) * min_length), _GOLDEN * round_.astype(real) % 1
+    even = jnp.minimum((number.astype(real) + shift) * min_length / jnp.maximum(steps, 1), 1)
+    others = jnp.where((steps > 0) & (round_ % 2 == 1), even, others)
+    return jnp.where(number < 0, cells.centres, others)
 
 
 def _thread(costs: Costs, grid: Array, before: Array) -> tuple[Array, Array, Array]:
@@ -77,7 +87,7 @@ def _thread(costs: Costs, grid: Array, before: Array) -> tuple[Array, Array, Arr
 def _rivals(costs: Costs, nodes: Array, round_: Array) -> Pool:
     """The best fit on a grid that includes the given nodes, twice, and then its rivals."""
     count, pins = costs.rules.count, jnp.clip(costs.rules.pins[:, 0], 0, 1)
-    grid = jnp.concatenate([_grid(costs.cells, round_), nodes, pins])
+    grid = jnp.concatenate([_grid(costs, round_), nodes, pins])
     before = costs.cells_before(grid)
     totals, left, right = _thread(costs, grid, before)
 
@@ -86,10 +96,12 @@ def _rivals(costs: Costs, nodes: Array, round_: Array) -> Pool:
     tier, node = jnp.divmod(rank + round_ * (rank.size - 2), count - 1)
     node += 1
     distance = _FIRST_DISTANCE * _DISTANCE_GROWTH ** (tier % _TIERS).astype(grid.dtype)
-    best = before[jnp.argmin(totals, axis=1)]
-    apart = jnp.abs(before[None] - best[node, None]).astype(grid.dtype)
-    eligible = (apart > distance[:, None]) | (rank < 0)[:, None]
+    best = jnp.argmin(totals, axis=1)[node]
+    apart = jnp.abs(before[None] - before[best, None]).astype(grid.dtype)
+    eligible = (apart > distance[:, None]) & (rank >= 0)[:, None] & (totals[node] < jnp.inf)
     chosen = jnp.argmin(jnp.where(eligible, totals[node], jnp.inf), axis=1)
+    # Where the constraints leave no room so far away, the best fit stands in.
+    chosen = jnp.where(jnp.any(eligible, axis=1), chosen, best)
     path = jnp.broadcast_to(chosen.astype(jnp.int32), (nodes.size, chosen.size))
     path = follow(path, left, count, node, leftward=True)
     path = follow(path, right, count, node, leftward=False)
@@ -112,8 +124,9 @@ def _search(cells: Cells, rules: Rules, nodes: Array, rounds: Array) -> Array:
     copies = jnp.repeat(nodes[:, None], _fits(nodes), axis=1)
     given = Pool.of(copies, jnp.broadcast_to(costs.cells_before(nodes)[:, None], copies.shape))
     first = jnp.array(0)
-    # Without a gain, rounds go on until every kind of rival has had its turn.
+    # Without a gain, rounds go on until every kind of rival has had its turn, on each kind of grid.
     patience = 1 + (rules.count - 1) * _TIERS // (_FITS - 2)
+    patience *= jnp.where(rules.min_length > 0, 2, 1)
 
     def round_(state: _Rounds) -> _Rounds:
         rivals = partial(_rivals, costs, state.leader.nodes, state.number)
