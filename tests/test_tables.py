@@ -144,6 +144,9 @@ def test_dates(read, form, options):
         (CLEAN + "5,12 kg\n", {}, "Line 7, 'load': '12 kg'"),
         (CLEAN + "5,1,200\n", {}, "Line 7 has 3 cells"),
         (CLEAN.replace(".", ","), {}, "decimal marks too"),
+        ("t,y\n0,1,5\n1,2,5\n2,3,25\n", {}, "decimal marks too"),
+        ("t,y\n0,900.5\n1,1,000.5\n2,1,050.5\n", {}, "mark thousands too"),
+        ("t,y\n0.5,1,200,000\n1.5,1,300,000\n", {}, "mark thousands too"),
         (CLEAN + "depth,heat\n" + BODY, {}, "second table"),
         (CLEAN.replace("1.0,", '"1.0,'), {}, "Line 3.*quote"),
         (workbook(*[list(zip(X, Y, strict=True))] * 2), {}, "--sheet"),
@@ -161,3 +164,17 @@ def test_a_file_past_the_limit(read, monkeypatch):
     monkeypatch.setattr("jax_dbn.io.tables.grid.MAX_BYTES", 20)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("times", "hours", "note"),
+    [
+        ("01 14 23", [1, 14, 23], "as seconds"),
+        ("22 23 00 11 22 01", [22, 23, 24, 35, 46, 49], "past midnight"),
+        ("01 00 23", [25, 24, 23], "past midnight"),
+        ("09 17 09 17", [9, 17, 9, 17], "add their dates"),
+    ],
+)
+def test_clock_times(read, times, hours, note):
+    series = read("time,y\n" + "".join(f"{hour}:00:00,1\n" for hour in times.split()))
+    assert (series.columns["x"] / 3600).tolist() == hours and series.notes[0].endswith(note)

@@ -10,7 +10,7 @@ import numpy as np
 from ..io.exports import describe, to_csv
 from ..io.expressions import parse_number
 from ..io.saved import to_bytes
-from ..io.tables import Series, TableOptions, read_series
+from ..io.tables import Series, TableOptions, Unreadable, read_dates, read_series
 from ..network import outline
 from ..regression.api import fit
 from ..words import counted, first_few, plural
@@ -37,22 +37,30 @@ def _iso(dates: np.ndarray) -> np.ndarray:
     return np.datetime_as_string(next(same for same in coarser if np.all(same == dates)))
 
 
+def _breakpoints(flags: argparse.Namespace, dated: bool) -> Any:
+    texts = flags.breakpoints
+    if not (texts and dated):
+        return texts and [parse_number("--breakpoints", text) for text in texts]
+    try:
+        return read_dates(texts, flags.date_order)
+    except Unreadable as error:
+        raise ValueError(f"--breakpoints: {texts[error.index]!r} {error}") from None
+
+
 def run(flags: argparse.Namespace) -> Report:
     if flags.file == "-" and sys.stdin.isatty():
         raise ValueError("There is nothing to fit. Give a file, or pipe a table in.")
     options = {field.name: getattr(flags, field.name) for field in dataclasses.fields(TableOptions)}
     series = read_series(flags.file, TableOptions(**options))
-    columns, breakpoints = series.columns, flags.breakpoints
+    columns = series.columns
     dated = columns["x"].dtype.kind == "M"
-    if breakpoints and not dated:
-        breakpoints = [parse_number("--breakpoints", point) for point in breakpoints]
     result = fit(
         columns["x"],
         columns["y"],
         flags.segments,
         weights=columns.get("weights"),
         degree=flags.degree,
-        breakpoints=breakpoints,
+        breakpoints=_breakpoints(flags, dated),
         min_length=flags.min_length and parse_number("--min-length", flags.min_length),
     )
     account, network, names = _account(series), result.network, series.names

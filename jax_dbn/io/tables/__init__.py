@@ -2,5 +2,6 @@
 
 from .options import TableOptions
 from .series import Series, read_series
+from .values import Unreadable, read_dates
 
-__all__ = ["Series", "TableOptions", "read_series"]
+__all__ = ["Series", "TableOptions", "Unreadable", "read_dates", "read_series"]

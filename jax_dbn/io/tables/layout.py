@@ -16,6 +16,7 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|[%°-].{0,2}|[kmµμunMGc]?(s|m|g|N|Pa|V|A|W|J|K|Hz|L|l|mol)([/·*^].+|[²³23])?"
     r"|sec|min|h|deg.*|pp[mb]|USD|EUR|units?|years?|days?"
 )
+_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2},\d{3}(?!\d)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +109,7 @@ def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
     if not kinds:
         raise ValueError(
             f"{name} has no rows with two columns of numbers or dates. If it should, give its "
-            "--separator or --encoding."
+            "--separator or --encoding, and write any dates in full, such as 2020-01-31."
         )
     counts = Counter((column, kind) for row in kinds for column, kind in enumerate(row))
     widths = Counter(map(len, kinds))
@@ -128,9 +129,26 @@ def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
         headers = [[tidy(cell) for cell in named]] if named else []
     # A column beyond the usual width is real if it has a name. Otherwise it is a stray cell.
     numeric = [column for column in numeric if column < max([width, *map(len, headers[:1])])]
+    if headers and len(headers[0]) < width and grid.separator == ",":
+        _check_commas(grid.rows[start : start + _SAMPLE_ROWS], len(headers[0]), width, name)
     if headers and len(headers[0]) == width - 1 and _labels_rows(grid.rows[start:]):
         headers = [["", *names] for names in headers]
     return Layout(start, width, numeric, headers)
+
+
+def _check_commas(rows: list[list[str]], names: int, width: int, name: str) -> None:
+    """With more cells than names, unquoted commas inside the numbers may have cut them in two."""
+    wide = [",".join(row) for row in rows if len(row) > names]
+    if not any("." in cell for row in rows for cell in row):
+        marks = "be decimal marks"
+    elif all(map(_THOUSANDS.search, wide)):
+        marks = "mark thousands"
+    else:
+        return
+    raise ValueError(
+        f"{name} has {names} names over {width} columns, so its commas may {marks} too. Save it "
+        "with semicolons, or pass --header 0 and choose the columns by number."
+    )
 
 
 def _labels_rows(rows: list[list[str]]) -> bool:

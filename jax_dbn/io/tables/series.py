@@ -43,18 +43,6 @@ class Series:
     first_line: int
 
 
-def _check_commas(grid: Grid, layout: Layout, name: str) -> None:
-    """Unquoted decimal commas between commas turn each number into two whole ones."""
-    too_few_names = layout.headers and len(layout.headers[0]) < layout.width
-    whole = not any("." in cell for row in layout.first_rows(grid) for cell in row)
-    if grid.separator == "," and too_few_names and whole:
-        raise ValueError(
-            f"{name} has {len(layout.headers[0])} names over {layout.width} columns of whole "
-            "numbers, so its commas may be decimal marks too. Save it with semicolons, or pass "
-            "--header 0 and choose the columns by number."
-        )
-
-
 def _collect(
     grid: Grid, layout: Layout, columns: list[int], marks: set[str], name: str
 ) -> tuple[list[list[str]], list[int], dict[str, list[int]]]:
@@ -139,7 +127,6 @@ def read_series(path: Where, options: TableOptions) -> Series:
     name = "standard input" if str(path) == "-" else str(path)
     grid = read_grid(path, name, options)
     layout = find_layout(grid, name, options.header)
-    _check_commas(grid, layout, name)
     chosen = choose_columns(grid, layout, options)
     names = {flag: layout.name(column) or f"column {column + 1}" for flag, column in chosen.items()}
     marks = {tidy(mark) for mark in options.missing}

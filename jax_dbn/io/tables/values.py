@@ -14,6 +14,7 @@ from .options import TableOptions
 
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?")
 _COMPACT_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_DAY = 86_400
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ def _date_order(cells: list[str]) -> str:
     raise Unreadable(min(short), f"is an ambiguous date. Settle it with {flags}")
 
 
-def _dates(cells: list[str], order: str | None) -> np.ndarray:
+def read_dates(cells: list[str], order: str | None) -> np.ndarray:
     if all(map(_PLAIN_ISO.fullmatch, cells)):
         try:
             return np.array(cells, "datetime64[us]")
@@ -124,13 +125,30 @@ def _dates(cells: list[str], order: str | None) -> np.ndarray:
                 )
             dates.append(in_utc(date))
         except (ValueError, OverflowError):
-            raise Unreadable(index, "is not a valid date, as the rest of its column are") from None
+            raise Unreadable(index, "is not a valid date, as x must be here") from None
     return np.array(dates, "datetime64[us]")
 
 
 def _seconds(clock: str) -> float:
     hours, minutes, seconds = clock.split(":")
     return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
+
+
+def _times(cells: list[str]) -> tuple[np.ndarray, str]:
+    """Clock times as an x in seconds, with a note. A log may run past midnight."""
+    seconds = np.array([_seconds(cell) for cell in cells])
+    if _in_order(seconds) or seconds.max() >= _DAY:
+        return seconds, "was read as seconds"
+    unwrapped = np.unwrap(seconds, period=_DAY)
+    if not _in_order(unwrapped):
+        return seconds, "was read as seconds of one day. If the rows span several, add their dates"
+    first_day = unwrapped.min() // _DAY
+    return unwrapped - first_day * _DAY, "was read as seconds, counting on past midnight"
+
+
+def _in_order(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
 def convert(cells: list[str], habits: Habits, *, dates: bool) -> tuple[np.ndarray, str]:
@@ -140,10 +158,12 @@ def convert(cells: list[str], habits: Habits, *, dates: bool) -> tuple[np.ndarra
         if not dates:
             fault = "is a date, and only x may hold dates. Choose the columns with --x and --y"
             raise Unreadable(0, fault)
-        return _dates(cells, habits.options.date_order), ""
+        return read_dates(cells, habits.options.date_order), ""
     if dates and habits.options.decimal is None and all(map(_COMPACT_DATE.fullmatch, cells)):
         iso = [f"{cell[:4]}-{cell[4:6]}-{cell[6:]}" for cell in cells]
-        return _dates(iso, None), "was read as dates, YYYYMMDD. For numbers, pass --decimal ."
+        return read_dates(iso, None), "was read as dates, YYYYMMDD. For numbers, pass --decimal ."
     if all(map(CLOCK.fullmatch, cells)):
+        if dates:
+            return _times(cells)
         return np.array([_seconds(cell) for cell in cells]), "was read as seconds"
     return _numbers(cells, habits), ""
