@@ -378,3 +378,21 @@ def test_bad_input(arguments, options, cause):
 def test_missing_rows_are_dropped_on_request():
     found = dbn.fit([*X, 5, np.nan], [*Y, np.nan, 1], 3, drop_missing=True)
     assert found.rows_used == 60 and found.ssr == dbn.fit(X, Y, 3).ssr
+
+
+def test_residuals_keep_the_order_of_the_rows(tmp_path):
+    order = np.random.default_rng(1).permutation(X.size)
+    x, y = X[order], Y[order]
+    found = dbn.fit(x, y, 3)
+    found.save(tmp_path / "fit.npz")
+    traced = jax.jit(lambda x, y: dbn.fit(x, y, 3))(x, y)
+    for fit in found, traced, dbn.load(tmp_path / "fit.npz"):
+        np.testing.assert_allclose(fit.residuals, y - found(x), atol=1e-9)
+    assert dbn.fit(x, y, 2).summary() == dbn.fit(X, Y, 2).summary()
+
+
+@pytest.mark.parametrize("container", [list, np.array, pd.Series, pl.Series])
+def test_dates_as_iso_text(container):
+    days, y = np.datetime64("2020-01-25") + np.arange(12), np.abs(np.arange(12.0) - 8)
+    found = dbn.fit(container(days.astype(str).tolist()), y, 2)
+    assert found.breakpoints[0] == days[8]

@@ -35,6 +35,7 @@ class Contradiction(ValueError):
 
 @dataclasses.dataclass
 class _Fitter:
+    given: Data
     data: Data
     calendar: Calendar | None
     demands: Demands
@@ -82,7 +83,7 @@ class _Fitter:
         errors = uncertainty(system, data.weights.sum())
         slopes = xp.asarray(constraints.slopes, nodes.dtype)
         candidates = xp.zeros((0, 2), nodes.dtype)
-        return Fit(as_network(spline), ssr, data, errors, slopes, candidates, self.calendar)
+        return Fit(as_network(spline), ssr, self.given, errors, slopes, candidates, self.calendar)
 
     def _is_sound(self, nodes: Vector) -> Vector:
         """Whether traced data pass the checks that known data get beforehand."""
@@ -161,7 +162,8 @@ def fit(
     """Fit a continuous piecewise polynomial by least squares, searching globally for breakpoints.
 
     Args:
-        x: Numbers or dates, in any order: a list, an array, or a pandas or Polars column.
+        x: Numbers or dates (also as ISO text), in any order: a list, an array, or a pandas or
+            Polars column.
         y: The same number of values.
         segments: The number of pieces. Without it, BIC chooses. With it, `fit` works under `jit`,
             `vmap` and `grad`, where bad data give NaN.
@@ -181,17 +183,17 @@ def fit(
     """
     degree = as_count("degree", degree, 1, MAX_DEGREE)
     count = None if segments is None else as_count("segments", segments, 1)
-    data, calendar = as_data(x, y, weights, drop_missing)
+    given, data, calendar = as_data(x, y, weights, drop_missing)
     demands = read_demands(calendar, degree, breakpoints, through, slopes, bounds, min_length)
     if demands.bounds is not None:
         if count not in (None, len(demands.bounds) + 1):
-            given = "bounds" if breakpoints is None else "breakpoints"
+            name = "bounds" if breakpoints is None else "breakpoints"
             raise ValueError(
-                f"{count} segments have {count - 1} breakpoints, but {given} holds "
+                f"{count} segments have {count - 1} breakpoints, but {name} holds "
                 f"{len(demands.bounds)}."
             )
         count = len(demands.bounds) + 1
-    fitter = _Fitter(data, calendar, demands, degree)
+    fitter = _Fitter(given, data, calendar, demands, degree)
     if count is not None:
         return fitter.fit(count)
     return fitter.choose(as_count("max_segments", max_segments, 1, MAX_SEARCHED_SEGMENTS))

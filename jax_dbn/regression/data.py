@@ -21,7 +21,7 @@ _NOT_REAL = {"c": "complex numbers", "m": "durations: divide them by a unit", "M
 
 @record
 class Data:
-    """Rows in ascending order of x."""
+    """Rows. The search and the final fit need them in ascending order of x."""
 
     x: Vector
     y: Vector
@@ -84,8 +84,8 @@ def _as_column(name: str, values: Any) -> Vector:
     return column
 
 
-def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Calendar | None]:
-    """Check and sort the columns. Known rows of no weight are left out."""
+def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Data, Calendar | None]:
+    """The checked rows, as given and sorted. Known rows of no weight are left out."""
     dates = None if is_traced(x) else as_dates(x)
     calendar = None if dates is None else Calendar.starting(dates)
     columns = {
@@ -121,27 +121,29 @@ def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Cal
         raise ValueError("There are no rows to fit: every row is missing a value or has no weight.")
     if not used.all():
         columns = {name: column[used] for name, column in columns.items()}
-    return _sorted(columns, drop_missing), calendar
+    given, order = _own_copy(columns, drop_missing), _order(columns["x"])
+    return given, given if order is None else jax.tree.map(lambda v: v[order], given), calendar
 
 
-def _sorted(columns: dict[str, Vector], drop_missing: bool) -> Data:
-    x = columns["x"]
-    order: Vector | None
+def _order(x: Vector) -> Vector | None:
+    """The rows by ascending x, or `None` if they are known to stand so."""
     if is_traced(x):
-        order = jnp.argsort(jax.lax.stop_gradient(x))
-    else:
-        order = None if np.all(x[1:] >= x[:-1]) else np.argsort(x)
+        return jnp.argsort(jax.lax.stop_gradient(x))
+    return None if np.all(x[1:] >= x[:-1]) else np.argsort(x)
+
+
+def _own_copy(columns: dict[str, Vector], drop_missing: bool) -> Data:
+    """The fit must not change when the caller's arrays do."""
     traced = is_traced(columns)
     if traced:
         columns = {name: jnp.asarray(column, float) for name, column in columns.items()}
-    # A copy in either case: the fit must not change when the caller's arrays do.
-    columns = {name: v.copy() if order is None else v[order] for name, v in columns.items()}
+    columns = {name: column.copy() for name, column in columns.items()}
     x, y = columns["x"], columns["y"]
     weights = columns["weights"] if "weights" in columns else (jnp if traced else np).ones_like(y)
     if traced and drop_missing:
         known = jnp.isfinite(x) & jnp.isfinite(y) & jnp.isfinite(weights)
         y, weights = jnp.where(known, y, 0), jnp.where(known, weights, 0)
-        # Sorting has put an x that is not finite at one end or the other.
+        # Sorting puts an x that is not finite at one end or the other.
         low, high = jnp.min(jnp.where(known, x, jnp.inf)), jnp.max(jnp.where(known, x, -jnp.inf))
         x = jnp.where(x < low, low, jnp.where(x <= high, x, high))
     return Data(x, y, weights)

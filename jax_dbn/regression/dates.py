@@ -2,17 +2,23 @@
 
 import dataclasses
 import datetime
+import re
 from typing import Any
 
 import numpy as np
 
 _Date = datetime.date | np.datetime64
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _DAY = np.timedelta64(86_400, "s")
 
 
 def in_utc(moment: datetime.datetime) -> datetime.datetime:
     """The same moment without a time zone. One that has none is left as it is."""
     return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def _is_date(value: Any) -> bool:
+    return bool(_ISO_DAY.match(value)) if isinstance(value, str) else isinstance(value, _Date)
 
 
 def as_dates(values: Any) -> np.ndarray | None:
@@ -26,14 +32,19 @@ def as_dates(values: Any) -> np.ndarray | None:
         return None
     if array.dtype.kind == "M":
         return array.astype("datetime64[D]") if np.datetime_data(array.dtype)[0] in "YMW" else array
-    if array.dtype.kind != "O" or not any(isinstance(value, _Date) for value in array.flat):
+    if array.dtype.kind not in "OU" or not any(map(_is_date, array.flat)):
         return None
 
     def convert(value: Any) -> np.datetime64:
-        if value is None or value != value:
+        if value is None or type(value).__name__ == "NAType" or value != value:
             return np.datetime64("NaT", "us")
-        if not isinstance(value, _Date):
+        if not _is_date(value):
             raise TypeError(f"x mixes dates with other values, such as {value!r}.")
+        if isinstance(value, str):
+            try:
+                value = datetime.datetime.fromisoformat(value)
+            except ValueError as error:
+                raise ValueError(f"'{value}' is not an ISO date: {error}") from None
         moment: Any = in_utc(value) if isinstance(value, datetime.datetime) else value
         return np.datetime64(moment, "us")
 

@@ -18,7 +18,7 @@ _MOST_POINTS = 50_000
 
 
 def _draw_data(fit: "Fit", top: Axes, bottom: Axes) -> None:
-    shown = slice(None, None, -(-fit.data.x.size // _MOST_POINTS))
+    shown = np.argsort(fit.data.x, kind="stable")[:: -(-fit.data.x.size // _MOST_POINTS)]
     x, y = fit.data.x[shown], fit.data.y[shown]
     area = float(np.clip(2000 / x.size, 1, 14))
     dots: dict[str, Any] = {"s": area, "color": FAINT, "linewidths": 0, "rasterized": x.size > 5000}

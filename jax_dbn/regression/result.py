@@ -28,7 +28,7 @@ class Fit(eqx.Module):
     Attributes:
         network: A `ShallowReLU` at degree 1, and otherwise a `Spline`.
         ssr: The weighted sum of squared residuals.
-        data: The rows that were used, sorted.
+        data: The rows that were used, in the order given.
         fixed_slopes: Each segment's slope if the user fixed it, and otherwise NaN.
         candidates: If BIC chose the count, one row (segments, BIC) for each count tried.
     """
@@ -76,7 +76,7 @@ class Fit(eqx.Module):
 
     @property
     def residuals(self) -> Vector:
-        """y less the fit, in the order of `data`."""
+        """y less the fit, for the rows that were used, in the order given."""
         return self._each(lambda fit: fit.data.y - fit.network(fit.data.x))
 
     @property

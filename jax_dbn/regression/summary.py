@@ -55,6 +55,7 @@ def _listed(kind: str, chosen: np.ndarray) -> str:
 def _correlation(fit: "Fit") -> float | None:
     """That of neighbouring residuals, if it is more than chance."""
     scaled = np.asarray(fit.residuals) * np.sqrt(np.asarray(fit.data.weights))
+    scaled = scaled[np.argsort(np.asarray(fit.data.x), kind="stable")]
     if fit.is_exact or not scaled.any():
         return None
     correlation = np.dot(scaled[1:], scaled[:-1]) / np.dot(scaled, scaled)
@@ -71,7 +72,7 @@ def _notes(fit: "Fit") -> Iterator[str]:
     if fit.degrees_of_freedom <= 0:
         yield "There are no more rows than parameters, so no error can be estimated."
     nodes = np.asarray(fit.network.nodes)
-    rows = np.diff(np.searchsorted(np.asarray(fit.data.x), nodes, "right"))
+    rows = np.diff(np.searchsorted(np.sort(fit.data.x), nodes, "right"))
     rows[0] += 1
     sparse = (rows < _FEW_ROWS) & np.isfinite(slopes)
     if sparse.any() and np.any(breakpoints > 1e-9 * np.ptp(nodes)):
