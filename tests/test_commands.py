@@ -177,8 +177,27 @@ class TestApproximate:
         )
         np.testing.assert_allclose(values, x * (1 + erf(x / 2**0.5)) / 2, atol=4e-3)
 
+    @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+    @pytest.mark.parametrize(("start", "tol"), [(1000, 1e-5), (0, 1e-6)])
+    def test_a_float_table_meets_its_stated_error(self, command, tmp_path, start, tol):
+        flags = f"sin(x) --domain {start} {start + 6} --tol {tol} --c-type float --output wave.h"
+        found = command("approximate", *flags.split(), "--json").json
+        loop = f'for (int i = 0; i <= 6 << 14; i++) printf("%.17g\\n", wave({start} + i/16384.f));'
+        includes = '#include <stdio.h>\n#include "wave.h"\n#include "wave.h"\n'
+        (tmp_path / "main.c").write_text(f"{includes}int main(void) {{ {loop} }}\n")
+        subprocess.run(["cc", "main.c", "-o", "main"], check=True)
+        values = np.array(subprocess.check_output(["./main"]).split(), float)
+        errors = np.abs(values - np.sin(start + np.arange(values.size) / 16384))
+        assert errors.max() <= found["max_error"] <= tol
+
 
 class TestFit:
+    def test_breakpoints_are_read_as_the_files_dates_are(self, command, tmp_path):
+        rows = "".join(f"{day:02}/01/2021,{abs(day - 6)}\n" for day in range(1, 12))
+        (tmp_path / "days.csv").write_text(f"day,y\n{rows}")
+        flags = "days.csv --date-order dmy --breakpoints 06/01/2021 --json"
+        assert command("fit", *flags.split()).json["breakpoints"] == ["2021-01-06"]
+
     def test_the_example(self, command):
         found = command("fit", EXAMPLES / "tensile_test.csv", "--json", "--plot", "fit.pdf").json
         assert found["rows_used"] == 100 and found["breakpoints"] == pytest.approx(

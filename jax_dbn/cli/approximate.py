@@ -1,16 +1,17 @@
 """`jax-dbn approximate`."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ..arguments import as_positive
 from ..corridor import fewest_pieces
-from ..io.exports import c_name, describe, to_c, to_csv
+from ..io.exports import c_name, describe, float_rounding, in_floats, to_c, to_csv
 from ..io.expressions import Expression, parse, parse_function, parse_number
 from ..network import Spline, in_words, on_host, outline
-from ..norms import deviation, evaluate
+from ..norms import Deviation, deviation, evaluate
 from ..problems.equations import LeastSquares
 from ..solvers.api import solve
 from .report import Report, aligned
@@ -62,10 +63,33 @@ def _network(flags: argparse.Namespace, target: Expression, tol: float | None) -
     return _fewest(problem, float(as_positive("tol", tol)))
 
 
+def _float_table(
+    flags: argparse.Namespace, target: Expression, tol: float | None, network: Spline
+) -> tuple[Spline, Deviation]:
+    """The table for C's float, and an error that includes the rounding."""
+    if tol is not None and flags.segments is None:
+        # Rounded values cost no more than the arithmetic, and a rounded node cuts its corner.
+        shifts = np.finfo(np.float32).eps * np.abs(network.breakpoints) / 2
+        corners = np.max(shifts * np.abs(np.diff(network.slopes)), initial=0)
+        reserve = (2 * float_rounding(network) + corners) / (np.max(np.abs(network.values)) or 1)
+        if reserve >= tol:
+            raise ValueError(
+                f"--c-type float cannot meet this tolerance: its rounding takes {reserve:.2g}. "
+                "Loosen --tol, or use double."
+            )
+        network = _network(flags, target, tol - reserve)
+    network = in_floats(network)
+    found = deviation(network, target)
+    return network, dataclasses.replace(found, largest=found.largest + float_rounding(network))
+
+
 def run(flags: argparse.Namespace) -> Report:
     target, tol = parse_function("EXPR", flags.target, ("x",)), _number(flags, "tol")
     network = _network(flags, target, tol)
-    found = deviation(network, target)
+    if flags.c_type == "float" and network.degree == 1:
+        network, found = _float_table(flags, target, tol, network)
+    else:
+        found = deviation(network, target)
     if tol is not None and found.largest > tol * found.size and flags.weight is None:
         raise ValueError(
             f"The tolerance was not met: the error is {found.largest / found.size:.3g} "

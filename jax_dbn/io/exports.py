@@ -85,6 +85,25 @@ def c_name(stem: str) -> str:
     return f"{name}_table" if name in _C_WORDS.split() else name
 
 
+def in_floats(spline: Spline) -> Spline:
+    """Straight pieces on numbers that C's float holds. The rounded nodes stay on the lines."""
+    with np.errstate(over="ignore"):
+        nodes = np.asarray(spline.nodes, np.float32).astype(float)
+        values = np.asarray(spline(nodes), np.float32).astype(float)
+    if not (np.all(np.diff(nodes) > 0) and np.isfinite(values).all()):
+        raise ValueError(
+            "This table does not fit the type float: nodes coincide or values overflow."
+        )
+    return Spline(nodes, values, spline.modes)
+
+
+def float_rounding(spline: Spline) -> float:
+    """A bound on what the C function's arithmetic adds to the error, in float."""
+    values, unit = np.asarray(spline.values), np.finfo(np.float32).eps.item() / 2
+    # The rise is rounded five times on its way, and the sum once.
+    return unit * float(5 * np.max(np.abs(np.diff(values))) + np.max(np.abs(values)))
+
+
 def to_c(spline: Spline, name: str, note: str, ctype: str, *, inline: bool) -> str:
     """A self-contained C function for straight pieces. An `inline` one suits a header."""
     if spline.degree > 1:
@@ -92,19 +111,14 @@ def to_c(spline: Spline, name: str, note: str, ctype: str, *, inline: bool) -> s
             "A C table holds straight pieces. Leave out --degree, or write CSV or JSON."
         )
     dtype, suffix = (np.float32, "f") if ctype == "float" else (np.float64, "")
-    with np.errstate(over="ignore"):
-        nodes, values = np.asarray(spline.nodes, dtype), np.asarray(spline.values, dtype)
-    if not (np.all(np.diff(nodes) > 0) and np.isfinite(values).all()):
-        raise ValueError(
-            f"This table does not fit the type {ctype}: nodes coincide or values overflow."
-        )
+    nodes, values = np.asarray(spline.nodes, dtype), np.asarray(spline.values, dtype)
 
     def listed(numbers: np.ndarray) -> str:
         literals = [np.format_float_scientific(number, trim="0") + suffix for number in numbers]
         rows = (", ".join(literals[start : start + 3]) for start in range(0, len(literals), 3))
         return "\n".join(f"        {row}," for row in rows)
 
-    return _C_FUNCTION.substitute(
+    function = _C_FUNCTION.substitute(
         comment=" ".join(note.split()).replace("*/", "* /").replace("/*", "/ *"),
         qualifiers="static inline " if inline else "",
         type=ctype,
@@ -113,3 +127,5 @@ def to_c(spline: Spline, name: str, note: str, ctype: str, *, inline: bool) -> s
         nodes=listed(nodes),
         values=listed(values),
     )
+    guard = f"{name.upper()}_TABLE_INCLUDED"
+    return f"#ifndef {guard}\n#define {guard}\n\n{function}\n#endif\n" if inline else function
