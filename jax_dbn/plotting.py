@@ -55,6 +55,11 @@ def plot_spline(
     if ax is None:
         ax = new_figure([1], interactive=True)[1][0]
         label(ax, x="x", y="u")
+    elif not isinstance(ax, Axes):
+        raise TypeError(
+            f"ax must be Matplotlib axes, but it is {ax!r}. For a file, use "
+            "plot().figure.savefig(path)."
+        )
     spline = on_host(spline)
     if exact is not None:
         x = dense_points(spline)

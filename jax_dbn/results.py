@@ -93,8 +93,8 @@ _MESSAGES = {
         "The solution or its energy is not finite. Choose units that bring the data nearer to 1."
     ),
     Result.reaction_not_finite: (
-        "The reaction or its derivative is not finite at x = {x}, u = {value}. Pass a solution "
-        "that avoids this value as init."
+        "The reaction or its derivative is not finite at x = {x}, u = {value}. Write a root of u "
+        "as sign(u) * abs(u)**p. In Python, a solution that avoids this value can serve as init."
     ),
     Result.reaction_not_converged: (
         "Newton's method did not converge on the reaction: its last step was {value} of the "
@@ -151,11 +151,21 @@ class Status(eqx.Module):
 
     def describe(self) -> str:
         """The message. It needs concrete values."""
+        if self.code.ndim:
+            return self._describe_batch()
         result = Result(int(self.code))
         message = explain(result, float(self.x), float(self.value))
         if result in _HELPED_BY_64_BITS and self.x.dtype != np.float64:
             message += f" This ran in float32: {TURN_ON_64_BITS}."
         return message
+
+    def _describe_batch(self) -> str:
+        failures = np.argwhere(np.asarray(self.code) != 0).tolist()
+        if not failures:
+            return "Every solve succeeded."
+        at = tuple(failures[0])
+        first = Status(self.code[at], self.x[at], self.value[at]).describe()
+        return f"{len(failures)} of {self.code.size} failed. The first is {failures[0]}: {first}"
 
 
 def check(failed: ArrayLike, result: Result, x: ArrayLike = 0.0, value: ArrayLike = 0.0) -> Status:

@@ -72,7 +72,7 @@ class Solution(eqx.Module):
 
     @property
     def message(self) -> str:
-        """The result in words."""
+        """The result in words. For a batch, it counts the failures and gives the first."""
         return self.status.describe()
 
     def integrate(self, integrand: Callable[[Array, Array], Any] | None = None) -> Array:

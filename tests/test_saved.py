@@ -52,3 +52,15 @@ def test_a_newer_or_foreign_file(tmp_path):
     np.savez(tmp_path / "foreign.npz", nodes=np.array([None]))
     with pytest.raises(ValueError, match="not a saved jax-dbn result"):
         dbn.load(tmp_path / "foreign.npz")
+
+
+def test_the_message_of_a_batch():
+    results = RESULTS["network"](), RESULTS["failure"]()
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    assert batch.message == f"1 of 2 failed. The first is [1]: {results[1].message}"
+
+
+def test_a_name_that_promises_text_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="npz"):
+        RESULTS["fit"]().save(tmp_path / "fit.csv")
+    assert not list(tmp_path.iterdir())

@@ -182,3 +182,16 @@ def test_a_tolerance_out_of_reach_gives_the_accuracy_reached():
 def test_a_jump_cannot_meet_a_tolerance():
     with pytest.raises(dbn.SolveError, match="error reached"):
         dbn.solve(dbn.LeastSquares(lambda x: jnp.sign(x - 0.3)), tol=1e-3)
+
+
+@pytest.mark.parametrize("order", [0.25, 0.5])
+def test_a_dead_core(order):
+    def reaction(order, x, u):
+        return 100 * jnp.maximum(u, 0) ** order
+
+    u = dbn.solve(
+        dbn.DiffusionReaction(left=1.0, right=dbn.Neumann(0), reaction=Partial(reaction, order))
+    )
+    x, power = np.linspace(0, 1, 2001), 2 / (1 - order)
+    exact = np.maximum(1 - 10 * x / np.sqrt(power * (power - 1)), 0) ** power
+    np.testing.assert_allclose(u(x), exact, atol=1e-6)

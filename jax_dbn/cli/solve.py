@@ -64,7 +64,7 @@ def run(flags: argparse.Namespace) -> Report:
     rows = {
         "estimated error": f"{error:.2g} of max |u|",
         "u": f"from {u.min():.6g} to {u.max():.6g}",
-        "u at the ends": f"{u[0]:.8g}, {u[-1]:.8g}",
+        "u at the ends": f"{network.values[0]:.8g}, {network.values[-1]:.8g}",
         "a u' at the ends": f"{flux[0]:.8g}, {flux[1]:.8g}",
         "energy": f"{energy:.10g}",
         "segment widths": f"from {network.widths.min():.3g} to {network.widths.max():.3g}",

@@ -75,6 +75,8 @@ def to_bytes(result: Solution | Fit) -> bytes:
 
 
 def save(result: Solution | Fit, path: Where) -> None:
+    if os.fspath(path).lower().endswith((".csv", ".json", ".txt")):
+        raise ValueError(f"save writes a NumPy archive and no text, so end {path} in .npz.")
     write_atomically({path: to_bytes(result)})
 
 

@@ -91,7 +91,9 @@ class Energy:
         """The reaction, and its derivative in u."""
         reaction = self.reaction
         assert reaction is not None
-        return jax.jvp(lambda u: sample(reaction, x, u), (u,), (jnp.ones_like(u),))
+        rate, slope = jax.jvp(lambda u: sample(reaction, x, u), (u,), (jnp.ones_like(u),))
+        # Where sqrt(max(u, 0)) and its like are switched off, the chain rule gives 0 · inf.
+        return rate, jnp.where((rate == 0) & jnp.isnan(slope), 0, slope)
 
     def potential(self, x: Array, u: Array) -> Array:
         """The integral of the reaction from 0 to u. If it is not finite at 0, from 1 instead."""

@@ -74,8 +74,8 @@ def solve(
     check_problem(problem)
     if solver is not None and not isinstance(solver, Solver | Refiner):
         raise TypeError(
-            "solver must be DBN(), AdBN(tol), AFEM(tol), Optax(optimizer) or None, but it is "
-            f"{solver!r}."
+            "solver must be JointNewton(), DBN(), AdBN(tol), AFEM(tol) or Optax(optimizer), "
+            f"but it is {solver!r}."
         )
     limit = None if tol is None else as_positive("tol", tol)
     check_rounding(problem, limit)
