@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .basis import lobatto, shapes
-from .control import switch
-from .floats import divisor
+from .floats import ascending_order, divisor
 from .trees import is_traced
 from .words import counted
 
@@ -191,12 +190,7 @@ def resampled(spline: Spline, nodes: Array, degree: int) -> Spline:
 def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array) -> Spline:
     """Sum neurons into nodal values. Breakpoints are clipped to the domain and sorted."""
     breakpoints = jnp.clip(breakpoints, domain[0], domain[1])
-    places = jax.lax.stop_gradient(breakpoints)
-    order = switch(
-        jnp.all(places[1:] >= places[:-1]),
-        lambda: jnp.argsort(places).astype(int),
-        lambda: jnp.arange(places.size),
-    )
+    order = ascending_order(jax.lax.stop_gradient(breakpoints))
     nodes = jnp.concatenate([domain[:1], breakpoints[order], domain[1:]])
     slopes = jnp.cumsum(jnp.concatenate([weights[:1], weights[1:][order]]))
     return polyline(nodes, jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)) + bias)

@@ -59,3 +59,14 @@ def test_sorting_by_bits_is_sorting(dtype):
     special = [0.0, -0.0, np.inf, -np.inf, np.nan, -np.nan, 1e-30, -1e-30, 1.0, 1.0]
     numbers = np.append(RANDOM.normal(size=100), special).astype(dtype)
     np.testing.assert_array_equal(ascending(jax.numpy.asarray(numbers)), np.sort(numbers))
+
+
+@pytest.mark.parametrize("spread", [1.0, 1e-20])
+def test_many_neurons_in_any_order(spread):
+    random = np.random.default_rng(0)
+    breakpoints = random.permutation(np.append(spread * random.uniform(0.1, 0.9, 2000), 0.95))
+    weights, x = random.normal(size=breakpoints.size + 1), np.linspace(0, 1, 50)
+    network = dbn.ShallowReLU.from_weights(0.0, weights, breakpoints, (0, 1))
+    np.testing.assert_array_equal(network.breakpoints, np.sort(breakpoints))
+    dense = np.maximum(x[:, None] - np.append(0, breakpoints), 0) @ weights
+    np.testing.assert_allclose(network(x), dense, atol=1e-10)
