@@ -105,7 +105,8 @@ def against_lbfgs(
             figures = [figure_of(case, run(case, n, k, solver)) for k in steps]
             ax.semilogy(steps, figures, label=label)
         ax.set(title=f"n = {n}", xlabel="steps", ylabel="J" if case is SQRT else "error")
-        ax.legend(frameon=False, fontsize="small")
+        if not figure.legends:
+            figure.legend(loc="outside right center", frameon=False, fontsize="small")
         reached = f"{figure_of(case, run(case, n, 80, LBFGS)):.3g} (printed {lbfgs:.3g})"
         for label, end, theirs in zip(("dBN", "L-BFGS"), ("above", reached), seconds, strict=True):
             calls = (partial(run, case, n, k, solvers[label]) for k in (20, 40, 60, 80))

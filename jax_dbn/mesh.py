@@ -5,8 +5,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .control import switch
-from .floats import ascending, divisor
+from .floats import divisor
 from .network import locate
+from .sorting import ascending
 
 # A share leans toward a neighbour over this many of that neighbour's widths.
 _LEANING = 2.0

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .basis import lobatto, shapes
-from .floats import ascending_order, divisor
+from .floats import divisor
+from .sorting import ascending_order
 from .trees import is_traced
 from .words import counted
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jax_dbn import linalg
+from jax_dbn.sorting import largest
 from jax_dbn.thomas import solve_chain
 
 pytestmark = pytest.mark.everywhere
@@ -150,3 +151,11 @@ def test_sherman_morrison():
     diagonal, u, v = RANDOM.uniform(1, 2, (3, N))
     found = linalg.sherman_morrison(lambda b: b / diagonal, u, v, RHS)
     np.testing.assert_allclose(found, np.linalg.solve(np.diag(diagonal) + np.outer(u, v), RHS))
+
+
+@pytest.mark.parametrize("size", [50, 5000])
+@pytest.mark.parametrize("count", [1, 7, 40])
+def test_the_largest_scores(size, count):
+    scores = np.random.default_rng(0).integers(-1, size // 2, size) * 1e-200
+    chosen = np.flatnonzero(largest(jnp.asarray(scores), jnp.asarray(count)))
+    assert chosen.tolist() == sorted(np.argsort(-scores, kind="stable")[:count])

@@ -4,7 +4,7 @@ import pytest
 from numpy.polynomial import Legendre
 
 import jax_dbn as dbn
-from jax_dbn.floats import ascending
+from jax_dbn.sorting import ascending
 
 RANDOM = np.random.default_rng(0)
 BREAKPOINTS, WEIGHTS, X = (
@@ -64,7 +64,7 @@ def test_sorting_by_bits_is_sorting(dtype):
 @pytest.mark.parametrize("spread", [1.0, 1e-20])
 def test_many_neurons_in_any_order(spread):
     random = np.random.default_rng(0)
-    breakpoints = random.permutation(np.append(spread * random.uniform(0.1, 0.9, 2000), 0.95))
+    breakpoints = random.permutation(np.append(spread * random.uniform(0.1, 0.9, 3000), 0.95))
     weights, x = random.normal(size=breakpoints.size + 1), np.linspace(0, 1, 50)
     network = dbn.ShallowReLU.from_weights(0.0, weights, breakpoints, (0, 1))
     np.testing.assert_array_equal(network.breakpoints, np.sort(breakpoints))

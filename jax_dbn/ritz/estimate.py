@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 from .. import mesh
 from ..basis import lobatto, shapes
 from ..control import switch
-from ..floats import ascending, divisor, precision
+from ..floats import divisor, precision
 from ..network import Spline, end_values, locate
 from ..problems.energy import Energy
 from ..problems.fields import sample
 from ..results import Result, Status, check, first_failure, success
+from ..sorting import ascending
 from ..trees import record
 from .iterate import Iterate, assess, best_values
 from .motion import derivatives_at_ends

@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from .. import mesh
 from ..arguments import as_positive
 from ..control import switch, while_loop
-from ..floats import ascending, divisor
+from ..floats import divisor
 from ..network import add_neurons
 from ..problems.energy import Energy
 from ..ritz.iterate import Iterate, segment_energies
 from ..ritz.motion import Kinks, kinks
 from ..ritz.task import Task
+from ..sorting import largest
 from ..thomas import solve_chain
 from ..trees import record, select
 from .base import Solver, Start, unevaluated
@@ -92,10 +93,7 @@ def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
     turn = jnp.maximum(jnp.cumsum(idle) - 1, 0)
 
     def several() -> Array:
-        least = ascending(scores)[-1 - turn[-1]]
-        above, tied = scores > least, scores == least
-        above |= tied & (jnp.cumsum(tied) + jnp.sum(above) <= turn[-1] + 1)
-        return jnp.flatnonzero(above, size=turn.size)[turn]
+        return jnp.flatnonzero(largest(scores, turn[-1] + 1), size=turn.size)[turn]
 
     # One idle neuron is the usual case, and needs no sorting.
     chosen = switch(turn[-1] > 0, lambda: jnp.zeros_like(turn) + jnp.argmax(scores), several)

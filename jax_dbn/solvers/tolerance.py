@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .. import mesh
 from ..compiling import compiled
 from ..control import while_loop
-from ..floats import ascending, in_64_bit_mode, precision
+from ..floats import in_64_bit_mode, precision
 from ..network import Spline, polyline
 from ..problems.equations import LeastSquares, Problem, energy_of
 from ..problems.fields import sample
@@ -23,6 +23,7 @@ from ..ritz.iterate import Iterate, solve_on
 from ..ritz.sampling import Discretisation
 from ..ritz.task import Task
 from ..solution import Solution, failed, without_padding
+from ..sorting import ascending
 from ..trees import record
 from .base import Start, conclude, make_task, unevaluated
 from .request import Init, as_degree
