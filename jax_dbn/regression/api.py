@@ -12,12 +12,14 @@ from ..arguments import as_count
 from ..network import as_network
 from ..progress import progress
 from ..words import counted
+from .attempts import best_attempt
 from .cells import tempered
-from .constraints import SEARCH_SLACK, SLACK, Demands
+from .constraints import SEARCH_SLACK, SLACK, Constraints, Demands
 from .data import Data, Vector, as_data
 from .dates import Calendar
 from .demands import read_demands
-from .exact import best_spline, normal_equations, settle
+from .equations import normal_equations
+from .exact import best_spline, settle
 from .placement import MAX_SEARCHED_SEGMENTS, Placer
 from .result import Fit
 from .statistics import uncertainty
@@ -59,9 +61,8 @@ class _Fitter:
         data, degree, xp = self.data, self.degree, self.data.xp
         self._check_size(segments)
         constraints = self.demands.at(segments, degree, data)
-        nodes = constraints.low
-        if segments > 1 and not self.demands.fixes_breakpoints:
-            nodes = settle(self.searched, self.placer.nodes(constraints), constraints, degree)
+        searches = segments > 1 and not self.demands.fixes_breakpoints
+        nodes = self._search(constraints) if searches else constraints.low
         system = normal_equations(data, nodes, constraints, degree)
         spline, met = best_spline(system)
         ssr = xp.dot(data.weights, (data.y - spline(data.x)) ** 2)
@@ -75,15 +76,26 @@ class _Fitter:
                 "nearer to 1."
             )
         elif not met:
+            verdict = (
+                "Either they contradict each other, or the search needs bounds on the breakpoints."
+                if searches
+                else "They contradict each other."
+            )
             raise Contradiction(
-                f"The constraints contradict each other: no fit with "
-                f"{counted(segments, 'segment')} was found that passes through those points with "
-                "those slopes."
+                f"No fit with {counted(segments, 'segment')} was found that meets those points and "
+                f"slopes. {verdict}"
             )
         errors = uncertainty(system, data.weights.sum())
         slopes = xp.asarray(constraints.slopes, nodes.dtype)
         candidates = xp.zeros((0, 2), nodes.dtype)
         return Fit(as_network(spline), ssr, self.given, errors, slopes, candidates, self.calendar)
+
+    def _search(self, constraints: Constraints) -> Vector:
+        if len(constraints.pins) > 1:
+            nodes = best_attempt(self.placer, self.searched, constraints)
+        else:
+            nodes = self.placer.nodes(constraints)
+        return settle(self.searched, nodes, constraints, self.degree)
 
     def _is_sound(self, nodes: Vector) -> Vector:
         """Whether traced data pass the checks that known data get beforehand."""

@@ -13,8 +13,9 @@ from ..control import scan
 from ..floats import precision
 from ..network import locate
 from ..trees import record
-from .cells import Cells, stiffness
+from .cells import Cells
 from .constraints import SLACK
+from .pins import Pins
 
 
 @record
@@ -26,7 +27,8 @@ class Rules:
     high: Float[Array, " capacity+1"]
     min_length: Array
     slopes: Float[Array, " capacity"] | None
-    pins: Float[Array, "pins 2"]
+    pins: Pins
+    stiffness: Array
 
 
 class Form(NamedTuple):
@@ -132,64 +134,60 @@ class Costs:
         return jnp.where(x > 0, locate(edges, x), 0)
 
     def _moments(
-        self, start: Array, end: Array, first: Array, stop: Array
-    ) -> tuple[list[Array], list[Array], Array]:
-        """A segment's sums of w t^k and w y t^k in its own coordinate, and its pins' of w y².
-
-        A pin is a heavy row here. The final fit meets it exactly.
-        """
+        self, start: Array, scale: Array, first: Array, stop: Array
+    ) -> tuple[list[Array], list[Array]]:
+        """A segment's sums of w t^k and w y t^k, in its own coordinate t = (x - start) × scale."""
         first = jnp.minimum(first, self.cells.centres.size - 1)
         # Gathers by one flat index fuse with the arithmetic below. Others are several times slower.
         _, kinds, size = self.table.shape
         entry, split = stop * (kinds * size) + first, len(self.cells.powers)
         moments = [pick(self.table.ravel(), entry + k * size) for k in range(kinds)]
         by = pick(self.cells.centres, first) - start
-        scale = 1 / jnp.where(end > start, end - start, 1)
         powers = [m * scale**k for k, m in enumerate(_shifted(moments[:split], by))]
         loads = [m * scale**k for k, m in enumerate(_shifted(moments[split:], by))]
-        squares = jnp.zeros_like(scale)
-        for x, y in self.rules.pins:
-            holds = ((x > start) | (start == 0)) & ((x <= end) | (end == 1))
-            t = (x - start) * scale
-            # From far beyond a short segment, its full weight would cost every digit.
-            lever = jnp.maximum(jnp.abs(2 * t - 1), 1) ** (len(loads) - 1)
-            weight = jnp.where(holds, stiffness(x) / lever / lever, 0)
-            powers = [m + weight * t**k for k, m in enumerate(powers)]
-            loads = [m + weight * y * t**k for k, m in enumerate(loads)]
-            squares += weight * y * y
-        return powers, loads, squares
+        return powers, loads
 
     def form(self, start: Array, end: Array, first: Array, stop: Array) -> Form:
         """The segment from `start` to `end`, which holds the cells from `first` up to `stop`."""
-        powers, loads, constant = self._moments(start, end, first, stop)
+        scale, pins = 1 / jnp.where(end > start, end - start, 1), self.rules.pins
+        powers, loads = self._moments(start, scale, first, stop)
         degree, eps = len(loads) - 1, precision(start)
         table = _monomials(degree)
         gram = [[_combination(np.convolve(p, q), powers) for q in table] for p in table]
         load = [_combination(p, loads) for p in table]
+        heft, constant, every = powers[0], jnp.zeros_like(scale), range(degree + 1)
+        for share, terms, target in pins.rows(start, end, scale, degree):
+            weight, row = share * self.rules.stiffness, [_combination(p, terms) for p in table]
+            gram = [[gram[i][j] + weight * row[i] * row[j] for j in every] for i in every]
+            load = [load[i] + weight * target * row[i] for i in every]
+            heft, constant = heft + weight, constant + weight * target * target
         # A trace of diffusion carries the values across a segment with too few rows.
-        trace = eps**0.85 * (powers[0] + 1e-2)
+        trace = eps**0.85 * (heft + 1e-2)
         for k in range(degree, 1, -1):
             inverse, kept = 1 / (gram[k][k] + 1e3 * trace), range(k)
             constant -= load[k] * load[k] * inverse
             load = [load[i] - gram[i][k] * inverse * load[k] for i in kept]
             gram = [[gram[i][j] - gram[i][k] * inverse * gram[k][j] for j in kept] for i in kept]
         shortest = jnp.maximum(self.rules.min_length - max(SLACK, 4 * eps), 4 * eps * end)
-        constant = jnp.where(end - start > shortest, constant, jnp.inf)
+        constant = jnp.where((end - start > shortest) & pins.allow(end), constant, jnp.inf)
         near, cross, far = gram[0][0] + trace, gram[0][1] - trace, gram[1][1] + trace
         return Form(near, cross, far, load[0], load[1], constant)
 
-    def with_slope(self, form: Form, segment: Array, width: Array) -> Form:
+    def with_slope(self, form: Form, segment: Array, start: Array, end: Array) -> Form:
         """The form under the segment's fixed slope, if it has one."""
         if self.rules.slopes is None:
             return form
-        slope = self.rules.slopes[segment]
-        weight = jnp.where(jnp.isnan(slope), 0, stiffness(width)).astype(width.dtype)
-        rise = jnp.nan_to_num(slope) * width
+        slope, width = self.rules.slopes[segment], jnp.abs(end - start)
+        weight = jnp.where(jnp.isnan(slope), 0, self.rules.stiffness).astype(width.dtype)
+        slope = jnp.nan_to_num(slope)
+        rise, clash = slope * width, self.rules.pins.clash(start, end, slope)
+        # Where few rows hold the values, rounding could otherwise leave the cost without a minimum.
+        diagonal = weight * (1 + 8 * precision(width))
         return Form(
-            form.near + weight,
+            form.near + diagonal,
             form.cross - weight,
-            form.far + weight,
+            form.far + diagonal,
             form.near_load - weight * rise,
             form.far_load + weight * rise,
-            form.constant + weight * rise * rise,
+            form.constant + weight * (rise * rise + clash),
         )

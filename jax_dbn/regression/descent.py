@@ -78,7 +78,7 @@ def _candidates(costs: Costs, fits: Pool) -> tuple[Array, Array]:
     unit = jnp.where(rules.min_length > 0, 1 / count.astype(nodes.dtype), above - below)
     offsets = jnp.array(_OFFSETS, nodes.dtype)[None, :, None]
     nearest = jnp.where(nodes - below < above - nodes, below, above)
-    for pin in rules.pins[:, 0]:
+    for pin in rules.pins.x:
         nearest = jnp.where(jnp.abs(pin - nodes) < jnp.abs(nearest - nodes), pin, nearest)
     places = jnp.concatenate([nodes + offsets * unit * fits.reach[None, None], nearest], axis=1)
     places = jnp.clip(places, window[:, :1], window[:, -1:])
@@ -95,7 +95,7 @@ def _step(costs: Costs, fits: Pool) -> Pool:
     def forms(j: Array, starts: int | None = None) -> Form:
         start, first = (row(array, j)[:starts, None] for array in (places, before))
         end, stop = (row(array, j + 1)[None] for array in (places, before))
-        return costs.with_slope(costs.form(start, end, first, stop), j, end - start)
+        return costs.with_slope(costs.form(start, end, first, stop), j, start, end)
 
     def from_unmoved(j: Array, outlooks: Array) -> Array:
         """Judged against an unchanged left side, no choice can be worse than standing still."""

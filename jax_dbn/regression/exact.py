@@ -1,153 +1,23 @@
 """The exact least-squares fit near the breakpoints that the search found.
 
-The unknowns are a separate polynomial on each segment, and continuity, pins and fixed slopes are
-linear constraints on them. A breakpoint strictly between two x needs no constraint: at the optimum
-it is where its two polynomials cross (Hudson, 1966). That settles it to rounding, and makes it an
-explicit function of y and the weights for JAX to differentiate.
+A breakpoint strictly between two x needs no continuity imposed: at the optimum it is where its two
+polynomials cross (Hudson, 1966). That settles it to rounding, and makes it an explicit function of
+y and the weights for JAX to differentiate.
 """
 
-from functools import cached_property
-from typing import Any
-
-import equinox as eqx
 import numpy as np
 
-from ..basis import gram, shapes
 from ..floats import precision
 from ..network import Spline
-from ..trees import record, without_derivatives
+from ..trees import without_derivatives
 from .constraints import SEARCH_SLACK, SLACK, Constraints
-from .data import Data, Vector, sum_by
+from .data import Data, Vector
+from .equations import System, normal_equations
 
-_REFINEMENTS = 3
 # Each pass may hold more breakpoints at the edges of their gaps.
 _SETTLING_PASSES = 3
 # Two curved pieces need Newton's method to find where they cross.
 _NEWTON_STEPS = 4
-
-
-@record
-class System:
-    """The normal equations of separate polynomials on `nodes`, and the constraints on them.
-
-    They are for y less `level`, over the total weight.
-
-    Attributes:
-        lightest: The least share of the weight that a row has.
-    """
-
-    nodes: Vector
-    matrix: Vector
-    load: Vector
-    level: Vector
-    lightest: Vector
-    constraints: Constraints
-    degree: int = eqx.field(static=True)
-
-    @property
-    def xp(self) -> Any:
-        return self.load.__array_namespace__()
-
-    @property
-    def eps(self) -> float:
-        return precision(self.load)
-
-    @cached_property
-    def widths(self) -> Vector:
-        return self.nodes[1:] - self.nodes[:-1]
-
-    def rows(self, segment: Vector, x: Vector, order: int = 0) -> Vector:
-        """The linear maps from the unknowns to the given segments' values, or slopes, at x."""
-        xp, widths = self.xp, self.widths[segment]
-        local = shapes(self.degree, (x - self.nodes[segment]) / widths, order)
-        local = (local / widths[None] ** order).T
-        owns = segment[:, None, None] == xp.arange(self.widths.size)[None, :, None]
-        return xp.where(owns, local[:, None, :], 0).reshape(x.size, self.load.size)
-
-    def jumps(self, breakpoints: Vector, order: int = 0) -> Vector:
-        """The maps to the jump of the value, or of the slope, at each breakpoint."""
-        left = self.xp.arange(breakpoints.size)
-        return self.rows(left + 1, breakpoints, order) - self.rows(left, breakpoints, order)
-
-    @cached_property
-    def joints(self) -> Vector:
-        """The maps to the jump of the value at each of the system's own breakpoints."""
-        return self.jumps(self.nodes[1:-1])
-
-    @cached_property
-    def demands(self) -> tuple[Vector, Vector]:
-        """The rows and right-hand sides of the pins and the fixed slopes."""
-        xp, real, slopes = self.xp, self.load.dtype, self.constraints.slopes
-        x, y = xp.asarray(self.constraints.pins, real).T
-        (held,) = np.nonzero(~np.isnan(slopes))
-        if x.size + held.size == 0:
-            return xp.zeros((0, self.load.size), real), y
-        widths = self.widths[held]
-        rises = self.rows(xp.asarray(held), self.nodes[held], 1) * widths[:, None]
-        rows = xp.concatenate([self.rows(_segment_of(self.nodes, x), x), rises])
-        return rows, xp.concatenate([y - self.level, xp.asarray(slopes[held], real) * widths])
-
-    @cached_property
-    def _invertible(self) -> Vector:
-        """The matrix with a trace of diffusion, for segments that hold too few rows."""
-        xp = self.xp
-        diffusion = xp.asarray(_diffusion(self.widths.size, self.degree), self.load.dtype)
-        rounding = 8 * self.eps * xp.diag(xp.diagonal(self.matrix))
-        return self.matrix + (self.eps**0.7 * self.lightest * diffusion + rounding)
-
-    def solve(self, continuity: Vector, start: Vector | None = None) -> Vector:
-        """The best unknowns that meet the demands, and that the `continuity` rows map to zero.
-
-        What the data leave open stays near `start`.
-        """
-        xp, size = self.xp, self.load.size
-        rows = xp.concatenate([continuity, self.demands[0]])
-        targets = xp.concatenate([xp.zeros_like(continuity[:, 0]), self.demands[1]])
-        # Both regularisations make the matrix invertible, and the refinements remove their bias.
-        give = -8 * self.eps * xp.eye(len(rows), dtype=rows.dtype)
-        columns = xp.concatenate([self._invertible, rows]), xp.concatenate([rows.T, give])
-        inverse = xp.linalg.inv(xp.concatenate(columns, axis=1))
-        unknowns = xp.zeros_like(self.load) if start is None else start
-        multipliers = xp.zeros_like(targets)
-        for _ in range(_REFINEMENTS):
-            imbalance = self.load - self.matrix @ unknowns - rows.T @ multipliers
-            step = inverse @ xp.concatenate([imbalance, targets - rows @ unknowns])
-            unknowns, multipliers = unknowns + step[:size], multipliers + step[size:]
-        return unknowns
-
-
-def _diffusion(segments: int, degree: int) -> np.ndarray:
-    block = gram(degree, 1) + 1e-3 * np.eye(degree + 1)
-    return _block_diagonal(np.broadcast_to(block, (segments, *block.shape)))
-
-
-def _block_diagonal(blocks: Vector) -> Vector:
-    xp, (count, width, _) = blocks.__array_namespace__(), blocks.shape
-    matrix = blocks[:, :, None] * xp.eye(count, dtype=blocks.dtype)[:, None, :, None]
-    return matrix.reshape(count * width, -1)
-
-
-def _segment_of(nodes: Vector, x: Vector) -> Vector:
-    """A row on a breakpoint counts to the segment on its left."""
-    nodes, x = without_derivatives((nodes, x))
-    return nodes.__array_namespace__().searchsorted(nodes[1:-1], x).astype(int)
-
-
-def normal_equations(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> System:
-    xp, count, segment = data.xp, nodes.size - 1, _segment_of(nodes, data.x)
-    basis = shapes(degree, (data.x - nodes[segment]) / xp.diff(nodes)[segment])
-    shares = data.weights / data.weights.sum()
-    level = without_derivatives(xp.dot(shares, data.y))
-    columns, sums = [*basis, data.y - level], {}
-    for i in range(degree + 1):
-        weighted = shares * basis[i]
-        for j in range(i, degree + 2):
-            sums[i, j] = sums[j, i] = sum_by(segment, weighted * columns[j], count)
-    entries = [sums[i, j] for i in range(degree + 1) for j in range(degree + 2)]
-    blocks = xp.stack(entries, axis=1).reshape(count, degree + 1, degree + 2)
-    matrix, load = _block_diagonal(blocks[:, :, :-1]), blocks[:, :, -1].ravel()
-    lightest = without_derivatives(xp.min(xp.where(shares > 0, shares, 1)))
-    return System(nodes, matrix, load, level, lightest, constraints, degree)
 
 
 def _gaps(x: Vector, breakpoints: Vector, constraints: Constraints) -> tuple[Vector, Vector]:
@@ -203,19 +73,21 @@ def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> 
 
     widths = xp.diff(with_ends(settled))
     feasible = xp.all((widths > 0) & (widths >= constraints.min_length - SLACK * (x[-1] - x[0])))
-    change = system.solve(system.jumps(xp.where(feasible, settled, start))) - first
-    rise = change @ (system.matrix @ (change + 2 * first) - 2 * system.load)
+    joints = system.jumps(xp.where(feasible, settled, start))
+    second = system.solve(joints)
+    rise = (second - first) @ (system.matrix @ (second + first) - 2 * system.load)
     no_worse = rise <= 16 * eps * xp.max(xp.abs(first)) ** 2
-    return with_ends(xp.where(feasible & no_worse, settled, start))
+    # A fit that breaks the demands may cost less for it, so meeting them counts first.
+    before, after = system.miss(first, system.joints), system.miss(second, joints)
+    better = xp.where(xp.maximum(before, after) <= system.rounding, no_worse, after < before)
+    return with_ends(xp.where(feasible & better, settled, start))
 
 
 def best_spline(system: System) -> tuple[Spline, Vector]:
     """The fit on the system's nodes, and whether it meets the pins and slopes."""
     xp, nodes, slopes = system.xp, system.nodes, system.constraints.slopes
-    unknowns, (rows, targets) = system.solve(system.joints), system.demands
-    misses = xp.concatenate([rows @ unknowns - targets, system.joints @ unknowns])
-    size = xp.max(xp.abs(unknowns)) + xp.abs(system.level) * system.eps**0.4
-    met = xp.all(xp.abs(misses) <= system.eps**0.5 * size)
+    unknowns = system.solve(system.joints)
+    met = system.miss(unknowns, system.joints) <= system.eps**0.5
     pieces = unknowns.reshape(nodes.size - 1, -1)
     values = [*(system.level + pieces[:, 0]), system.level + pieces[-1, 1]]
     for index in np.flatnonzero(~np.isnan(slopes)):

@@ -1,5 +1,6 @@
 """Run the search on data of any size: on coarse cells first, then on cells that close in."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 
 from ..compiling import at_once
 from ..trees import without_derivatives
-from .cells import Cells, distinct_rows, frame_of, gather, landmarks
+from .cells import Cells, distinct_rows, frame_of, gather, landmarks, stiffness
 from .constraints import Constraints
 from .costs import Rules
 from .data import Data, Vector
+from .pins import Pins
 from .search import search
 
 MAX_SEARCHED_SEGMENTS = 64
@@ -34,7 +36,7 @@ class Placer:
         self.rows = distinct_rows(data, self.frame)
         self.marks = landmarks(self.rows, _CAPACITIES[0][1])
 
-    def _rules(self, constraints: Constraints, capacity: int) -> Rules:
+    def _rules(self, constraints: Constraints, capacity: int, inseparable: Vector) -> Rules:
         xp, frame, real = self.xp, self.frame, self.rows.x.dtype
         spare = capacity - constraints.segments
 
@@ -49,10 +51,11 @@ class Placer:
             high=padded(constraints.high),
             min_length=xp.asarray(constraints.min_length / frame.span),
             slopes=None if np.isnan(constraints.slopes).all() else slopes,
-            pins=self._pins(constraints),
+            pins=Pins(*self._pins(constraints), xp.asarray(inseparable, real)),
+            stiffness=xp.asarray(stiffness(self.rows.x), real),
         )
 
-    def _pins(self, constraints: Constraints) -> Vector:
+    def _pins(self, constraints: Constraints) -> tuple[Vector, Vector]:
         """The pins in the frame. One beyond an end of fixed slope slides along it to that end.
 
         Out there it would be a lever, with which a short segment could break its slope's penalty.
@@ -64,7 +67,7 @@ class Placer:
         left, right = frame.slope(xp.asarray(constraints.slopes[[0, -1]], real))
         slid = heights + xp.where(places < 0, left, right) * (nearest - places)
         free = xp.isnan(slid)
-        return xp.stack([xp.where(free, places, nearest), xp.where(free, heights, slid)], axis=1)
+        return xp.where(free, places, nearest), xp.where(free, heights, slid)
 
     def _search(self, cells: Cells, rules: Rules, nodes: Vector, rounds: Vector) -> Vector:
         if self.xp is jnp:
@@ -73,16 +76,36 @@ class Placer:
         with at_once(), jax.enable_x64(True):
             return np.asarray(search(cells, rules, nodes, np.asarray(rounds)))
 
-    def nodes(self, constraints: Constraints) -> Vector:
-        """Both ends and the best breakpoints found, in the data's units."""
+    def _stiffen(self, cells: Cells, rules: Rules, nodes: Vector, stages: Vector) -> Vector:
+        """Search once for each stage, with penalties that rise from 1 to their full stiffness."""
+        xp, real = self.xp, nodes.dtype
+
+        def stage(number: Any, nodes: Vector) -> Vector:
+            softness = xp.asarray((stages - 1 - number) / xp.maximum(stages - 1, 1), real)
+            now = xp.asarray(rules.stiffness ** (1 - softness))
+            return self._search(cells, dataclasses.replace(rules, stiffness=now), nodes, _ROUNDS)
+
+        if xp is jnp:
+            return jax.lax.fori_loop(0, stages, stage, nodes)
+        for number in range(stages):
+            nodes = stage(number, nodes)
+        return nodes
+
+    def nodes(
+        self, constraints: Constraints, stages: Vector = 1, inseparable: Vector = 0
+    ) -> Vector:
+        """Both ends and the best breakpoints found, in the data's units.
+
+        None lies between two pins that are closer than the `inseparable` part of the range.
+        """
         xp, rows, count = self.xp, self.rows, constraints.segments
         capacity, size = next(pair for pair in _CAPACITIES if pair[0] >= count)
         capacity = capacity if xp is np else count
-        rules = self._rules(constraints, capacity)
+        rules = self._rules(constraints, capacity, inseparable)
         # Feasible, since the bounds on both sides are.
         share = xp.minimum(xp.arange(capacity + 1, dtype=rules.low.dtype) / count, 1)
         nodes = rules.low + share * (rules.high - rules.low)
-        nodes = self._search(gather(rows, self.marks, size, self.degree), rules, nodes, _ROUNDS)
+        nodes = self._stiffen(gather(rows, self.marks, size, self.degree), rules, nodes, stages)
 
         def look_closer(look: Any, nodes: Vector) -> tuple[Vector, Cells]:
             cells = gather(rows, self.marks, size, self.degree, nodes[1:count])

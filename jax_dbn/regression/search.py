@@ -65,7 +65,7 @@ def _thread(costs: Costs, grid: Array, before: Array) -> tuple[Array, Array, Arr
     barred = jnp.where(allowed, 0, jnp.inf).astype(grid.dtype)[:, :, None]
 
     def of_segment(j: Array) -> Form:
-        return costs.with_slope(forms, j, jnp.abs(ends - starts))
+        return costs.with_slope(forms, j, starts, ends)
 
     def both_ways(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         # Only the breakpoints are compared, so a sweep does not need its last segment.
@@ -86,7 +86,7 @@ def _thread(costs: Costs, grid: Array, before: Array) -> tuple[Array, Array, Arr
 
 def _rivals(costs: Costs, nodes: Array, round_: Array) -> Pool:
     """The best fit on a grid that includes the given nodes, twice, and then its rivals."""
-    count, pins = costs.rules.count, jnp.clip(costs.rules.pins[:, 0], 0, 1)
+    count, pins = costs.rules.count, costs.rules.pins.places
     grid = jnp.concatenate([_grid(costs, round_), nodes, pins])
     before = costs.cells_before(grid)
     totals, left, right = _thread(costs, grid, before)

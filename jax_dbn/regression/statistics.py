@@ -15,7 +15,7 @@ from ..network import Spline, locate
 from ..trees import record, without_derivatives
 from .cells import frame_of, tempered
 from .data import Data, Vector
-from .exact import System
+from .equations import System
 
 
 @record
