@@ -31,6 +31,11 @@ def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], s
     return lax.while_loop(running, body, per_device(start))
 
 
+def fori_loop(steps: Any, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
+    """`lax.fori_loop` from 0, for a start that may hold constants."""
+    return lax.fori_loop(0, steps, body, per_device(start))
+
+
 def scan(
     body: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: Any, *, reverse: bool = False
 ) -> Any:

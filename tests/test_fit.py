@@ -324,6 +324,13 @@ class TestTransformations:
             )
         np.testing.assert_allclose(fits.breakpoint_errors[180], alone.breakpoint_errors, rtol=1e-6)
 
+    def test_inside_shard_map(self):
+        mesh, spec = jax.make_mesh((2,), ("series",)), jax.sharding.PartitionSpec("series")
+        series = jax.device_put(np.stack([Y, Y[::-1]]), jax.sharding.NamedSharding(mesh, spec))
+        each = jax.vmap(lambda y: dbn.fit(X, y, 3).ssr)
+        found = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec))(series)
+        np.testing.assert_allclose(found, [dbn.fit(X, y, 3).ssr for y in (Y, Y[::-1])], rtol=1e-8)
+
     def test_gradients_in_y_and_the_weights(self):
         x = np.linspace(0, 10, 400)
         y, weights = np.interp(x, [0, 3, 7, 10], [1, 4, 3, 8]) + 0.02 * np.cos(x**3), 1 + x

@@ -65,7 +65,7 @@ class _Fitter:
         nodes = self._search(constraints) if searches else constraints.low
         system = normal_equations(data, nodes, constraints, degree)
         spline, met = best_spline(system)
-        ssr = xp.dot(data.weights, (data.y - spline(data.x)) ** 2)
+        ssr = data.squares(data.y - spline(data.x))
         if xp is not np:
             # Nothing can be raised here, so what known data would be refused for gives NaN.
             factor = xp.where(met & xp.isfinite(ssr) & self._is_sound(nodes), 1, xp.nan)
@@ -95,6 +95,7 @@ class _Fitter:
             nodes = best_attempt(self.placer, self.searched, constraints)
         else:
             nodes = self.placer.nodes(constraints)
+        # An attempt has been settled once already, but without derivatives.
         return settle(self.searched, nodes, constraints, self.degree)
 
     def _is_sound(self, nodes: Vector) -> Vector:

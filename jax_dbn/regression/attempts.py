@@ -68,7 +68,7 @@ def best_attempt(placer: Placer, data: Data, constraints: Constraints) -> Vector
         nodes = _eased(normal_equations(data, nodes, constraints, degree))
         nodes = settle(data, nodes, constraints, degree)
         spline, met = best_spline(normal_equations(data, nodes, constraints, degree))
-        return nodes, xp.where(met, xp.dot(data.weights, (data.y - spline(data.x)) ** 2), xp.inf)
+        return nodes, xp.where(met, data.squares(data.y - spline(data.x)), xp.inf)
 
     if xp is np:
         return min(map(attempt, _STAGES, _INSEPARABLE), key=lambda result: result[1])[0]

@@ -32,6 +32,10 @@ class Data:
         """The array library that holds the data."""
         return np if isinstance(self.x, np.ndarray) else jnp
 
+    def squares(self, residuals: Vector) -> Vector:
+        """The weighted sum of squares."""
+        return self.xp.dot(self.weights, residuals**2)
+
 
 def sum_by(group: Vector, values: Vector, groups: int) -> Vector:
     """The sum of the values in each group, for ascending group numbers."""

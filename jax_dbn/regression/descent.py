@@ -8,10 +8,9 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..control import while_loop
+from ..control import fori_loop, while_loop
 from ..floats import precision
 from ..trees import record
 from .costs import Costs, Form, Outlook, pick
@@ -103,7 +102,7 @@ def _step(costs: Costs, fits: Pool) -> Pool:
         return with_row(outlooks, j + 1, jnp.concatenate(onward))
 
     blank = jnp.zeros((len(places), 3, *places.shape[1:]), places.dtype)
-    behind = lax.fori_loop(0, count, from_unmoved, blank)
+    behind = fori_loop(count, from_unmoved, blank)
     ahead, right = sweep(forms, count, count, jnp.zeros_like(places), behind, True)
     path = follow(jnp.zeros_like(fits.nodes, jnp.int32), right, count, jnp.array(0), False)
     cost = 1 + Outlook(*ahead[0, :, 0]).joined(Outlook(*behind[0, :, 0]))

@@ -96,8 +96,9 @@ class System:
         """
         xp, size = self.xp, self.load.size
         rows = xp.concatenate([continuity, self.demands[0]])
-        targets = xp.concatenate([xp.zeros_like(continuity[:, 0]), self.demands[1]])
-        play = xp.concatenate([play + targets[: len(continuity)], xp.zeros_like(self.demands[1])])
+        closed = xp.zeros_like(continuity[:, 0])
+        targets = xp.concatenate([closed, self.demands[1]])
+        play = xp.concatenate([closed + play, xp.zeros_like(self.demands[1])])
         # Both regularisations make the matrix invertible, and the refinements remove their bias.
         give = -xp.diag(play + 8 * self.eps)
         columns = xp.concatenate([self._invertible, rows]), xp.concatenate([rows.T, give])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..compiling import at_once
+from ..control import fori_loop
 from ..trees import without_derivatives
 from .cells import Cells, distinct_rows, frame_of, gather, landmarks, stiffness
 from .constraints import Constraints
@@ -86,7 +87,7 @@ class Placer:
             return self._search(cells, dataclasses.replace(rules, stiffness=now), nodes, _ROUNDS)
 
         if xp is jnp:
-            return jax.lax.fori_loop(0, stages, stage, nodes)
+            return fori_loop(stages, stage, nodes)
         for number in range(stages):
             nodes = stage(number, nodes)
         return nodes
@@ -119,7 +120,7 @@ class Placer:
                 if _among_single_rows(cells, nodes[1:count]):
                     break
         elif looks:
-            nodes = jax.lax.fori_loop(0, looks, lambda *now: look_closer(*now)[0], nodes)
+            nodes = fori_loop(looks, lambda *now: look_closer(*now)[0], nodes)
         low, high = without_derivatives((constraints.low, constraints.high))
         return xp.clip(self.frame.origin + self.frame.span * nodes[: count + 1], low, high)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..control import fori_loop
 from .costs import Form, Outlook, pick
 
 # The forms of one segment, by its number: candidates of its left node × those of its right × fits.
@@ -78,7 +79,7 @@ def sweep(
         return with_row(outlooks, node, jnp.stack(outlook)), with_row(choices, node, choice)
 
     blank = jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32)
-    return lax.fori_loop(0, steps, cross, blank)
+    return fori_loop(steps, cross, blank)
 
 
 def follow(path: Array, choices: Array, count: Array, node: Array, leftward: bool) -> Array:
@@ -91,4 +92,4 @@ def follow(path: Array, choices: Array, count: Array, node: Array, leftward: boo
         begun = here <= node if leftward else here >= node
         return with_row(path, there, jnp.where(begun, chosen, row(path, there)))
 
-    return lax.fori_loop(0, count, extend, path)
+    return fori_loop(count, extend, path)

@@ -9,11 +9,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from ..compiling import compiled
-from ..control import switch, while_loop
+from ..control import fori_loop, switch, while_loop
 from ..floats import precision
 from ..trees import record
 from .cells import Cells
@@ -29,6 +28,8 @@ _UPSET = 1e-3
 # The first sweep knows little of the other side. With more segments than this, it is repeated.
 _FEW_SEGMENTS = 6
 _GOLDEN = 0.6180339887498949
+# The outlooks behind and ahead of each node, and its choices of neighbour left and right.
+_Sweeps = tuple[Array, Array, Array, Array]
 
 
 def _fits(nodes: Array) -> int:
@@ -67,7 +68,7 @@ def _thread(costs: Costs, grid: Array, before: Array) -> tuple[Array, Array, Arr
     def of_segment(j: Array) -> Form:
         return costs.with_slope(forms, j, starts, ends)
 
-    def both_ways(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def both_ways(_: Array, state: _Sweeps) -> _Sweeps:
         # Only the breakpoints are compared, so a sweep does not need its last segment.
         ahead, right = sweep(of_segment, count, count - 1, barred, state[0], leftward=True)
         behind, left = sweep(of_segment, count, count - 1, barred, ahead, leftward=False)
@@ -79,7 +80,7 @@ def _thread(costs: Costs, grid: Array, before: Array) -> tuple[Array, Array, Arr
     nearest = jnp.broadcast_to(nearest[None, :, :, None], (len(barred), *nearest.shape, 1))
     choices = jnp.zeros_like(barred, jnp.int32)
     passes, start = jnp.where(count > _FEW_SEGMENTS, 2, 1), (nearest, nearest, choices, choices)
-    behind, ahead, left, right = lax.fori_loop(0, passes, both_ways, start)
+    behind, ahead, left, right = fori_loop(passes, both_ways, start)
     totals = Outlook(*behind.swapaxes(0, 1)).joined(Outlook(*ahead.swapaxes(0, 1))) + barred
     return jnp.where(jnp.isnan(totals), jnp.inf, totals)[..., 0], left, right
 

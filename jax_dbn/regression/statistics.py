@@ -103,7 +103,7 @@ def total_squares(data: Data) -> Vector:
     """The weighted sum of squares about the mean. It is exactly zero for constant data."""
     shifted = data.y - data.y[0]
     mean = data.xp.dot(data.weights, shifted) / data.weights.sum()
-    return data.xp.dot(data.weights, (shifted - mean) ** 2)
+    return data.squares(shifted - mean)
 
 
 def negligible_squares(data: Data) -> Vector:
@@ -111,5 +111,5 @@ def negligible_squares(data: Data) -> Vector:
     data, info = tempered(data), np.finfo(data.y.dtype)
     frame, eps = frame_of(data), float(info.eps)
     searched = data.xp.minimum(frame.spread**2 * frame.weight, total_squares(data))
-    stored = data.xp.dot(data.weights, (16 * eps * data.y) ** 2)
+    stored = data.squares(16 * eps * data.y)
     return 64 * eps * searched + stored + float(info.tiny) ** 0.9
