@@ -13,7 +13,7 @@ from measuring import IMAGES, duration, geometric_mean, once, report, table, tim
 from scipy import integrate, optimize, special
 
 import jax_dbn as dbn
-from jax_dbn.norms import evaluate
+from jax_dbn.studies.norms import evaluate
 
 GOAL = 1e-8
 TOLERANCES = 10.0 ** -np.arange(1, 11.1, 0.5)

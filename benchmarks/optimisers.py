@@ -8,7 +8,7 @@ import optax
 from measuring import duration, report, table, times, warm
 
 import jax_dbn as dbn
-from jax_dbn.norms import seminorm_error
+from jax_dbn.studies.norms import seminorm_error
 
 STEPS = 2000
 

@@ -16,8 +16,8 @@ from measuring import IMAGES, ROOT, duration, table, warm
 from tqdm import tqdm
 
 import jax_dbn as dbn
-from jax_dbn.gallery import Case
-from jax_dbn.norms import l2_error, seminorm_error
+from jax_dbn.studies.gallery import Case
+from jax_dbn.studies.norms import l2_error, seminorm_error
 
 jax.config.update("jax_enable_x64", True)
 

@@ -8,9 +8,9 @@ from measuring import duration, report, table, times, warm
 from scipy.linalg import lapack
 
 import jax_dbn as dbn
-from jax_dbn.compiling import tuned_options
-from jax_dbn.problems.equations import energy_of
-from jax_dbn.solvers.base import State
+from jax_dbn.problems.variational import energy_of
+from jax_dbn.ritz.solvers.base import State
+from jax_dbn.runtime.compiling import tuned_options
 
 SIZES = (1_000, 10_000, 100_000, 1_000_000)
 

@@ -1,32 +1,34 @@
 """The best shallow ReLU network, or free-knot spline, for one-dimensional problems."""
 
 import importlib
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can print its help without importing JAX.
 _HOMES = {
-    "AFEM": "solvers.adaptive",
-    "AdBN": "solvers.adaptive",
-    "DBN": "solvers.dbn",
-    "DiffusionReaction": "problems.equations",
+    "AFEM": "ritz.solvers.adaptive",
+    "AdBN": "ritz.solvers.adaptive",
+    "DBN": "ritz.solvers.dbn",
+    "DiffusionReaction": "problems.variational",
     "Fit": "regression.result",
-    "JointNewton": "solvers.newton",
-    "LeastSquares": "problems.equations",
+    "JointNewton": "ritz.solvers.newton",
+    "LeastSquares": "problems.variational",
     "Neumann": "problems.boundary",
-    "Optax": "solvers.optax",
+    "Optax": "ritz.solvers.optax",
     "Penalty": "problems.boundary",
-    "Result": "results",
+    "Result": "results.status",
     "Robin": "problems.boundary",
-    "ShallowReLU": "network",
-    "Solution": "solution",
-    "SolveError": "results",
-    "Spline": "network",
-    "compare": "comparison",
-    "fit": "regression.api",
+    "ShallowReLU": "splines.network",
+    "Solution": "results.solution",
+    "SolveError": "results.status",
+    "Spline": "splines.network",
+    "compare": "studies.comparison",
+    "fit": "regression.fit",
     "load": "io.saved",
-    "solve": "solvers.api",
+    "solve": "solve",
 }
 _MODULES = ("gallery", "linalg")
 __all__ = [*_HOMES, *_MODULES]
@@ -34,26 +36,26 @@ __all__ = [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from . import gallery as gallery
     from . import linalg as linalg
-    from .comparison import compare as compare
     from .io.saved import load as load
-    from .network import ShallowReLU as ShallowReLU
-    from .network import Spline as Spline
     from .problems.boundary import Neumann as Neumann
     from .problems.boundary import Penalty as Penalty
     from .problems.boundary import Robin as Robin
-    from .problems.equations import DiffusionReaction as DiffusionReaction
-    from .problems.equations import LeastSquares as LeastSquares
-    from .regression.api import fit as fit
+    from .problems.variational import DiffusionReaction as DiffusionReaction
+    from .problems.variational import LeastSquares as LeastSquares
+    from .regression.fit import fit as fit
     from .regression.result import Fit as Fit
-    from .results import Result as Result
-    from .results import SolveError as SolveError
-    from .solution import Solution as Solution
-    from .solvers.adaptive import AFEM as AFEM
-    from .solvers.adaptive import AdBN as AdBN
-    from .solvers.api import solve as solve
-    from .solvers.dbn import DBN as DBN
-    from .solvers.newton import JointNewton as JointNewton
-    from .solvers.optax import Optax as Optax
+    from .results.solution import Solution as Solution
+    from .results.status import Result as Result
+    from .results.status import SolveError as SolveError
+    from .ritz.solvers.adaptive import AFEM as AFEM
+    from .ritz.solvers.adaptive import AdBN as AdBN
+    from .ritz.solvers.dbn import DBN as DBN
+    from .ritz.solvers.newton import JointNewton as JointNewton
+    from .ritz.solvers.optax import Optax as Optax
+    from .solve import solve as solve
+    from .splines.network import ShallowReLU as ShallowReLU
+    from .splines.network import Spline as Spline
+    from .studies.comparison import compare as compare
 else:
 
     def __getattr__(name: str) -> Any:
@@ -66,3 +68,11 @@ else:
 
     def __dir__() -> list[str]:
         return __all__
+
+    class _Package(ModuleType):
+        def __setattr__(self, name: str, value: Any) -> None:
+            """Importing `solve.py` must not put the module in the place of its function."""
+            if not (name in _HOMES and isinstance(value, ModuleType)):
+                super().__setattr__(name, value)
+
+    sys.modules[__name__].__class__ = _Package

@@ -13,7 +13,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     flags = parse_flags(sys.argv[1:] if argv is None else argv)
     try:
         from .report import deliver
-        from .runtime import configure
+        from .settings import configure
 
         configure(flags.command)
         deliver(importlib.import_module(f".{flags.command}", __name__).run(flags), flags)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import as_positive
-from ..corridor import fewest_pieces
+from ..formulas.expressions import Expression, parse, parse_function, parse_number
 from ..io.exports import c_name, describe, float_rounding, in_floats, to_c, to_csv
-from ..io.expressions import Expression, parse, parse_function, parse_number
-from ..network import Spline, in_words, on_host, outline
-from ..norms import Deviation, deviation, evaluate
-from ..problems.equations import LeastSquares
-from ..solvers.api import solve
+from ..problems.variational import LeastSquares
+from ..runtime.arguments import as_positive
+from ..solve import solve
+from ..splines.network import Spline, in_words, on_host, outline
+from ..studies.corridor import fewest_pieces
+from ..studies.norms import Deviation, deviation, evaluate
 from .report import Report, aligned
 
 _DEFAULT_SEGMENTS = 16
@@ -104,7 +104,7 @@ def run(flags: argparse.Namespace) -> Report:
     heading = f"{formula} on [{x[0]:g}, {x[-1]:g}]: {in_words(network)}"
 
     def figure() -> Any:
-        from ..plotting import approximation_figure
+        from ..results.plotting import approximation_figure
 
         return approximation_figure(network, lambda x: evaluate(target, x), flags.target)
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..formulas.expressions import parse_number
 from ..io.exports import describe, to_csv
-from ..io.expressions import parse_number
 from ..io.saved import to_bytes
 from ..io.tables import Series, TableOptions, Unreadable, read_dates, read_series
-from ..network import outline
-from ..regression.api import fit
-from ..words import counted, first_few, plural
+from ..regression.fit import fit
+from ..runtime.words import counted, first_few, plural
+from ..splines.network import outline
 from .report import Report
 
 _LINES_SHOWN = 5

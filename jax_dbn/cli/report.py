@@ -33,7 +33,7 @@ def deliver(report: Report, flags: argparse.Namespace) -> None:
         content = makers[flags.output.suffix.lower()]()
         contents[flags.output] = content.encode() if isinstance(content, str) else content
     if flags.plot:
-        from ..plotting import render
+        from ..results.plotting import render
 
         contents[flags.plot] = render(report.figure(), flags.plot)
     write_atomically(contents)

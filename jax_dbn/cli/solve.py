@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import compiled
 from ..io.exports import describe, to_csv
 from ..io.problem_file import FLAG_KEYS, SIZE_KEYS, interpret, read_settings
 from ..io.saved import to_bytes
-from ..network import in_words, on_host, outline
-from ..solution import Solution
-from ..solvers.api import solve
-from ..words import suggest
+from ..results.solution import Solution
+from ..runtime.compiling import compiled
+from ..runtime.words import suggest
+from ..solve import solve
+from ..splines.network import in_words, on_host, outline
 from .report import Report, aligned
 
 
@@ -73,7 +73,7 @@ def run(flags: argparse.Namespace) -> Report:
     heading = f"{labels.get('title', 'Solved')}: {in_words(network)}"
 
     def figure() -> Any:
-        from ..plotting import solution_figure
+        from ..results.plotting import solution_figure
 
         return solution_figure(network, **labels)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..network import Spline
+from ..splines.network import Spline
 
 _C_WORDS = """
     auto break case char const continue default do double else enum extern float for goto if inline

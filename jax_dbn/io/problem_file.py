@@ -15,10 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..formulas.expressions import (
+    Expression,
+    is_reserved,
+    parse,
+    parse_function,
+    parse_number,
+    syntax_tree,
+)
 from ..problems.boundary import Condition, Neumann, Penalty, Robin
-from ..problems.equations import DiffusionReaction
-from ..words import suggest
-from .expressions import Expression, is_reserved, parse, parse_function, parse_number, syntax_tree
+from ..problems.variational import DiffusionReaction
+from ..runtime.words import suggest
 from .files import decode, read_bytes
 
 MAX_BYTES, MAX_LAYERS = 1_000_000, 200

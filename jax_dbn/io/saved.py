@@ -14,15 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..floats import in_64_bit_mode
-from ..network import Spline, as_network
 from ..regression.data import Data
 from ..regression.dates import Calendar
 from ..regression.result import Fit
 from ..regression.statistics import Uncertainty
-from ..results import Result, Status
-from ..solution import Solution
-from ..trees import is_traced
+from ..results.solution import Solution
+from ..results.status import Result, Status
+from ..runtime.floats import in_64_bit_mode
+from ..runtime.trees import is_traced
+from ..splines.network import Spline, as_network
 from .files import Where, write_atomically
 
 FORMAT, VERSION = "jax-dbn", 1

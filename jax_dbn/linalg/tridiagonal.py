@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..thomas import solve_tridiagonal
-from ..trees import is_traced
+from ..runtime.trees import is_traced
+from .thomas import solve_tridiagonal
 
 
 class Tridiagonal(eqx.Module):

@@ -1,1 +1,1 @@
-"""What is to be solved: equations and targets, their common energy, and how to integrate it."""
+"""What a user states, and nothing about how it is solved."""

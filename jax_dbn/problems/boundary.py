@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..arguments import as_number, as_positive
-from ..trees import record
+from ..runtime.arguments import as_number, as_positive
+from ..runtime.trees import record
 
 
 class Neumann(eqx.Module):

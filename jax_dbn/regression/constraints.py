@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..floats import precision
-from ..trees import record
+from ..runtime.floats import precision
+from ..runtime.trees import record
 from .data import Data, Vector
 from .dates import Calendar, show
 

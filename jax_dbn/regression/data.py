@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import is_traced, record
+from ..runtime.trees import is_traced, record
 from .dates import Calendar, as_dates
 
 # A NumPy or a JAX array.

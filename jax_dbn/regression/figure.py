@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from ..plotting import FAINT, LINE, MARK, dense_points, label, new_figure
+from ..results.plotting import FAINT, LINE, MARK, dense_points, label, new_figure
 
 if TYPE_CHECKING:
     from .result import Fit

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..floats import divisor
-from ..network import Spline
-from ..trees import is_traced
+from ..runtime.floats import divisor
+from ..runtime.trees import is_traced
+from ..splines.network import Spline
 from .data import Data, Vector, as_numbers
 from .dates import Calendar
 from .statistics import Uncertainty, negligible_squares, total_squares

@@ -9,13 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..basis import shapes
-from ..floats import precision
-from ..network import Spline, locate
-from ..trees import record, without_derivatives
-from .cells import frame_of, tempered
+from ..runtime.floats import precision
+from ..runtime.trees import record, without_derivatives
+from ..splines.basis import shapes
+from ..splines.network import Spline, locate
 from .data import Data, Vector
-from .equations import System
+from .normal_equations import System
+from .search.binning import frame_of, tempered
 
 
 @record

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..network import in_words
-from ..words import plural
+from ..runtime.words import plural
+from ..splines.network import in_words
 
 if TYPE_CHECKING:
     from .result import Fit

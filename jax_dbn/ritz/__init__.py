@@ -1,1 +1,1 @@
-"""The Ritz method on one mesh: the best values, their energy, and its derivatives."""
+"""The paper's engine: the spline of least energy."""

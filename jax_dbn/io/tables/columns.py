@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Callable
 
-from ...words import first_few
+from ...runtime.words import first_few
 from .cells import is_date, tidy
 from .grid import Grid
 from .layout import Layout

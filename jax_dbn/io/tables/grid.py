@@ -10,8 +10,8 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ...progress import progress
-from ...words import suggest
+from ...runtime.progress import progress
+from ...runtime.words import suggest
 from ..files import Where, decode, read_bytes
 from .cells import Kind, holds_pair, kind_of
 from .options import TableOptions

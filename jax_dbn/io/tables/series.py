@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...progress import progress
+from ...runtime.progress import progress
 from ..files import Where
 from .cells import Kind, is_missing, is_value, kind_of, tidy
 from .columns import choose_columns, listing

@@ -1,0 +1,1 @@
+"""Text to a tree, and the tree's value."""

@@ -1,0 +1,184 @@
+"""The problems that users state."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..ritz.energy.functional import Energy
+from ..runtime.arguments import as_count, as_number
+from ..runtime.functions import Field, as_field, trace
+from ..runtime.trees import is_traced
+from .boundary import Condition, as_condition, as_end
+
+Coefficient = ArrayLike | Callable[[Array], Any]
+
+# Enough for several thin layers or singular ends. Every step pays for every cell.
+DEFAULT_RESOLUTION = 128
+MAX_RESOLUTION = 65_536
+MAX_SAMPLES = 10_000_000
+MAX_INTERFACES = 10_000
+
+
+def _as_domain(domain: Any) -> tuple[Array, Array]:
+    if not hasattr(domain, "__len__") or len(domain) != 2:
+        raise ValueError(f"domain must be a pair (low, high), but it is {domain!r}.")
+    low, high = (as_number("Each end of the domain", end) for end in domain)
+    if not is_traced((low, high)):
+        if not np.isfinite([low, high]).all():
+            raise ValueError(f"The domain must be finite, but it is ({low}, {high}).")
+        if low >= high:
+            fault = "empty" if low == high else "reversed"
+            raise ValueError(
+                f"The domain ({low}, {high}) is {fault}: it must be (low, high) with low < high."
+            )
+    return low, high
+
+
+def _as_interfaces(interfaces: Any, domain: tuple[Array, Array]) -> Any:
+    if not isinstance(interfaces, Iterable) or getattr(interfaces, "ndim", 1) != 1:
+        raise TypeError(
+            f"interfaces must be a list of points, such as [0.5], but it is {interfaces!r}."
+        )
+    points = [as_number("Each interface", point) for point in interfaces]
+    as_count("The number of interfaces", len(points), 0, MAX_INTERFACES)
+    if is_traced(points):
+        return jnp.stack([jnp.asarray(point, float) for point in points])
+    ordered = np.sort(np.array(points, float))
+    if np.any(repeated := np.diff(ordered) == 0):
+        raise ValueError(f"The interface at x = {ordered[1:][repeated][0]} is listed twice.")
+    if not is_traced(domain):
+        low, high = map(float, domain)
+        for point in ordered[~((low < ordered) & (ordered < high))]:
+            raise ValueError(
+                f"The interface at x = {point} is outside the domain ({low}, {high}). "
+                "Interfaces must lie strictly inside it."
+            )
+    return ordered
+
+
+class DiffusionReaction(eqx.Module):
+    """The equation -(a u')' + r u + reaction(x, u) = f on an interval.
+
+    Args:
+        a: Positive inside the interval. It may vanish at an end with no flux.
+        r: May be negative while the energy has a minimum.
+        f: May be singular at an end. Each of a, r and f is a number or a JAX function of one x.
+        domain: The interval.
+        left: A number for an exact value, or `Neumann`, `Robin` or `Penalty`.
+        right: The same for the right end.
+        interfaces: Points where the data jump or have a kink. A breakpoint stays on each.
+        reaction: A JAX function of x and u.
+        resolution: The most cells on which the data are integrated. `solve` raises it when
+            needed, except under `jit` or `vmap`. Features as narrow as 0.0128 / resolution of the
+            interval are found. For data known to be smooth, 16 is quicker.
+    """
+
+    a: Field
+    r: Field
+    f: Field
+    domain: tuple[Array, Array]
+    left: Condition
+    right: Condition
+    interfaces: Array
+    reaction: Callable[[Array, Array], Any] | None
+    resolution: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        a: Coefficient = 1.0,
+        r: Coefficient = 0.0,
+        f: Coefficient = 0.0,
+        *,
+        domain: Any = (0.0, 1.0),
+        left: Condition = 0.0,
+        right: Condition = 0.0,
+        interfaces: Any = (),
+        reaction: Callable[[Array, Array], Any] | None = None,
+        resolution: int = DEFAULT_RESOLUTION,
+    ):
+        if reaction is not None and not callable(reaction):
+            raise TypeError(f"reaction must be a function of x and u, but it is {reaction!r}.")
+        self.a, self.r, self.f = as_field("a", a), as_field("r", r), as_field("f", f)
+        self.domain = _as_domain(domain)
+        self.left, self.right = as_condition("left", left), as_condition("right", right)
+        self.interfaces = _as_interfaces(interfaces, self.domain)
+        self.reaction = None if reaction is None else as_field("reaction", reaction)
+        self.resolution = as_count("resolution", resolution, 16, MAX_RESOLUTION)
+
+
+class LeastSquares(eqx.Module):
+    """Approximate `target` by minimising ½ ∫ weight (v - target)².
+
+    Args:
+        target: A JAX function of one scalar.
+        domain: The interval.
+        weight: A number or a function, nowhere negative.
+        left: A number pins the left end to it, and `None` leaves it free.
+        right: The same for the right end.
+        interfaces: Points where the data jump or have a kink. A breakpoint stays on each.
+        samples: Replace the integral with the midpoint rule on this many points.
+        resolution: As for `DiffusionReaction`.
+    """
+
+    target: Field
+    weight: Field
+    domain: tuple[Array, Array]
+    left: Array | None
+    right: Array | None
+    interfaces: Array
+    samples: int | None = eqx.field(static=True)
+    resolution: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        target: Coefficient,
+        *,
+        domain: Any = (0.0, 1.0),
+        weight: Coefficient = 1.0,
+        left: ArrayLike | None = None,
+        right: ArrayLike | None = None,
+        interfaces: Any = (),
+        samples: int | None = None,
+        resolution: int = DEFAULT_RESOLUTION,
+    ):
+        self.target, self.weight = as_field("target", target), as_field("weight", weight)
+        self.domain = _as_domain(domain)
+        self.left = None if left is None else as_number("left", left, "a number or None")
+        self.right = None if right is None else as_number("right", right, "a number or None")
+        self.interfaces = _as_interfaces(interfaces, self.domain)
+        self.samples = None if samples is None else as_count("samples", samples, 1, MAX_SAMPLES)
+        self.resolution = as_count("resolution", resolution, 16, MAX_RESOLUTION)
+
+
+Problem = DiffusionReaction | LeastSquares
+
+
+def energy_of(problem: Problem, resolution: int | None = None) -> Energy:
+    """The functional whose minimum solves the problem."""
+    zero = jnp.zeros((), float)
+    a: Field
+    f: Field
+    if isinstance(problem, LeastSquares):
+        a, r, f = zero, trace("the weight", problem.weight), zero
+        target, reaction, samples = trace("the target", problem.target), None, problem.samples
+    else:
+        a, r, f = trace("a", problem.a), trace("r", problem.r), trace("f", problem.f)
+        target, samples = None, None
+        reaction = None if problem.reaction is None else trace("reaction", problem.reaction, 2)
+    return Energy(
+        a=a,
+        r=r,
+        f=f,
+        target=target,
+        reaction=reaction,  # type: ignore[arg-type]
+        domain=jnp.stack([jnp.asarray(end, float) for end in problem.domain]),
+        interfaces=jnp.sort(jnp.asarray(problem.interfaces, float)),
+        left=as_end(problem.left),
+        right=as_end(problem.right),
+        samples=samples,
+        resolution=resolution or problem.resolution,
+    )

@@ -1,0 +1,1 @@
+"""The global search for breakpoints. `coarse_to_fine` runs it."""

@@ -1,0 +1,131 @@
+"""Run the search on data of any size: on coarse cells first, then on cells that close in."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...runtime.compiling import at_once
+from ...runtime.control import fori_loop
+from ...runtime.trees import without_derivatives
+from ..constraints import Constraints
+from ..data import Data, Vector
+from .binning import Cells, distinct_rows, frame_of, gather, landmarks, stiffness
+from .global_rounds import search
+from .pins import Pins
+from .segment_costs import Rules
+
+MAX_SEARCHED_SEGMENTS = 64
+# The search is compiled for these capacities alone, as (segments, cells).
+_CAPACITIES = ((16, 192), (MAX_SEARCHED_SEGMENTS, 640))
+_ROUNDS = 12
+# Each further look narrows the cells near a breakpoint by about this factor.
+_NARROWING = 30
+# The looks end early once so many cells on each side of every breakpoint are single rows.
+_BESIDE = 3
+
+
+class Placer:
+    """Finds breakpoints for one data set, at any count."""
+
+    def __init__(self, data: Data, degree: int):
+        data = without_derivatives(data)
+        self.xp, self.degree, self.frame = data.xp, degree, frame_of(data)
+        self.rows = distinct_rows(data, self.frame)
+        self.marks = landmarks(self.rows, _CAPACITIES[0][1])
+
+    def _rules(self, constraints: Constraints, capacity: int, inseparable: Vector) -> Rules:
+        xp, frame, real = self.xp, self.frame, self.rows.x.dtype
+        spare = capacity - constraints.segments
+
+        def padded(limits: Vector) -> Vector:
+            places = frame.place(without_derivatives(limits))
+            return xp.concatenate([places[:-1], xp.ones(spare + 1, real)])
+
+        slopes = frame.slope(xp.asarray(np.append(constraints.slopes, np.zeros(spare)), real))
+        return Rules(
+            count=xp.asarray(constraints.segments),
+            low=padded(constraints.low),
+            high=padded(constraints.high),
+            min_length=xp.asarray(constraints.min_length / frame.span),
+            slopes=None if np.isnan(constraints.slopes).all() else slopes,
+            pins=Pins(*self._pins(constraints), xp.asarray(inseparable, real)),
+            stiffness=xp.asarray(stiffness(self.rows.x), real),
+        )
+
+    def _pins(self, constraints: Constraints) -> tuple[Vector, Vector]:
+        """The pins in the frame. One beyond an end of fixed slope slides along it to that end.
+
+        Out there it would be a lever, with which a short segment could break its slope's penalty.
+        """
+        xp, frame, real = self.xp, self.frame, self.rows.x.dtype
+        x, y = xp.asarray(constraints.pins, real).T
+        places = frame.place(x)
+        heights, nearest = frame.height(places, y), xp.clip(places, 0, 1)
+        left, right = frame.slope(xp.asarray(constraints.slopes[[0, -1]], real))
+        slid = heights + xp.where(places < 0, left, right) * (nearest - places)
+        free = xp.isnan(slid)
+        return xp.where(free, places, nearest), xp.where(free, heights, slid)
+
+    def _search(self, cells: Cells, rules: Rules, nodes: Vector, rounds: Vector) -> Vector:
+        if self.xp is jnp:
+            return search(cells, rules, nodes, rounds)
+        # Known data are searched at once and in 64 bits, even while the caller is being traced.
+        with at_once(), jax.enable_x64(True):
+            return np.asarray(search(cells, rules, nodes, np.asarray(rounds)))
+
+    def _stiffen(self, cells: Cells, rules: Rules, nodes: Vector, stages: Vector) -> Vector:
+        """Search once for each stage, with penalties that rise from 1 to their full stiffness."""
+        xp, real = self.xp, nodes.dtype
+
+        def stage(number: Any, nodes: Vector) -> Vector:
+            softness = xp.asarray((stages - 1 - number) / xp.maximum(stages - 1, 1), real)
+            now = xp.asarray(rules.stiffness ** (1 - softness))
+            return self._search(cells, dataclasses.replace(rules, stiffness=now), nodes, _ROUNDS)
+
+        if xp is jnp:
+            return fori_loop(stages, stage, nodes)
+        for number in range(stages):
+            nodes = stage(number, nodes)
+        return nodes
+
+    def nodes(
+        self, constraints: Constraints, stages: Vector = 1, inseparable: Vector = 0
+    ) -> Vector:
+        """Both ends and the best breakpoints found, in the data's units.
+
+        None lies between two pins that are closer than the `inseparable` part of the range.
+        """
+        xp, rows, count = self.xp, self.rows, constraints.segments
+        capacity, size = next(pair for pair in _CAPACITIES if pair[0] >= count)
+        capacity = capacity if xp is np else count
+        rules = self._rules(constraints, capacity, inseparable)
+        # Feasible, since the bounds on both sides are.
+        share = xp.minimum(xp.arange(capacity + 1, dtype=rules.low.dtype) / count, 1)
+        nodes = rules.low + share * (rules.high - rules.low)
+        nodes = self._stiffen(gather(rows, self.marks, size, self.degree), rules, nodes, stages)
+
+        def look_closer(look: Any, nodes: Vector) -> tuple[Vector, Cells]:
+            cells = gather(rows, self.marks, size, self.degree, nodes[1:count])
+            return self._search(cells, rules, nodes, xp.where(look == 0, _ROUNDS, 0)), cells
+
+        rows_a_cell = rows.x.size / size
+        looks = 2 + int(math.log(rows_a_cell, _NARROWING)) if rows_a_cell > 1 else 0
+        if xp is np:
+            for look in range(looks):
+                nodes, cells = look_closer(look, nodes)
+                if _among_single_rows(cells, nodes[1:count]):
+                    break
+        elif looks:
+            nodes = fori_loop(looks, lambda *now: look_closer(*now)[0], nodes)
+        low, high = without_derivatives((constraints.low, constraints.high))
+        return xp.clip(self.frame.origin + self.frame.span * nodes[: count + 1], low, high)
+
+
+def _among_single_rows(cells: Cells, breakpoints: np.ndarray) -> bool:
+    """Whether the cells beside each breakpoint hold one x each, so that none could be finer."""
+    beside = np.searchsorted(cells.centres, breakpoints)[:, None] + np.arange(-_BESIDE, _BESIDE)
+    return not cells.powers[2].take(beside, mode="clip").any()

@@ -1,0 +1,95 @@
+"""The dynamic programme: offer each node some places, and thread the best fit through them.
+
+Continuity makes the cost up to a node a quadratic in the node's value. Each candidate keeps only
+one such quadratic: the one that does best against what a sweep from the other side has found.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ...runtime.control import fori_loop
+from .segment_costs import Form, Outlook, pick
+
+# The forms of one segment, by its number: candidates of its left node × those of its right × fits.
+Forms = Callable[[Array], Form]
+
+
+def row(array: Array, index: Array) -> Array:
+    """`array[index]`, without the checks on the index, which cost as much as a small row."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Array, index: Array, values: Array) -> Array:
+    """`array.at[index].set(values)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
+
+
+def _advance(behind: Outlook, form: Form, ahead: Outlook, leftward: bool) -> tuple[Outlook, Array]:
+    """Cross one segment: for each candidate ahead, the best candidate behind and its outlook."""
+    axis, form = (1, form.reversed()) if leftward else (0, form)
+    outlooks = Outlook(*(jnp.expand_dims(v, 1 - axis) for v in behind)).across(form)
+    totals = outlooks.joined(Outlook(*(jnp.expand_dims(v, axis) for v in ahead)))
+    totals = jnp.where(jnp.isnan(totals), jnp.inf, totals)
+    index, size = lax.broadcasted_iota(jnp.int32, totals.shape, axis), len(totals)
+    if totals.shape[-1] == 1:
+        # On the grid the forms are stored, and plain minima are vectorised.
+        least = totals == jnp.min(totals, axis=axis, keepdims=True)
+        choice = jnp.min(jnp.where(least, index, size - 1), axis=axis)
+        own = jnp.arange(size, dtype=jnp.int32)[:, None]
+        flat = own * size + choice if leftward else choice * size + own
+        chosen = Outlook(*(pick(v.ravel(), choice) for v in behind))
+        return chosen.across(Form(*(pick(v.ravel(), flat) for v in form))), choice
+
+    def cheaper(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
+        wins = (other[0] < one[0]) | ((other[0] == one[0]) & (other[1] < one[1]))
+        return tuple(lax.select(wins, b, a) for a, b in zip(one, other, strict=True))
+
+    # In a descent they are not, so the winner's outlook is carried along, not computed again.
+    worst, zero = np.array(np.inf, totals.dtype), np.zeros((), totals.dtype)
+    _, choice, *outlook = lax.reduce(
+        (totals, index, *outlooks), (worst, np.int32(0), zero, zero, worst), cheaper, (axis,)
+    )
+    return Outlook(*outlook), choice
+
+
+def sweep(
+    forms: Forms, count: Array, steps: Array, barred: Array, other: Array, leftward: bool
+) -> tuple[Array, Array]:
+    """Outlooks, stacked as nodes × 3 × candidates × fits, and each candidate's choice of neighbour.
+
+    It crosses `steps` of the `count` segments. `other` holds the outlooks from the opposite side.
+    `barred` is infinite where a node may not go.
+    """
+
+    def cross(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        outlooks, choices = state
+        segment = count - 1 - step if leftward else step
+        source, node = (segment + 1, segment) if leftward else (segment, segment + 1)
+        behind = Outlook(*row(outlooks, source))
+        outlook, choice = _advance(
+            behind._replace(constant=behind.constant + row(barred, source)),
+            forms(segment),
+            Outlook(*row(other, node))._replace(constant=jnp.zeros_like(barred[0])),
+            leftward,
+        )
+        return with_row(outlooks, node, jnp.stack(outlook)), with_row(choices, node, choice)
+
+    blank = jnp.zeros_like(other), jnp.zeros_like(barred, jnp.int32)
+    return fori_loop(steps, cross, blank)
+
+
+def follow(path: Array, choices: Array, count: Array, node: Array, leftward: bool) -> Array:
+    """Extend paths, nodes × fits, from their `node` to one end, along the choices of a sweep."""
+
+    def extend(step: Array, path: Array) -> Array:
+        here, there = (count - step, count - step - 1) if leftward else (step, step + 1)
+        options = jnp.arange(choices.shape[1], dtype=path.dtype)[:, None]
+        chosen = jnp.max(jnp.where(options == row(path, here)[None], row(choices, here), 0), axis=0)
+        begun = here <= node if leftward else here >= node
+        return with_row(path, there, jnp.where(begun, chosen, row(path, there)))
+
+    return fori_loop(count, extend, path)

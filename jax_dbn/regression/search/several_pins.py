@@ -1,0 +1,77 @@
+"""Breakpoints for a fit through several pins.
+
+With two pins or more, not all breakpoints admit a fit, and the search only penalises those that do
+not. So it is run in two ways, each result is moved until it meets the demands exactly, and the
+better one is kept.
+"""
+
+import jax
+import numpy as np
+
+from ...runtime.floats import divisor
+from ...runtime.trees import without_derivatives
+from ..constraints import SEARCH_SLACK, Constraints
+from ..data import Data, Vector
+from ..final_fit import best_spline, settle
+from ..normal_equations import System, normal_equations
+from .coarse_to_fine import Placer
+
+# Stiff penalties make valleys too narrow for the grid, so the first attempt raises them in stages.
+# No penalty sees the slope between close pins across a breakpoint, so the second puts none there.
+_STAGES, _INSEPARABLE = (4, 1), (0.0, 0.02)
+# How freely a joint opens: far more than a demand gives way, and far less than the data do.
+_PLAY = 1e-6
+
+
+def _onto_pins(nodes: Vector, constraints: Constraints) -> Vector:
+    """A penalty rounds off the kink that the cost has at a pin. Undo that."""
+    xp, pins, found = nodes.__array_namespace__(), constraints.pins[:, 0], nodes[1:-1]
+    low, high, places = constraints.low[1:-1], constraints.high[1:-1], xp.asarray(pins, nodes.dtype)
+    nearest = places[xp.argmin(xp.abs(found[:, None] - places[None]), axis=1)]
+    widths = xp.diff(nodes) - constraints.min_length
+    reach = xp.minimum(widths[1:], widths[:-1]).clip(max=float(np.diff(pins).min())) * SEARCH_SLACK
+    near = (xp.abs(nearest - found) <= reach) & (low <= nearest) & (nearest <= high)
+    return nodes + xp.pad(xp.where(near, nearest - found, 0), 1)
+
+
+def _room(system: System) -> Vector:
+    """How far each breakpoint can go either way before it meets a neighbour, a bound or a pin."""
+    xp, constraints, found = system.xp, system.constraints, system.nodes[1:-1]
+    room = (xp.minimum(system.widths[1:], system.widths[:-1]) - constraints.min_length) / 3
+    for obstacle in (
+        constraints.low[1:-1],
+        constraints.high[1:-1],
+        *constraints.pins[:, 0].tolist(),
+    ):
+        room = xp.minimum(room, xp.abs(obstacle - found))
+    return xp.maximum(room, 0)
+
+
+def _eased(system: System) -> Vector:
+    """Let the joints with most room open until the demands hold, and move to the crossings."""
+    xp, room, bends = system.xp, _room(system), system.jumps(system.nodes[1:-1], 1)
+    first = system.solve(system.joints)
+    play = _PLAY * (bends @ first * room / divisor(xp.max(xp.abs(first)))) ** 2
+    unknowns = system.solve(system.joints, play=play)
+    shifts = xp.clip(-(system.joints @ unknowns) / divisor(bends @ unknowns), -room, room)
+    met = system.miss(first, system.joints) <= system.rounding
+    return system.nodes + xp.pad(xp.where(met, 0, shifts), 1)
+
+
+def best_attempt(placer: Placer, data: Data, constraints: Constraints) -> Vector:
+    """Both ends and the best breakpoints found, with no derivatives."""
+    data, constraints = without_derivatives((data, constraints))
+    xp, degree = data.xp, placer.degree
+
+    def attempt(stages: Vector, inseparable: Vector) -> tuple[Vector, Vector]:
+        nodes = _onto_pins(placer.nodes(constraints, stages, inseparable), constraints)
+        nodes = _eased(normal_equations(data, nodes, constraints, degree))
+        nodes = settle(data, nodes, constraints, degree)
+        spline, met = best_spline(normal_equations(data, nodes, constraints, degree))
+        return nodes, xp.where(met, data.squares(data.y - spline(data.x)), xp.inf)
+
+    if xp is np:
+        return min(map(attempt, _STAGES, _INSEPARABLE), key=lambda result: result[1])[0]
+    ways = xp.asarray(_STAGES), xp.asarray(_INSEPARABLE, data.x.dtype)
+    nodes, ssr = jax.lax.map(lambda way: attempt(*way), ways)
+    return nodes[xp.argmin(ssr)]

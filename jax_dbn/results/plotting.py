@@ -1,0 +1,132 @@
+"""Pictures of solutions. Matplotlib loads only when one is asked for."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..splines.network import Spline, in_words, on_host, outline
+
+LINE, MARK, FAINT = "#1f5fa8", "#d1495b", "#8a8f98"
+# Beyond this many, markers would hide the curve.
+_MOST_MARKERS = 300
+
+
+def new_figure(rows: list[float], *, interactive: bool = False) -> tuple[Figure, list[Axes]]:
+    """Panels of the given relative heights, sharing x. pyplot knows only an interactive one."""
+    size = (7.5, 2.8 + 1.3 * len(rows))
+    if interactive:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size, layout="constrained")
+    else:
+        figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(len(rows), sharex=True, height_ratios=rows, squeeze=False)[:, 0]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25)
+    return figure, list(axes)
+
+
+def label(
+    ax: Axes, *, x: str | None = None, y: str | None = None, title: str | None = None
+) -> None:
+    """Labels as plain text: a dollar sign in a user's words starts no formula."""
+    for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y), (ax.set_title, title)):
+        if text is not None:
+            setter(text, parse_math=False)
+
+
+def dense_points(spline: Spline, per_segment: int = 24) -> np.ndarray:
+    """Points that follow the mesh, for a curve that the spline approximates."""
+    nodes = np.asarray(spline.nodes)
+    count = max(per_segment, 2000 // spline.segments) * min(spline.segments, 2000)
+    return np.interp(np.linspace(0, spline.segments, count + 1), np.arange(nodes.size), nodes)
+
+
+def plot_spline(
+    spline: Spline, ax: Axes | None = None, *, exact: Callable[[Any], Any] | None = None
+) -> Axes:
+    """Draw a spline with its breakpoints."""
+    if ax is None:
+        ax = new_figure([1], interactive=True)[1][0]
+        label(ax, x="x", y="u")
+    elif not isinstance(ax, Axes):
+        raise TypeError(
+            f"ax must be Matplotlib axes, but it is {ax!r}. For a file, use "
+            "plot().figure.savefig(path)."
+        )
+    spline = on_host(spline)
+    if exact is not None:
+        x = dense_points(spline)
+        ax.plot(x, np.asarray(exact(x)), color=FAINT, linewidth=4, alpha=0.45, label="exact")
+    x = outline(spline, 24)
+    ax.plot(x, spline(x), color=LINE, label=in_words(spline))
+    if 1 < spline.segments <= _MOST_MARKERS:
+        corners = spline.breakpoints, spline.values[1:-1]
+        ax.plot(*corners, "o", color=MARK, markersize=3.5, label="breakpoints")
+    ax.legend(frameon=False)
+    return ax
+
+
+def solution_figure(
+    spline: Spline, title: str | None = None, x_label: str = "x", u_label: str = "u"
+) -> Figure:
+    """The solution, above its segments' widths: in a thin layer only those show the mesh."""
+    figure, (top, bottom) = new_figure([3, 1])
+    plot_spline(spline, top)
+    nodes = np.asarray(spline.nodes)
+    widths = np.diff(nodes)
+    bottom.stairs(widths, nodes, baseline=None, color=MARK, linewidth=1.3)
+    bottom.set(yscale="log", ylim=(widths.min() / 4, widths.max() * 4))
+    bottom.minorticks_off()
+    label(top, y=u_label, title=title)
+    label(bottom, x=x_label, y="segment width")
+    return figure
+
+
+def approximation_figure(spline: Spline, target: Callable[[Any], Any], title: str) -> Figure:
+    """The approximation, above its error."""
+    figure, (top, bottom) = new_figure([2, 1])
+    plot_spline(spline, top, exact=target)
+    x = dense_points(spline)
+    bottom.plot(x, on_host(spline)(x) - np.asarray(target(x)), color=MARK, linewidth=1)
+    label(top, y="value", title=title)
+    label(bottom, x="x", y="error")
+    return figure
+
+
+def convergence_figure(
+    names: list[str], steps: list[Any], seconds: list[Any], quantities: dict[str, list[Any]]
+) -> Figure:
+    """A row for each quantity, against steps and against time. Each list has an entry a solver."""
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(figsize=(9, 3.2 * len(quantities)), layout="constrained")
+    axes = figure.subplots(len(quantities), 2, sharex="col", sharey="row", squeeze=False)
+    for (by_steps, by_time), (quantity, curves) in zip(axes, quantities.items(), strict=True):
+        for name, step, time, curve in zip(names, steps, seconds, curves, strict=True):
+            by_steps.plot(step, curve, marker=".", label=name)
+            by_time.plot(1e3 * time, curve, marker=".")
+        by_steps.set(yscale="log", ylabel=quantity)
+        by_steps.set_xscale("symlog", linthresh=1, linscale=0.4)
+        by_steps.set_xlim(left=0)
+        by_time.set_xscale("log")
+        by_time.tick_params(axis="x", which="minor", labelbottom=False)
+    for ax in axes.flat:
+        ax.grid(alpha=0.25)
+    axes[-1, 0].set_xlabel("steps")
+    axes[-1, 1].set_xlabel("warm time (ms)")
+    axes[0, 0].legend(frameon=False)
+    return figure
+
+
+def render(figure: Figure, path: str | Path) -> bytes:
+    """The picture, in the format that the file's name asks for."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=Path(path).suffix[1:].lower(), dpi=140)
+    return buffer.getvalue()

@@ -1,0 +1,116 @@
+"""What `solve` returns."""
+
+import dataclasses
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..runtime.functions import sample
+from ..runtime.trees import is_traced
+from ..splines.basis import gauss_columns
+from ..splines.network import Spline
+from .status import Result, Status, check
+
+# Gauss points a segment in `integrate`, beyond those that a square of the solution needs.
+_INTEGRAND_POINTS = 8
+
+
+def _on_device(values: Any) -> Array:
+    """A JAX array, unless that would round a 64-bit solution."""
+    fits = values.dtype == jax.dtypes.canonicalize_dtype(values.dtype)
+    return jnp.asarray(values) if fits else values
+
+
+class Solution(eqx.Module):
+    """A solved problem. Call it on any array.
+
+    Attributes:
+        network: A `ShallowReLU` at degree 1, and otherwise a `Spline`.
+        energy: The paper's J.
+        flux: a u' at the left and the right end.
+        error_estimate: The estimated max |error| / max |u|.
+        stats: `num_steps`, and what the solver adds.
+    """
+
+    network: Spline
+    energy: Float[Array, ""]
+    flux: Float[Array, "2"]
+    error_estimate: Float[Array, ""]
+    status: Status
+    stats: dict[str, Array]
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The solution at x."""
+        return _on_device(self.network(x))
+
+    def derivative(self, x: ArrayLike) -> Array:
+        """The derivative at x. At a breakpoint it is the one from the right."""
+        return _on_device(self.network.derivative(x))
+
+    @property
+    def breakpoints(self) -> Array:
+        """The `segments - 1` interior nodes, ascending."""
+        return self.network.breakpoints
+
+    @property
+    def success(self) -> Any:
+        """Whether the answer can be trusted. For a batch, or under `jit`, it is an array."""
+        code = self.status.code
+        return code == 0 if is_traced(code) or code.ndim else int(code) == 0
+
+    @property
+    def result(self) -> Any:
+        """A `Result`. For a batch, or under `jit`, it is an array of their numbers."""
+        code = self.status.code
+        return code if is_traced(code) or code.ndim else Result(int(code))
+
+    @property
+    def message(self) -> str:
+        """The result in words. For a batch, it counts the failures and gives the first."""
+        return self.status.describe()
+
+    def integrate(self, integrand: Callable[[Array, Array], Any] | None = None) -> Array:
+        """The integral over the domain of `integrand(x, u)`, or of u itself.
+
+        It uses a Gauss rule on each segment, so the integrand must be smooth on their scale.
+        """
+        nodes = jnp.asarray(self.network.nodes)
+        t, weights = gauss_columns(self.network.degree + 1 + _INTEGRAND_POINTS, nodes.dtype)
+        widths = jnp.diff(nodes)[None]
+        x = nodes[None, :-1] + t * widths
+        values = self(x) if integrand is None else sample(integrand, x, self(x))
+        return jnp.sum(weights * widths * values)
+
+    def plot(self, ax: Any = None, *, exact: Callable[[Array], Any] | None = None) -> Any:
+        """Draw the solution with its breakpoints, and return the Matplotlib axes."""
+        from .plotting import plot_spline
+
+        return plot_spline(self.network, ax, exact=exact)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the solution to a file that `jax_dbn.load` reads back exactly."""
+        from ..io.saved import save
+
+        save(self, path)
+
+
+def without_padding(solution: Solution) -> Solution:
+    """Drop the empty segments at the right end. It needs concrete values."""
+    leaves, structure = jax.tree.flatten(solution)
+    # In NumPy, evaluating a solution of a new size compiles nothing.
+    nodes, values, modes = map(np.asarray, leaves[:3])
+    count = max(int(np.count_nonzero(nodes < nodes[-1])), 1)
+    network = nodes[: count + 1], values[: count + 1], modes[:, :count]
+    # The modules' constructors are slow beside a warm solve, and unflattening skips them.
+    return jax.tree.unflatten(structure, [*network, *leaves[3:]])
+
+
+def failed(solution: Solution, result: Result, x: ArrayLike, value: ArrayLike) -> Solution:
+    """The same solution, marked with a failure."""
+    return dataclasses.replace(solution, status=check(True, result, x, value))

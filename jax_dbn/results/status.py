@@ -1,0 +1,188 @@
+"""Why a solve failed. Compiled code returns a code, and the error is raised outside it."""
+
+import enum
+from functools import reduce
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..runtime.floats import TURN_ON_64_BITS
+from ..runtime.trees import select
+
+
+class SolveError(ValueError):
+    """The problem has no solution, or the one found cannot be trusted."""
+
+
+class Result(enum.IntEnum):
+    """How a solve ended. The numbers are stored in saved files, so they never change."""
+
+    successful = 0
+    invalid_domain = 1
+    invalid_boundary = 2
+    invalid_init = 3
+    a_not_finite = 4
+    r_not_finite = 5
+    f_not_finite = 6
+    target_not_finite = 7
+    weight_not_finite = 8
+    a_not_positive = 9
+    weight_negative = 10
+    weight_zero = 11
+    a_vanishes_at_held_end = 12
+    too_singular = 13
+    data_unresolved = 14
+    only_flux = 15
+    no_minimum = 16
+    overflow = 17
+    reaction_not_finite = 18
+    reaction_not_converged = 19
+    tolerance_not_met = 20
+    size_limit = 21
+    diverged = 22
+    precision_exhausted = 23
+
+
+_EQUATION = "the equation is -(a u')' + r u = f"
+_MESSAGES = {
+    Result.successful: "The solve succeeded.",
+    Result.invalid_domain: (
+        "The domain must be finite and ascending, with distinct interfaces strictly inside it, "
+        "but that fails at x = {x}."
+    ),
+    Result.invalid_boundary: (
+        "The boundary condition at x = {x} must be finite, but it holds {value}."
+    ),
+    Result.invalid_init: (
+        "init must hold finite, distinct, ascending breakpoints inside the domain, "
+        "but that fails at x = {x}."
+    ),
+    Result.a_not_finite: "a must be finite, but a({x}) = {value}.",
+    Result.r_not_finite: "r must be finite, but r({x}) = {value}.",
+    Result.f_not_finite: "f must be finite, but f({x}) = {value}.",
+    Result.target_not_finite: "The target must be finite, but target({x}) = {value}.",
+    Result.weight_not_finite: "The weight must be finite, but weight({x}) = {value}.",
+    Result.a_not_positive: (
+        f"a must be positive, but a({{x}}) = {{value}}. Check its sign: {_EQUATION}."
+    ),
+    Result.weight_negative: "The weight must not be negative, but weight({x}) = {value}.",
+    Result.weight_zero: "The weight is zero everywhere, so nothing determines the approximation.",
+    Result.a_vanishes_at_held_end: (
+        "a vanishes at the end x = {x}, so no value or flux can be imposed there and the energy "
+        "has no minimum. Give that end no flux: Neumann(0)."
+    ),
+    Result.too_singular: (
+        "The data become infinite near x = {x} too fast to be integrated, so the energy has no "
+        "finite minimum."
+    ),
+    Result.data_unresolved: (
+        "The data vary too fast to be integrated accurately beyond x = {x}. List their jumps and "
+        "kinks as interfaces, or raise the problem's resolution."
+    ),
+    Result.only_flux: (
+        "Both ends give only the flux and r = 0, so u is not determined: any constant can be "
+        "added. Give one end a value or a Robin condition."
+    ),
+    Result.no_minimum: (
+        "The energy has no minimum, to within rounding: r or a Robin coefficient is too negative "
+        f"for this a and domain. Check the signs: {_EQUATION}."
+    ),
+    Result.overflow: (
+        "The solution or its energy is not finite. Choose units that bring the data nearer to 1."
+    ),
+    Result.reaction_not_finite: (
+        "The reaction or its derivative is not finite at x = {x}, u = {value}. Write a root of u "
+        "as sign(u) * abs(u)**p. In Python, a solution that avoids this value can serve as init."
+    ),
+    Result.reaction_not_converged: (
+        "Newton's method did not converge on the reaction: its last step was {value} of the "
+        "solution's size. There may be no solution, or none that minimises the energy. If there "
+        "is one, pass the solution of a nearby problem as init."
+    ),
+    Result.tolerance_not_met: (
+        "The tolerance was not met: the error reached is {value}, and it is largest near x = {x}. "
+        "Loosen tol, or allow more segments or a higher degree."
+    ),
+    Result.size_limit: (
+        "The tolerance was not met within the limit of {x} segments: the error reached is {value}. "
+        "Loosen tol."
+    ),
+    Result.diverged: (
+        "The optimiser diverged by step {x}: the energy ended at {value}, above its start. "
+        "Lower its learning rate."
+    ),
+    Result.precision_exhausted: (
+        "Floating-point precision cannot resolve the solution near x = {x}: the error reached is "
+        "{value}. Loosen tol, or check for a jump that no continuous function can follow."
+    ),
+}
+_HELPED_BY_64_BITS = {
+    Result.data_unresolved,
+    Result.overflow,
+    Result.reaction_not_converged,
+    Result.tolerance_not_met,
+    Result.size_limit,
+    Result.precision_exhausted,
+    Result.invalid_domain,
+    Result.a_not_finite,
+    Result.r_not_finite,
+    Result.f_not_finite,
+    Result.target_not_finite,
+}
+
+
+def explain(result: Result, x: float, value: float = 0.0) -> str:
+    """A result in words, with the place and the number that it quotes."""
+    return _MESSAGES[result].format(x=f"{x:.8g}", value=f"{value:.3g}")
+
+
+class Status(eqx.Module):
+    """A `Result`, with the place and the number that its message quotes."""
+
+    code: Int[Array, ""]
+    x: Float[Array, ""]
+    value: Float[Array, ""]
+
+    @property
+    def ok(self) -> Array:
+        return self.code == 0
+
+    def describe(self) -> str:
+        """The message. It needs concrete values."""
+        if self.code.ndim:
+            return self._describe_batch()
+        result = Result(int(self.code))
+        message = explain(result, float(self.x), float(self.value))
+        if result in _HELPED_BY_64_BITS and self.x.dtype != np.float64:
+            message += f" This ran in float32: {TURN_ON_64_BITS}."
+        return message
+
+    def _describe_batch(self) -> str:
+        failures = np.argwhere(np.asarray(self.code) != 0).tolist()
+        if not failures:
+            return "Every solve succeeded."
+        at = tuple(failures[0])
+        first = Status(self.code[at], self.x[at], self.value[at]).describe()
+        return f"{len(failures)} of {self.code.size} failed. The first is {failures[0]}: {first}"
+
+
+def check(failed: ArrayLike, result: Result, x: ArrayLike = 0.0, value: ArrayLike = 0.0) -> Status:
+    """`result` at the first place where `failed` holds, and success if there is none."""
+    failed = jnp.asarray(failed)
+    x, value = jnp.asarray(x, float), jnp.asarray(value, float)
+    if failed.ndim:
+        first = jnp.argmax(failed)
+        x, value = (v.ravel()[first] if v.ndim else v for v in (x, value))
+        failed = failed.ravel()[first]
+    return Status(jnp.where(failed, np.int32(result), np.int32(0)), x, value)
+
+
+def success() -> Status:
+    return check(False, Result.successful)
+
+
+def first_failure(*statuses: Status) -> Status:
+    """The first status that is a failure, or else the last one."""
+    return reduce(lambda earlier, later: select(earlier.ok, later, earlier), statuses)

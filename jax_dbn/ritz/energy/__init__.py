@@ -1,0 +1,1 @@
+"""The functional that the solvers minimise, and its integration."""

@@ -1,0 +1,162 @@
+"""The largest error of a spline, measured against something better."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...results.status import Result, Status, check, first_failure, success
+from ...runtime.control import switch
+from ...runtime.floats import divisor, precision
+from ...runtime.functions import sample
+from ...runtime.sorting import ascending
+from ...runtime.trees import record
+from ...splines import mesh
+from ...splines.basis import lobatto, shapes
+from ...splines.network import Spline, end_values, locate
+from ..energy.functional import Energy
+from ..energy.sampling import Discretisation, Sampled
+from .iterate import Iterate, assess, best_values
+from .motion import derivatives_at_ends
+from .task import Task
+
+# The reference has at least this many segments, to see a negative mode that a few would miss.
+_LEAST_SEGMENTS = 16
+# The part of a segment that a polynomial cannot resolve is at most this over (degree + 1)².
+_UNSEEN = 3.0
+# A measured power above this is taken to be 1.
+_REGULAR = 0.98
+# How many roundings add up in the sweep. If they could change this part of the solution, the
+# energy is as good as flat in some direction.
+_ROUNDINGS, _FLAT = 16, 0.1
+
+
+@record
+class Estimate:
+    """max |error| / max |u|, where it is reached, and whether the finer problem has a minimum."""
+
+    error: Float[Array, ""]
+    x: Float[Array, ""]
+    status: Status
+
+
+def beside_nodes(energy: Energy, nodes: Array) -> Float[Array, "2 n"]:
+    """Points just inside both ends of each segment, on its own side of any jump."""
+    widths = jnp.diff(nodes)
+    ends = mesh.sides(nodes)
+    nudge = jnp.minimum(4 * precision(nodes) * (jnp.abs(ends) + widths[None]), widths[None] / 4)
+    x = energy.inside(ends + jnp.array([[1.0], [-1.0]], nodes.dtype) * nudge)
+    return jnp.where(widths[None] > 0, x, energy.harmless_point)
+
+
+def _hidden_layers(energy: Energy, iterate: Iterate) -> Float[Array, " n"]:
+    """The height of a layer far thinner than its segment, which barely excites the modes.
+
+    It shows as a gap between the flux that the slope carries and the flux that the equation needs
+    at the node.
+    """
+    widths = iterate.spline.widths
+    flux = sample(energy.a, beside_nodes(energy, iterate.nodes)) * derivatives_at_ends(iterate, 1)
+    gap = jnp.abs(jnp.stack([-flux[0], flux[1]]) - iterate.residuals).max(axis=0)
+    # What a point load must overcome: diffusion over the finest scale that the modes resolve,
+    # or the layer's own stiffness √(a r) if that is more.
+    resolved = iterate.diffusion / widths * (4 * (iterate.spline.degree + 2) ** 2)
+    layer = jnp.sqrt(iterate.diffusion) * jnp.sqrt(jnp.abs(iterate.mass))
+    heights = gap / (jnp.maximum(resolved, layer) / widths)
+    return jnp.where((widths > 0) & jnp.isfinite(heights), heights, 0)
+
+
+def _singular_tails(spline: Spline, powers: Float[Array, "2"]) -> Float[Array, " n"]:
+    """What a polynomial misses of a singular power, in the part of its segment nearest the end."""
+    nodes = spline.nodes
+    missed = min(_UNSEEN / (spline.degree + 1) ** 2, 0.5) ** powers
+    left, right = jnp.where(powers < _REGULAR, missed / (1 - missed), 0)
+    tails = jnp.where(nodes[:-1] == nodes[0], left, 0) + jnp.where(nodes[1:] == nodes[-1], right, 0)
+    return tails * jnp.abs(jnp.diff(spline.values))
+
+
+def local_errors(task: Task, iterate: Iterate) -> Float[Array, " n"]:
+    """The largest error in each segment: that of the missing modes, and what they cannot see."""
+    if task.energy.target is not None:
+        return iterate.deviations
+    largest = jnp.maximum(iterate.deviations, _hidden_layers(task.energy, iterate))
+    return largest + _singular_tails(iterate.spline, task.background.powers)
+
+
+def _rounding(finer: Discretisation, spline: Spline) -> Array:
+    """The error that rounding causes where negative terms nearly cancel the rest of the energy."""
+    energy = finer.energy
+    # Less a line through the pinned values, the solution is one of its own test functions.
+    ends = jnp.stack([end.value * float(end.pinned) for end in energy.ends])
+
+    def parts(sampled: Sampled, piece: Spline) -> Array:
+        rule = sampled.rule
+        u, slope = rule.evaluate(piece)
+        r = sampled.r if energy.reaction is None else sampled.r + energy.react(rule.points, u)[1]
+        rise = (ends[1] - ends[0]) / energy.length
+        free = u - ends[0] - rise * (rule.points - energy.domain[0])
+        terms = sampled.a * (slope - rise) ** 2 + r * free * free, jnp.maximum(-r, 0) * free * free
+        return jnp.stack([rule.integrate(term) for term in terms])
+
+    total, negative = jnp.sum(finer.per_segment(parts, spline), axis=1)
+    springs = energy.stiffnesses * (end_values(spline) - ends) ** 2
+    total, negative = total + jnp.sum(springs), negative - jnp.sum(jnp.minimum(springs, 0))
+    part = jnp.where(negative > 0, _ROUNDINGS * precision(ends) * negative / jnp.abs(total), 0)
+    line = mesh.interpolate(spline.nodes, energy.domain, ends)
+    return part * jnp.max(jnp.abs(spline.values - line))
+
+
+def _on_pieces(spline: Spline, nodes: Array, t: Array) -> Float[Array, "points pieces"]:
+    """A spline at the local points t of each segment of a finer mesh."""
+    owner = locate(spline.nodes, nodes[:-1])
+    offsets = (nodes[:-1] - spline.nodes[owner])[None] + t * jnp.diff(nodes)[None]
+    local = offsets / divisor(spline.widths)[owner][None]
+    coefficients = jnp.concatenate([mesh.sides(spline.values), spline.modes])
+    return jnp.sum(shapes(spline.degree, local) * coefficients[:, None, owner], axis=0)
+
+
+def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
+    """Compare with the target, or with a solution of two degrees more on a finer mesh.
+
+    That mesh resolves the data. With `refine=False` the spline's own is known to.
+    """
+    energy, nodes, edges = task.energy, spline.nodes, task.background.edges
+    if refine:
+        extra = [mesh.uniform(energy.domain, _LEAST_SEGMENTS)] + ([] if edges is None else [edges])
+        nodes = ascending(jnp.concatenate([nodes, *(points[1:-1] for points in extra)]))
+    t = jnp.asarray(lobatto(2 * spline.degree + 7), nodes.dtype)[:, None]
+    low, high = beside_nodes(energy, nodes)
+    x = low[None] + t * (high - low)[None]
+    used = (nodes[1:] > nodes[:-1])[None]
+    if energy.target is None:
+        finer = Discretisation(energy, nodes, None, spline.degree + 2)
+        reference, status = best_values(finer, spline)
+        better = _on_pieces(reference, nodes, t)
+        rounding = _rounding(finer, reference)
+        margin = local_errors(task, assess(finer, reference, status))[None] + rounding
+        flat = rounding > _FLAT * jnp.max(jnp.abs(better))
+        status = first_failure(status, check(flat, Result.no_minimum))
+    else:
+        # A root such as x^0.05 does much of its rising closer to 0 than any cell is wide.
+        x = jnp.where((t == 0) & (nodes[None, :-1] == 0), jnp.finfo(x.dtype).tiny, x)
+        better = sample(energy.target, x)
+        used &= (sample(energy.r, x) > 0) & jnp.isfinite(better)
+        margin, status = jnp.zeros((1, 1), nodes.dtype), success()
+    errors = jnp.where(used, jnp.abs(_on_pieces(spline, nodes, t) - better) + margin, 0)
+    worst, size = jnp.max(errors), jnp.max(jnp.where(used, jnp.abs(better), 0))
+    error = jnp.where(worst == 0, 0, worst / size)
+    return Estimate(error, jnp.min(jnp.where(errors == worst, x, energy.domain[1])), status)
+
+
+def estimate_if_needed(task: Task, spline: Spline) -> Estimate:
+    """As `estimate`, but a larger program that never reads the error does not pay for it.
+
+    A convex energy has a minimum on every mesh, so the status then needs no finer solve.
+    """
+    judge = eqx.filter_jit(estimate)
+    judged = judge(task, spline)
+    if task.energy.reaction is not None or task.energy.target is not None:
+        return judged
+    status = switch(task.background.convex, lambda: judge(task, spline).status, success)
+    return dataclasses.replace(judged, status=status)

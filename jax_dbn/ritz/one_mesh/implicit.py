@@ -1,0 +1,110 @@
+"""Derivatives of a solved problem, from its optimality conditions and not from the solver's steps.
+
+The breakpoints make the gradient of J vanish, so they move by one solve with its Hessian. The
+values then follow by one linear solve. The rule calls itself, so it holds to every order.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...results.status import success
+from ...runtime.control import per_device
+from ...runtime.floats import precision
+from ...runtime.trees import record
+from ...splines.mesh import interpolate
+from ...splines.network import Spline
+from ..energy.functional import Energy
+from ..energy.sampling import Discretisation
+from .assembly import add_at_nodes
+from .iterate import assess, best_values
+from .motion import hessian, kinks, springs
+from .reaction import newton_step
+
+# Breakpoints count as converged if a Newton step would gain no more than this part of the error.
+_CONVERGED = 1e-6
+
+
+@record
+class Found:
+    """What a solve found that depends on the problem. `edges` are the background's."""
+
+    spline: Spline
+    energy: Float[Array, ""]
+    flux: Float[Array, "2"]
+    edges: Float[Array, " cells+1"] | None
+
+
+def _tangent(
+    energy: Energy, change: Energy, found: Found, movable: Bool[Array, " n+1"] | None
+) -> Found:
+    """How `found` changes with the energy. Only the `movable` nodes seek their optimum."""
+    arrays, rest = eqx.partition(energy, eqx.is_inexact_array)
+    spline = found.spline
+
+    def carried(x: Array) -> Array:
+        """Points keep their place between the ends and interfaces as those move."""
+        return interpolate(x, energy.joints, change.joints)
+
+    def refit(arrays: Energy, nodes: Array, edges: Array | None) -> tuple[tuple[Found, Any], Any]:
+        energy = eqx.combine(arrays, rest)
+        space = Discretisation(energy, nodes, edges, spline.degree)
+        if energy.reaction is None:
+            best = best_values(space, None)[0]
+        else:
+            # At the solution, a Newton step does not depend on where it starts.
+            best = newton_step(space.whole, Spline(nodes, spline.values, spline.modes))[0]
+        iterate = assess(space, best, success())
+        at = None if movable is None else kinks(energy, iterate, movable)
+        gradient = None if at is None else at.gradient
+        return (Found(best, iterate.energy, iterate.flux(energy), edges), gradient), (iterate, at)
+
+    _, linear, (iterate, at) = jax.linearize(refit, arrays, spline.nodes, found.edges, has_aux=True)
+    shift, edge_shift = carried(spline.nodes), None if found.edges is None else carried(found.edges)
+    if movable is not None:
+        # With neither a kink nor an error above rounding, nothing says where a node should be.
+        reach = jnp.pad(jnp.minimum(spline.widths[1:], spline.widths[:-1]), 1)
+        rounding = 64 * precision(reach) * jnp.max(jnp.abs(spline.values))
+        erring = add_at_nodes(iterate.gains, iterate.gains) > iterate.noise / reach.size
+        free = movable & (erring | (jnp.abs(at.slope_jumps) * reach > rounding))
+        curvature, damping = hessian(energy, iterate, at, exact=True), springs(iterate, 0.0)
+        step = curvature.solve(at.gradient, free, damping)
+        remaining = -jnp.sum(at.gradient * step.solution)
+        converged = remaining <= _CONVERGED * jnp.sum(iterate.gains) + 16 * iterate.noise
+        free &= step.definite & converged
+        shift += curvature.solve(linear(change, shift, edge_shift)[1], free, damping).solution
+    return linear(change, shift, edge_shift)[0]
+
+
+def attach(energy: Energy, found: Found, movable: Array | None, ok: Array, poison: bool) -> Found:
+    """Give `found` its derivatives in the energy.
+
+    Those of a failed solve are NaN if `poison` is set, and otherwise zero.
+    """
+    arrays, rest = eqx.partition(energy, eqx.is_inexact_array)
+    counts, static = eqx.partition(rest, eqx.is_array)
+
+    @jax.custom_jvp
+    def attached(
+        arrays: Energy, counts: Energy, found: Found, movable: Array | None, ok: Array
+    ) -> Found:
+        return found
+
+    @attached.defjvp
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
+        arrays, counts, _, movable, ok = primals
+
+        def guard(leaf: Array) -> Array:
+            if poison:
+                return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
+            return jnp.where(ok, leaf, 0)
+
+        found, energy = attached(*primals), eqx.combine(arrays, counts, static)
+        # Guarded on both sides, for reverse mode runs through this backwards.
+        change = jax.tree.map(guard, tangents[0])
+        return found, jax.tree.map(guard, _tangent(energy, change, found, movable))
+
+    return attached(per_device(arrays), counts, found, movable, ok)

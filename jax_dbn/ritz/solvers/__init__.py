@@ -1,0 +1,1 @@
+"""The methods that move or add breakpoints, one a file."""

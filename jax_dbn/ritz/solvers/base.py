@@ -1,0 +1,215 @@
+"""What every solver of a fixed size shares: its start, the loop, and the making of a solution."""
+
+import abc
+import dataclasses
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ...problems.variational import Problem, energy_of
+from ...results.solution import Solution
+from ...results.status import Result, Status, check, first_failure, success
+from ...runtime.compiling import compiled
+from ...runtime.control import while_loop
+from ...runtime.trees import record, select, without_derivatives
+from ...splines import mesh
+from ...splines.network import Spline, as_network, polyline
+from ..energy.background import Background, resolve
+from ..energy.functional import Energy
+from ..one_mesh.estimate import Estimate, estimate
+from ..one_mesh.implicit import Found, attach
+from ..one_mesh.iterate import Iterate
+from ..one_mesh.task import Task
+from .request import Init, as_degree, as_init, as_segments, check_linear
+
+
+class Stoppable(Protocol):
+    @property
+    def done(self) -> Array: ...
+
+
+Memory = TypeVar("Memory", bound=Stoppable)
+
+
+@record
+class Start:
+    """The first nodes, values to guess from, and whether the user supplied them."""
+
+    nodes: Float[Array, " n+1"]
+    guess: Spline | None
+    warm: bool = eqx.field(static=True)
+
+
+class State(eqx.Module, Generic[Memory]):
+    """A solve in progress. It is a tree of arrays of fixed shapes, so `lax.scan` can carry it.
+
+    Attributes:
+        steps: The number of steps taken.
+        memory: The solver's own working data.
+    """
+
+    background: Background
+    anchors: Float[Array, " k"]
+    memory: Memory
+    steps: Array
+    degree: int = eqx.field(static=True)
+
+    @property
+    def done(self) -> Array:
+        """Whether further steps would change nothing."""
+        return self.memory.done | ~self.background.status.ok
+
+    def task(self, energy: Energy) -> Task:
+        return Task(without_derivatives(energy), self.background, self.anchors, self.degree)
+
+
+class Solver(eqx.Module, Generic[Memory]):
+    """A method that moves a fixed number of breakpoints. Pass it to `solve`, or step it by hand.
+
+    A method implements `begin`, `advance` and `best`. Its first `advance` only evaluates the
+    start, so that the code of a step is compiled once.
+    """
+
+    default_steps: ClassVar[int]
+    linear_only: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def begin(self, task: Task, start: Start) -> Memory: ...
+
+    @abc.abstractmethod
+    def advance(self, task: Task, memory: Memory) -> Memory: ...
+
+    @abc.abstractmethod
+    def best(self, task: Task, memory: Memory) -> Iterate: ...
+
+    def init(
+        self, problem: Problem, segments: int, *, degree: int | None = None, init: Init = None
+    ) -> State[Memory]:
+        """The state before the first step. The arguments are those of `solve`."""
+        segments = as_segments(problem, segments)
+        degree = self.checked_degree(degree, segments)
+        return _init(self, problem, segments, degree, as_init(init, problem, segments))
+
+    def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
+        """Take one step on the problem that `init` was given. A finished state stays as it is."""
+        return _step(self, problem, state)
+
+    def solution(self, problem: Problem, state: State[Memory]) -> Solution:
+        """The best result so far. Check its `success`: this never raises."""
+        return _solution(self, problem, state)
+
+    def checked_degree(self, degree: int | None, segments: int) -> int:
+        degree = as_degree(degree, segments)
+        if self.linear_only:
+            check_linear(self, degree)
+        return degree
+
+    def prepare(self, energy: Energy, segments: int, degree: int, init: Init) -> State[Memory]:
+        """Resolve the data, and place the first nodes."""
+        task = make_task(energy, segments, degree)
+        start, status = _make_start(task, segments, init)
+        status = first_failure(task.background.status, status)
+        background = dataclasses.replace(task.background, status=status)
+        return State(background, task.anchors, self.begin(task, start), jnp.array(-1), degree)
+
+    def run(self, energy: Energy, state: State[Memory], max_steps: ArrayLike) -> State[Memory]:
+        """The one driver loop."""
+        return while_loop(
+            lambda state: (state.steps < 0) | (~state.done & (state.steps < max_steps)),
+            lambda state: self.stepped(energy, state),
+            state,
+        )
+
+    def stepped(self, energy: Energy, state: State[Memory]) -> State[Memory]:
+        memory = self.advance(state.task(energy), state.memory)
+        return State(state.background, state.anchors, memory, state.steps + 1, state.degree)
+
+
+def make_task(energy: Energy, segments: ArrayLike, degree: int, tolerance: ArrayLike = 0.0) -> Task:
+    energy = without_derivatives(energy)
+    background = resolve(energy, tolerance)
+    return Task(energy, background, background.anchors(energy, segments), degree)
+
+
+def _make_start(task: Task, size: int, init: Init) -> tuple[Start, Status]:
+    """`size` segments: uniform, or distributed as those of `init` are."""
+    domain, uniform = task.energy.domain, mesh.uniform(task.anchors, size)
+    if init is None:
+        return Start(uniform, None, False), success()
+    init, guess = without_derivatives(init), None
+    if isinstance(init, Spline):
+        old = jnp.asarray(init.nodes, domain.dtype)
+        ends = jnp.stack([old[0], old[-1]])
+        given = jnp.where(jnp.all(ends == domain), old, mesh.interpolate(old, ends, domain))
+        # An earlier solve that failed has left NaN, which must not spread to this one.
+        values = jnp.nan_to_num(jnp.asarray(init.values, domain.dtype), posinf=0, neginf=0)
+        guess, status = polyline(given, values), success()
+    else:
+        given = jnp.concatenate([domain[:1], jnp.asarray(init, domain.dtype), domain[1:]])
+        status = check(~(jnp.diff(given) > 0), Result.invalid_init, given[1:])
+    nodes = mesh.equidistribute(given, jnp.ones_like(given[1:]), task.anchors, size)
+    nodes = jnp.where(task.is_ordered(nodes), nodes, uniform)
+    if guess is not None:
+        guess = polyline(nodes, jnp.nan_to_num(guess(nodes)))
+    return Start(nodes, guess, True), status
+
+
+def unevaluated(task: Task, start: Start) -> Iterate:
+    """A stand-in that any real iterate beats. It carries the guess for a non-linear reaction."""
+    blank = Iterate.blank(start.nodes, task.degree)
+    values = mesh.interpolate(start.nodes, task.energy.domain, task.energy.first_guess())
+    values = values if start.guess is None else start.guess.values
+    return dataclasses.replace(blank, spline=polyline(start.nodes, values, task.degree))
+
+
+def conclude(
+    task: Task,
+    iterate: Iterate,
+    judged: Estimate,
+    steps: Array,
+    *,
+    tol: ArrayLike | None = None,
+    frozen: bool = False,
+    poison: bool = False,
+) -> Solution:
+    """An iterate as a solution, with derivatives in the task's energy.
+
+    With `poison`, the numbers of a failure are NaN.
+    """
+    status = first_failure(task.background.status, iterate.status, judged.status)
+    if tol is not None:
+        missed = check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error)
+        status = first_failure(status, missed)
+    flux = iterate.flux(without_derivatives(task.energy))
+    found = Found(iterate.spline, iterate.energy, flux, task.background.edges)
+    movable = None if frozen else task.movable(iterate.nodes)
+    found, error = attach(task.energy, found, movable, status.ok, poison), judged.error
+    if poison:
+        found, error = jax.tree.map(lambda v: jnp.where(status.ok, v, jnp.nan), (found, error))
+    stats = {"num_steps": steps}
+    return Solution(as_network(found.spline), found.energy, found.flux, error, status, stats)
+
+
+@compiled
+def _init(
+    solver: Solver[Memory], problem: Problem, segments: int, degree: int, init: Init
+) -> State[Memory]:
+    energy = energy_of(problem)
+    return solver.stepped(energy, solver.prepare(energy, segments, degree, init))
+
+
+@compiled
+def _step(solver: Solver[Memory], problem: Problem, state: State[Memory]) -> State[Memory]:
+    return select(state.done, state, solver.stepped(energy_of(problem), state))
+
+
+@compiled
+def _solution(solver: Solver[Memory], problem: Problem, state: State[Memory]) -> Solution:
+    energy = energy_of(problem)
+    task = state.task(energy)
+    best = solver.best(task, state.memory)
+    judged = estimate(task, best.spline)
+    return conclude(dataclasses.replace(task, energy=energy), best, judged, state.steps)

@@ -1,0 +1,228 @@
+"""The default solver: equidistribute the error, then Newton on values and breakpoints together.
+
+Neither half does alone. Newton from a uniform mesh sticks in a poor local minimum, and
+equidistribution ends 5 to 30% above a good one. Newton cannot carry a node past an inflection
+or an interface either, so a few relocations are tried before the last polish.
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.thomas import Sweep
+from ...runtime.control import switch, while_loop
+from ...runtime.trees import record, select
+from ...splines import mesh
+from ..one_mesh.iterate import Iterate
+from ..one_mesh.motion import hessian, kinks, springs
+from ..one_mesh.task import Task
+from .base import Solver, Start, unevaluated
+
+_SWEEP, _DESCEND, _RELOCATE, _POLISH, _DONE = range(5)
+
+# A sweep narrows in on a layer by a factor of about n, so this many reach any width.
+_MAX_SWEEPS = 24
+# Sweeps end when perfect balance would leave this part of the error. A warm start needs less.
+_BALANCED, _BALANCED_ENOUGH = 0.95, 0.5
+# No segment's share falls under this part of the mean, so flat stretches empty gradually.
+_LEAST_SHARE = 0.02
+# A symmetric mesh on a symmetric problem can be a saddle. This tilt of the shares leaves it.
+_TILT = 1e-2
+# One Newton step may take away this part of a segment.
+_MOST_SHRINKAGE = 0.7
+# Damping is in units of a segment's mean error energy, so that these suit any problem.
+_FIRST_DAMPING, _LEAST_DAMPING, _STIFFEST = 0.3, 0.01, 1e8
+_RELAXING, _STIFFENING = 0.15, 8.0
+# A descent ends when a step would gain this part of the error. Only the polish goes further.
+_ROUGHLY_CONVERGED = 1e-3
+# A relocation must gain this part of the error, so that equal minima do not take turns.
+_MARGIN = 2e-3
+# One node changes the error by about 1/n², so relocations pay only at small n.
+_MOST_SEGMENTS_TO_RELOCATE, _MAX_FAILURES = 100, 2
+_LEADING = -1
+
+
+@record
+class _Search:
+    """`trial` is evaluated next. It replaces `current` if it is better, or if it is `forced`.
+
+    Attributes:
+        failures: Relocations in a row that did not pay, or `_LEADING` once this one has.
+        expected: What the Newton step to `trial` should gain.
+    """
+
+    trial: Array
+    forced: Array
+    current: Iterate
+    best: Iterate
+    phase: Array
+    trials: Array
+    failures: Array
+    damping: Array
+    expected: Array
+    warm: bool = eqx.field(static=True)
+
+    @property
+    def first(self) -> Array:
+        return self.trials == 0
+
+    @property
+    def done(self) -> Array:
+        return self.phase == _DONE
+
+
+def _balance(iterate: Iterate) -> Array:
+    """The part of the error that would remain if every segment held the same."""
+    power = 2 * iterate.spline.degree + 1
+    return jnp.mean((iterate.gains / jnp.mean(iterate.gains)) ** (1 / power)) ** power
+
+
+def _sweep(task: Task, iterate: Iterate) -> Array:
+    # Error energy goes as h^(2p + 1) where diffusion rules, and as h^(2p + 3) where mass does.
+    shares = (iterate.gains / jnp.max(iterate.gains)) ** (1 / (2 * task.degree + 2))
+    shares = jnp.maximum(shares, _LEAST_SHARE * jnp.mean(shares))
+    shares *= 1 + _TILT * jnp.linspace(0, 1, shares.size, dtype=shares.dtype)
+    # Where rounding stops the refinement, more nodes would be wasted.
+    room = task.energy.room(iterate.nodes)
+    return mesh.regrade(iterate.nodes, jnp.minimum(shares, room * jnp.mean(shares)), task.anchors)
+
+
+def _newton(task: Task, iterate: Iterate, damping: Array) -> tuple[Array, Array, Array]:
+    """The next nodes, the damping that made the Hessian definite, and the gain to expect."""
+    nodes, free = iterate.nodes, task.movable(iterate.nodes)
+    at = kinks(task.energy, iterate, free)
+    curvature = hessian(task.energy, iterate, at)
+
+    def attempt(state: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
+        damping, _ = state
+        sweep = curvature.solve(at.gradient, free, springs(iterate, damping))
+        return jnp.where(sweep.definite, damping, jnp.maximum(4 * damping, _LEAST_DAMPING)), sweep
+
+    def indefinite(state: tuple[Array, Sweep]) -> Array:
+        damping, sweep = state
+        return ~sweep.definite & (damping < _STIFFEST)
+
+    unsolved = Sweep(jnp.zeros_like(nodes), jnp.array(False))
+    damping, sweep = while_loop(indefinite, attempt, (damping, unsolved))
+    shift = jnp.where(sweep.definite & free, sweep.solution, 0)
+    shrinkage = jnp.max(-jnp.diff(shift) / iterate.spline.widths)
+    length = _MOST_SHRINKAGE / jnp.maximum(shrinkage, _MOST_SHRINKAGE)
+    return nodes + length * shift, damping, -jnp.sum(at.gradient * shift) / 2
+
+
+def _relocate(task: Task, iterate: Iterate, attempt: Array) -> Array:
+    """Take a node from where the error is least, and put it where the error is greatest."""
+    nodes, gains = iterate.nodes, iterate.gains
+    index = jnp.arange(nodes.size)
+    crowding = jnp.where(task.movable(nodes), jnp.pad(gains[1:] + gains[:-1], 1), jnp.inf)
+    source = jnp.argmin(crowding)
+    needs = jnp.where((index[:-1] == source) | (index[1:] == source), -1, gains)
+    # After a failure, the neediest segment away from the first choice.
+    needs = jnp.where((attempt > 0) & (jnp.abs(index[:-1] - jnp.argmax(needs)) <= 1), -1, needs)
+    target = jnp.argmax(needs)
+    moved = nodes.at[source].set((nodes[target] + nodes[target + 1]) / 2)
+    return jnp.where(jnp.isfinite(crowding[source]), jnp.sort(moved), nodes)
+
+
+def _leads(memory: _Search, current: Iterate) -> Array:
+    """Whether the current iterate replaces the best."""
+    lead, error, noise = -current.excess_over(memory.best), jnp.sum(current.gains), current.noise
+    # Under the rounding of J, only the estimate can still tell two meshes apart.
+    lower = (lead > noise) | ((lead >= -noise) & (error < jnp.sum(memory.best.gains)))
+    on_trial = (memory.phase == _RELOCATE) & (memory.failures != _LEADING)
+    return jnp.where(on_trial, lead > _MARGIN * error + noise, lower | (memory.phase == _POLISH))
+
+
+def _next_damping(memory: _Search, accepted: Array, gained: Array, noise: Array) -> Array:
+    """Levenberg's rule: less after a step that did as it promised, more after one that failed."""
+    as_promised = (gained > memory.expected / 2) | (memory.expected < 16 * noise)
+    relaxed = jnp.where(as_promised, _RELAXING * memory.damping, memory.damping)
+    stiffened = _STIFFENING * jnp.maximum(memory.damping, _LEAST_DAMPING)
+    return jnp.where(memory.forced, _FIRST_DAMPING, jnp.where(accepted, relaxed, stiffened))
+
+
+def _phase_ended(memory: _Search, current: Iterate, accepted: Array, damping: Array) -> Array:
+    swept = ~(_balance(current) < _BALANCED) | (memory.trials >= _MAX_SWEEPS) | ~accepted
+    # A trial that rounding has left in disorder was replaced by the current nodes.
+    stalled = jnp.all(memory.trial == memory.current.nodes) | (damping > _STIFFEST)
+    rough = jnp.where(memory.phase == _POLISH, 0, _ROUGHLY_CONVERGED * jnp.sum(current.gains))
+    converged = stalled | (accepted & (memory.expected <= rough + current.noise))
+    return jnp.where(memory.phase == _SWEEP, swept, jnp.where(memory.forced, ~accepted, converged))
+
+
+def _following(phase: Array, relocate: Array) -> Array:
+    after_descent = jnp.where(relocate, _RELOCATE, _POLISH)
+    return jnp.where(phase == _SWEEP, _DESCEND, jnp.where(phase == _POLISH, _DONE, after_descent))
+
+
+class JointNewton(Solver[_Search]):
+    """The default solver. It finds the best breakpoints known, at any degree, in tens of steps."""
+
+    default_steps: ClassVar[int] = 300
+    linear_only: ClassVar[bool] = False
+
+    def begin(self, task: Task, start: Start) -> _Search:
+        blank, real = unevaluated(task, start), jnp.zeros_like(start.nodes[0])
+        return _Search(
+            trial=start.nodes,
+            forced=jnp.array(True),
+            current=blank,
+            best=blank,
+            phase=jnp.array(_SWEEP),
+            trials=jnp.array(0),
+            failures=jnp.array(0),
+            damping=real + _FIRST_DAMPING,
+            expected=real,
+            warm=start.warm,
+        )
+
+    def best(self, task: Task, memory: _Search) -> Iterate:
+        return memory.best
+
+    def advance(self, task: Task, memory: _Search) -> _Search:
+        new = task.solve_on(memory.trial, memory.current.spline)
+        excess = new.excess_over(memory.current)
+        accepted = memory.first | (new.status.ok & (memory.forced | (excess <= new.noise)))
+        current = select(accepted, new, memory.current)
+        leads = _leads(memory, current)
+        best = select(memory.first | leads, current, memory.best)
+        damping = _next_damping(memory, accepted, -excess, current.noise)
+
+        ended = _phase_ended(memory, current, accepted, damping)
+        failures = jnp.where(leads, _LEADING, memory.failures) + ended.astype(int)
+        failures = jnp.where(memory.phase == _RELOCATE, failures, 0)
+        relocates = task.degree == 1 and 2 < current.spline.segments <= _MOST_SEGMENTS_TO_RELOCATE
+        following = _following(memory.phase, relocates & (failures < _MAX_FAILURES))
+        phase = jnp.where(ended, following, memory.phase)
+        if memory.warm:
+            settled = memory.first & (_balance(current) > _BALANCED_ENOUGH)
+            phase, damping = jnp.where(settled, _POLISH, phase), jnp.where(settled, 0, damping)
+        # Newton's method cannot see an error under the rounding of J.
+        blind = (phase != _SWEEP) & (jnp.sum(best.gains) <= best.noise)
+        phase = jnp.where(blind | ~best.status.ok, _DONE, phase)
+        current = select(ended, best, current)
+
+        sweeping, moving = phase == _SWEEP, ended & (phase == _RELOCATE)
+        error = jnp.sum(current.gains)
+        proposals = [
+            lambda: _newton(task, current, damping),
+            lambda: (_sweep(task, current), damping, error),
+        ]
+        if relocates:
+            proposals.append(lambda: (_relocate(task, current, failures), damping, error))
+        choice = jnp.where(sweeping, 1, jnp.where(moving, 2, 0))
+        trial, damping, expected = switch(choice, *proposals)
+        return _Search(
+            trial=jnp.where(task.is_ordered(trial), trial, current.nodes),
+            forced=sweeping | moving,
+            current=current,
+            best=best,
+            phase=phase,
+            trials=memory.trials + 1,
+            failures=failures,
+            damping=damping,
+            expected=expected,
+            warm=memory.warm,
+        )

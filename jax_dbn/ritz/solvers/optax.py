@@ -1,0 +1,166 @@
+"""Any optax optimiser on all the network's parameters: the baseline for dBN."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from ...results.status import Result, Status, check, first_failure
+from ...runtime.trees import record, select
+from ...splines import mesh
+from ...splines.network import Spline, add_neurons, polyline
+from ..one_mesh.iterate import Iterate, assess, segment_energies
+from ..one_mesh.task import Task
+from .base import Solver, Start
+
+# A run is wild once J has risen by this many times the solution's own energy, or a breakpoint is
+# further from the interval than its length. It has diverged if J then ends above where it began.
+_WILD = 1e3
+
+
+@record
+class _Parameters:
+    """The paper's c₋₁, c and b, in the units of `_Frame`."""
+
+    bias: Float[Array, ""]
+    weights: Float[Array, " n"]
+    breakpoints: Float[Array, " n-1"]
+
+
+def _unit(size: Array) -> Array:
+    """The nearest power of 1024. A problem already in sensible units is left exactly as it is."""
+    return jnp.where(size > 0, 1024 ** jnp.round(jnp.log2(size) / 10), 1)
+
+
+@record
+class _Frame:
+    """The starting nodes, and units in which an optimiser's default settings make sense."""
+
+    nodes: Array
+    length: Array
+    height: Array
+    energy: Array
+
+    def network(self, task: Task, parameters: _Parameters) -> Spline:
+        energy = task.energy
+        low, high = energy.domain
+        moved = low + self.length * parameters.breakpoints
+        breakpoints = jnp.where(task.movable(self.nodes)[1:-1], moved, self.nodes[1:-1])
+        bias = energy.left.value if energy.left.pinned else self.height * parameters.bias
+        weights = self.height / self.length * parameters.weights
+        spline = add_neurons(bias, weights, breakpoints, energy.domain)
+        if not energy.right.pinned:
+            return spline
+        # The first weight is whatever meets the right end's value.
+        tilt = (energy.right.value - spline.values[-1]) * (spline.nodes - low) / (high - low)
+        return polyline(spline.nodes, spline.values + tilt)
+
+    def loss(self, task: Task, parameters: _Parameters) -> Array:
+        spline = self.network(task, parameters)
+        return jnp.sum(segment_energies(task.on(spline.nodes), spline)) / self.energy
+
+
+@record
+class _Watch:
+    """The first and the last loss, and whether the run has been wild between them."""
+
+    first: Array
+    last: Array
+    ceiling: Array
+    wild: Array
+    steps: Array
+
+    def after(self, loss: Array, places: Array) -> "_Watch":
+        """`places` are the breakpoints, scaled so that the interval is (0, 1)."""
+        wild = self.wild | ~(loss <= self.ceiling) | ~jnp.all((places > -1) & (places < 2))
+        return _Watch(self.first, loss, self.ceiling, wild, self.steps + 1)
+
+    @property
+    def diverged(self) -> Array:
+        return self.wild & ~(jnp.isfinite(self.last) & (self.last <= self.first))
+
+
+@record
+class _Descent:
+    frame: _Frame
+    parameters: _Parameters
+    state: Any
+    best: _Parameters
+    least: Array
+    watch: _Watch
+    status: Status
+    done: Array
+
+
+class Optax(Solver[_Descent]):
+    """An optimiser, such as `optax.lbfgs()` or `optax.adam(1e-3)`, on weights and breakpoints.
+
+    It has dBN's start and integration, and an energy that costs O(n). The best iterate is returned.
+    """
+
+    optimizer: optax.GradientTransformation
+    default_steps: ClassVar[int] = 1000
+
+    def __check_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(
+                f"Optax needs an optimiser, such as optax.lbfgs(), but it got {self.optimizer!r}."
+            )
+
+    def begin(self, task: Task, start: Start) -> _Descent:
+        energy, first = task.energy, task.solve_on(start.nodes, start.guess)
+        spline = first.spline
+        height = jnp.max(jnp.abs(spline.values))
+        own = jnp.sum(first.diffusion * spline.slopes**2)
+        own = own + jnp.sum(jnp.abs(first.mass)) * height**2 + jnp.sum(first.gains)
+        frame = _Frame(start.nodes, _unit(energy.length), _unit(height), _unit(own))
+        parameters = _Parameters(
+            bias=spline.values[0] / frame.height,
+            weights=jnp.diff(spline.slopes, prepend=0) * frame.length / frame.height,
+            breakpoints=(spline.breakpoints - energy.domain[0]) / frame.length,
+        )
+        loss = first.energy / frame.energy
+        own += jnp.sum(jnp.abs(energy.stiffnesses)) * height**2
+        ceiling = loss + _WILD * own / frame.energy
+        watch = _Watch(loss, loss, ceiling, jnp.array(False), jnp.array(-1))
+        state = self.optimizer.init(parameters)
+        done = ~first.status.ok | (jnp.sum(first.gains) <= first.noise)
+        return _Descent(frame, parameters, state, parameters, loss, watch, first.status, done)
+
+    def advance(self, task: Task, memory: _Descent) -> _Descent:
+        def loss_of(parameters: _Parameters) -> Array:
+            return memory.frame.loss(task, parameters)
+
+        parameters: Any = memory.parameters
+        if all(optax.tree.get(memory.state, name) is not None for name in ("value", "grad")):
+            # A line search has already evaluated the point that it ended on.
+            recall = optax.value_and_grad_from_state(loss_of)
+            loss, gradient = recall(parameters, state=memory.state)
+        else:
+            loss, gradient = jax.value_and_grad(loss_of)(parameters)
+        best, least = select(loss < memory.least, (parameters, loss), (memory.best, memory.least))
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            updates, state = optax.with_extra_args_support(self.optimizer).update(
+                gradient, memory.state, parameters, value=loss, grad=gradient, value_fn=loss_of
+            )
+        state = jax.tree.map(jnp.asarray, state, jax.tree.map(jnp.result_type, memory.state))
+        # This has judged the point of the step before, and prepared the next.
+        places = parameters.breakpoints * memory.frame.length / task.energy.length
+        watch, done = memory.watch.after(loss, places), memory.done | ~jnp.isfinite(loss)
+        parameters = optax.apply_updates(parameters, updates)
+        return _Descent(memory.frame, parameters, state, best, least, watch, memory.status, done)
+
+    def best(self, task: Task, memory: _Descent) -> Iterate:
+        spline = memory.frame.network(task, memory.best)
+        # Neurons that left the interval return with no weight, inside the longest segment.
+        nodes = mesh.without_repeats(spline.nodes)
+        widths = jnp.diff(nodes)
+        spare = jnp.sum(widths == 0).astype(nodes.dtype)
+        longest = jnp.arange(widths.size) == jnp.argmax(widths)
+        nodes = mesh.subdivide(nodes, jnp.where(longest, 1 + spare, 1))
+        watch, unit = memory.watch, memory.frame.energy
+        diverged = check(watch.diverged, Result.diverged, watch.steps, watch.last * unit)
+        status = first_failure(memory.status, diverged)
+        return assess(task.on(nodes), polyline(nodes, spline(nodes)), status)

@@ -1,1 +1,0 @@
-"""Methods that place the breakpoints, and the driver that they share."""

@@ -1,0 +1,1 @@
+"""The network, its basis, and meshes."""

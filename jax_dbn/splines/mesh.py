@@ -1,0 +1,108 @@
+"""Placing nodes. A mesh may be padded to a fixed size by repeating its right end."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..runtime.control import switch
+from ..runtime.floats import divisor
+from ..runtime.sorting import ascending
+from .network import locate
+
+# A share leans toward a neighbour over this many of that neighbour's widths.
+_LEANING = 2.0
+
+
+def interpolate(x: Array, points: Array, values: Array) -> Array:
+    """Linear interpolation that is exact at the points and allows repeated ones, in any units."""
+    index = locate(points, x)
+    low, high, start, end = points[index], points[index + 1], values[index], values[index + 1]
+    fraction = (x - low) / divisor(high - low)
+    return jnp.where(x >= high, end, start + fraction * (end - start))
+
+
+def equidistribute(
+    nodes: Float[Array, " m+1"],
+    shares: Float[Array, " m"],
+    anchors: Float[Array, " k"],
+    size: int,
+    count: ArrayLike | None = None,
+) -> Float[Array, " size+1"]:
+    """Place `count` segments so that each holds an equal part of the old segments' shares.
+
+    The anchors include both ends, and may be padded. Each gets a node, and the nodes between two
+    anchors are equidistributed among themselves. The result is padded to `size` segments.
+    """
+    total = jnp.asarray(size if count is None else count, nodes.dtype)
+    levels = jnp.pad(jnp.cumsum(shares), (1, 0))
+    index = jnp.arange(size + 1, dtype=nodes.dtype)
+    if anchors.size == 2:
+        placed = interpolate(index * (levels[-1] / total), levels, nodes)
+        return jnp.where(index >= total, anchors[-1], placed)
+
+    anchor_levels = interpolate(anchors, nodes, levels)
+    rank = jnp.arange(anchors.size, dtype=nodes.dtype)
+    regions = jnp.sum(anchors < anchors[-1]).astype(nodes.dtype)
+    # Every region gets at least one segment.
+    spare = lax.cummax(jnp.round(total * anchor_levels / levels[-1]) - rank)
+    slots = jnp.minimum(jnp.minimum(spare, total - regions) + rank, total)
+    placed = interpolate(interpolate(index, slots, anchor_levels), levels, nodes)
+    return jnp.where(index >= total, anchors[-1], placed.at[slots.astype(int)].set(anchors))
+
+
+def regrade(
+    nodes: Float[Array, " n+1"], shares: Float[Array, " n"], anchors: Array
+) -> Float[Array, " n+1"]:
+    """Equidistribute, with each old segment's share leaning toward its shorter neighbours.
+
+    Spread evenly, the share of a long segment beside a thin layer would throw nodes far from it.
+    """
+    index = jnp.arange(nodes.size, dtype=nodes.dtype)
+    places = equidistribute(index, shares, interpolate(anchors, nodes, index), shares.size)
+    segment = jnp.minimum(places.astype(int), shares.size - 1)
+    t, widths = places - index[segment], jnp.diff(nodes)
+    # The density goes as 1 / (before + s) + 1 / (after + 1 - s), for s from 0 to 1.
+    before = _LEANING * jnp.pad(widths[:-1] / widths[1:], (1, 0), constant_values=1)[segment]
+    after = _LEANING * jnp.pad(widths[1:] / widths[:-1], (0, 1), constant_values=1)[segment]
+    growth = jnp.expm1(t * (jnp.log1p(1 / before) + jnp.log1p(1 / after)))
+    s = growth / (1 / before + (growth + 1) / (after + 1))
+    return jnp.where(t >= 1, nodes[segment + 1], nodes[segment] + s * widths[segment])
+
+
+def ordered(nodes: Array) -> Array:
+    """Sort, unless that is done already."""
+    return switch(jnp.all(nodes[1:] >= nodes[:-1]), lambda: ascending(nodes), lambda: nodes)
+
+
+def uniform(anchors: Array, size: int, count: ArrayLike | None = None) -> Array:
+    """Segments as equal as the anchors allow."""
+    ends = jnp.stack([anchors[0], anchors[-1]])
+    return equidistribute(ends, jnp.ones_like(ends[:1]), anchors, size, count)
+
+
+def without_repeats(nodes: Array) -> Array:
+    """Turn repeated nodes into padding."""
+    return ascending(jnp.where(jnp.pad(jnp.diff(nodes) > 0, (0, 1)), nodes, nodes[-1]))
+
+
+def subdivide(nodes: Float[Array, " n+1"], parts: Float[Array, " n"]) -> Float[Array, " n+1"]:
+    """Cut each segment of a padded mesh into equal parts, using up its padding."""
+    levels = jnp.pad(jnp.cumsum(jnp.where(jnp.diff(nodes) > 0, parts, 0)), (1, 0))
+    return interpolate(jnp.arange(nodes.size, dtype=nodes.dtype), levels, nodes)
+
+
+def is_anchored(nodes: Array, anchors: Array) -> Bool[Array, "..."]:
+    """Which nodes sit on an anchor, and so must not move. Padding does."""
+    if anchors.size == 2:
+        return (nodes <= anchors[0]) | (nodes >= anchors[1])
+    return (anchors[locate(anchors, nodes)] == nodes) | (nodes >= anchors[-1])
+
+
+def sides(nodal: Float[Array, " n+1"]) -> Float[Array, "2 n"]:
+    """The entries at the left and the right end of each segment."""
+    return jnp.stack([nodal[:-1], nodal[1:]])
+
+
+def count_segments(nodes: Array) -> Array:
+    """The number of segments, without the padding."""
+    return jnp.sum(nodes < nodes[-1])

@@ -1,0 +1,227 @@
+"""The shallow ReLU network, and its kin with pieces of higher degree."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..runtime.floats import divisor
+from ..runtime.sorting import ascending_order
+from ..runtime.trees import is_traced
+from ..runtime.words import counted
+from .basis import lobatto, shapes
+
+# Up to these sizes, comparing each point with each node compiles and runs quicker than bisection.
+_MOST_COMPARISONS, _MOST_COMPARED_NODES = 20_000, 200
+
+
+def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
+    """The segment that holds each x. A node belongs to the segment on its right."""
+    if isinstance(nodes, np.ndarray):
+        return np.searchsorted(nodes[1:-1], x, side="right")
+    few = nodes.size * x.size <= _MOST_COMPARISONS and nodes.size < _MOST_COMPARED_NODES
+    method = "compare_all" if few else "scan_unrolled"
+    return jnp.searchsorted(nodes[1:-1], x, side="right", method=method).astype(int)
+
+
+def _evaluate(spline: "Spline", x: Any, order: int) -> Any:
+    """Values (order 0) or slopes (order 1) at x, in NumPy or JAX as the nodes are."""
+    xp = spline.nodes.__array_namespace__()
+    segment = locate(spline.nodes, x)
+    left, right = spline.nodes[segment], spline.nodes[segment + 1]
+    start, end = spline.values[segment], spline.values[segment + 1]
+    width = divisor(right - left)
+    t = xp.asarray((x - left) / width)
+    if order == 0:
+        # From the nearer node, so that both nodal values come out exactly.
+        result = xp.where(t < 0.5, start + t * (end - start), end - (1 - t) * (end - start))
+    else:
+        result = xp.where(xp.isnan(t), t, end - start)
+    if spline.degree > 1:
+        result += xp.sum(spline.modes[:, segment] * shapes(spline.degree, t, order)[2:], axis=0)
+    return result / width if order else result
+
+
+_evaluate_compiled = jax.jit(_evaluate, static_argnums=2)
+
+
+class Spline(eqx.Module):
+    """A continuous piecewise polynomial: a network with ReLU powers 1..p at each breakpoint.
+
+    Call it on any array, at O(log n) a point. The end pieces extend beyond the nodes. Its arrays
+    are JAX's, or NumPy's if its size was chosen on the host: calling it then compiles nothing.
+
+    Attributes:
+        nodes: Both ends and the breakpoints between them, ascending.
+        values: The function at the nodes.
+        modes: Row k - 2 holds each segment's coefficient of the integrated Legendre mode k.
+    """
+
+    nodes: Float[Any, " n+1"]
+    values: Float[Any, " n+1"]
+    modes: Float[Any, "degree-1 n"]
+
+    @property
+    def degree(self) -> int:
+        """The degree of the pieces."""
+        return self.modes.shape[-2] + 1
+
+    @property
+    def segments(self) -> int:
+        """The number of pieces."""
+        return self.nodes.shape[-1] - 1
+
+    @property
+    def breakpoints(self) -> Float[Any, " n-1"]:
+        """The interior nodes, the paper's b."""
+        return self.nodes[..., 1:-1]
+
+    @property
+    def widths(self) -> Float[Array, " n"]:
+        """The lengths of the segments, the paper's h."""
+        return self.nodes[..., 1:] - self.nodes[..., :-1]
+
+    @property
+    def slopes(self) -> Float[Array, " n"]:
+        """The mean slope of each segment."""
+        return (self.values[..., 1:] - self.values[..., :-1]) / divisor(self.widths)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The function at x."""
+        return self._at(x, 0)
+
+    def derivative(self, x: ArrayLike) -> Array:
+        """The derivative at x. At a breakpoint it is the one from the right."""
+        return self._at(x, 1)
+
+    def _at(self, x: Any, order: int) -> Array:
+        if self.nodes.ndim != 1:
+            raise ValueError(
+                "This is a batch of functions. Evaluate it with jax.vmap(lambda u: u(x))(batch)."
+            )
+        if isinstance(self.nodes, np.ndarray) and not is_traced(x):
+            return _evaluate(self, np.asarray(x, self.nodes.dtype), order)
+        dtype = jax.dtypes.canonicalize_dtype(self.nodes.dtype)
+        return _evaluate_compiled(self, jnp.asarray(x, dtype), order)
+
+
+class ShallowReLU(Spline):
+    """The network bias + Σ weights[i] relu(x - nodes[i]), with one neuron a segment.
+
+    It stores nodal values and derives the weights. The other way round loses digits once
+    segments are short.
+
+    >>> hat = ShallowReLU([0.0, 0.5, 1.0], [0.0, 1.0, 0.0])
+    >>> float(hat(0.25)), hat.weights.tolist()
+    (0.5, [2.0, -4.0])
+    """
+
+    def __init__(self, nodes: Any, values: Any):
+        """The network that takes `values` at `nodes`, which include both ends."""
+        nodes, values = jnp.asarray(nodes, float), jnp.asarray(values, float)
+        if nodes.ndim != 1 or nodes.shape != values.shape or nodes.size < 2:
+            raise ValueError(
+                "nodes and values must be two lists of one length, at least 2, "
+                f"but their shapes are {nodes.shape} and {values.shape}."
+            )
+        if not is_traced(nodes) and not np.all(np.diff(np.asarray(nodes)) > 0):
+            raise ValueError("nodes must be distinct and in ascending order.")
+        self.nodes, self.values = nodes, values
+        self.modes = jnp.zeros((0, nodes.size - 1), nodes.dtype)
+
+    @classmethod
+    def from_weights(
+        cls, bias: ArrayLike, weights: Any, breakpoints: Any, domain: Any = (0.0, 1.0)
+    ) -> "ShallowReLU":
+        """The network with the paper's parameters c₋₁, c and b. The breakpoints may be unsorted.
+
+        `weights[0]` belongs to the left end, and `weights[i]` to `breakpoints[i - 1]`.
+        """
+        weights, breakpoints = jnp.asarray(weights, float), jnp.asarray(breakpoints, float)
+        if breakpoints.ndim != 1 or weights.shape != (breakpoints.size + 1,):
+            raise ValueError(
+                "There must be one more weight than breakpoints, "
+                f"but their shapes are {weights.shape} and {breakpoints.shape}."
+            )
+        known = not is_traced((breakpoints, domain))
+        if known and not all(domain[0] < point < domain[1] for point in breakpoints.tolist()):
+            raise ValueError(f"breakpoints must lie inside the domain {tuple(domain)}.")
+        spline = add_neurons(bias, weights, breakpoints, jnp.asarray(domain, float))
+        return cls(spline.nodes, spline.values)
+
+    @property
+    def bias(self) -> Float[Array, ""]:
+        """The value at the left end, the paper's c₋₁."""
+        return self.values[..., 0]
+
+    @property
+    def weights(self) -> Float[Array, " n"]:
+        """The first slope, then the jump of the slope at each breakpoint: the paper's c."""
+        slopes = self.slopes
+        xp = slopes.__array_namespace__()
+        return xp.concatenate([slopes[..., :1], slopes[..., 1:] - slopes[..., :-1]], axis=-1)
+
+
+def polyline(nodes: Array, values: Array, degree: int = 1) -> Spline:
+    """Straight pieces through the nodal values, held as a spline of the given degree."""
+    return Spline(nodes, values, jnp.zeros((degree - 1, nodes.size - 1), nodes.dtype))
+
+
+def end_values(spline: Spline) -> Float[Array, "2"]:
+    """The values at the left and the right end."""
+    return spline.values[:: spline.segments]
+
+
+def resampled(spline: Spline, nodes: Array, degree: int) -> Spline:
+    """The pieces of that degree on those nodes that interpolate the spline."""
+    t = lobatto(degree + 1)[1:-1]
+    inner = nodes[None, :-1] + jnp.asarray(t, nodes.dtype)[:, None] * jnp.diff(nodes)[None]
+    samples = spline(jnp.concatenate([nodes, inner.ravel()]))
+    values, curve = samples[: nodes.size], samples[nodes.size :].reshape(inner.shape)
+    table = shapes(degree, t).T
+    solver = np.linalg.solve(table[:, 2:], np.hstack([-table[:, :2], np.eye(degree - 1)]))
+    known = jnp.concatenate([values[None, :-1], values[None, 1:], curve])
+    modes = jnp.matmul(solver.astype(nodes.dtype), known, precision="highest")
+    return Spline(nodes, values, jnp.where(jnp.diff(nodes)[None] > 0, modes, 0))
+
+
+def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array) -> Spline:
+    """Sum neurons into nodal values. Breakpoints are clipped to the domain and sorted."""
+    breakpoints = jnp.clip(breakpoints, domain[0], domain[1])
+    order = ascending_order(jax.lax.stop_gradient(breakpoints))
+    nodes = jnp.concatenate([domain[:1], breakpoints[order], domain[1:]])
+    slopes = jnp.cumsum(jnp.concatenate([weights[:1], weights[1:][order]]))
+    return polyline(nodes, jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)) + bias)
+
+
+def as_network(spline: Spline) -> Spline:
+    """The same arrays as a `ShallowReLU` if the pieces are linear, with no check and no copy."""
+    if spline.degree > 1:
+        return spline
+    network = object.__new__(ShallowReLU)
+    for name in ("nodes", "values", "modes"):
+        object.__setattr__(network, name, getattr(spline, name))
+    return network
+
+
+def outline(spline: Spline, per_segment: int = 16) -> np.ndarray:
+    """The x that trace a spline: its nodes, with points between them if the pieces are curved."""
+    nodes = np.asarray(spline.nodes)
+    if spline.degree == 1:
+        return nodes
+    inner = nodes[:-1, None] + np.diff(nodes)[:, None] * lobatto(per_segment + 1)[None, :-1]
+    return np.append(inner.ravel(), nodes[-1])
+
+
+def in_words(spline: Spline) -> str:
+    """Its size, as in "8 segments of degree 4"."""
+    count = counted(spline.segments, "segment")
+    return count if spline.degree == 1 else f"{count} of degree {spline.degree}"
+
+
+def on_host(spline: Spline) -> Spline:
+    """The same spline in NumPy arrays. Evaluating it compiles nothing."""
+    return jax.tree.map(np.asarray, spline)

@@ -1,0 +1,1 @@
+"""Solvers side by side, errors against known functions, and named problems."""

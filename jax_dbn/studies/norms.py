@@ -1,0 +1,111 @@
+"""Errors against a known solution. They are measured on the host, so any size compiles once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..runtime.compiling import compiled
+from ..runtime.functions import sample, trace
+from ..splines.basis import gauss
+from ..splines.network import Spline, on_host
+
+Function = Callable[[Any], Any]
+
+# Each segment is cut evenly, to catch a feature that it spans, and in halves toward both its ends,
+# to follow a singularity or a layer there.
+_EVEN_CUTS, _HALVINGS, _POINTS = 32, 40, 6
+# Past this many segments the cuts thin out, which bounds the memory.
+_MANY_SEGMENTS = 2000
+_BATCH = 2**16
+
+
+@compiled
+def _batch(function: Function, x: Array, slope: bool) -> Array:
+    traced = trace("the exact solution", function)
+    return sample(jax.grad(traced) if slope else traced, x)  # type: ignore[arg-type]
+
+
+def evaluate(function: Function, x: np.ndarray, *, slope: bool = False) -> np.ndarray:
+    """A JAX function of one scalar, or its derivative, on any array."""
+    batches = np.pad(x.ravel(), (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)
+    values = np.concatenate([_batch(function, batch, slope) for batch in batches])
+    return values[: x.size].reshape(x.shape)
+
+
+def _rule(spline: Spline) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that integrate the error of a spline."""
+    thinning = -(-spline.segments // _MANY_SEGMENTS)
+    graded = 0.5 ** np.arange(1, _HALVINGS // thinning + 1) / _EVEN_CUTS
+    even = np.linspace(0, 1, _EVEN_CUTS // thinning + 2)
+    cuts = np.sort(np.concatenate([even, graded, 1 - graded]))
+    t, weights = gauss(_POINTS)
+    nodes = np.asarray(spline.nodes)[:, None]
+    widths = np.diff(nodes, axis=0)
+    x = nodes[:-1] + widths * (cuts[:-1, None] + t * np.diff(cuts)[:, None]).ravel()
+    return x.astype(nodes.dtype), widths * (weights * np.diff(cuts)[:, None]).ravel()
+
+
+def _relative(found: np.ndarray, exact: np.ndarray, weights: np.ndarray) -> float:
+    # Rounding can put a point on a singular end.
+    used = np.isfinite(exact)
+    error, size = (np.sum((weights * values**2)[used]) for values in (found - exact, exact))
+    return float(np.sqrt(error / size))
+
+
+def seminorm_error(spline: Spline, exact: Function, a: Function | None = None) -> float:
+    """The relative H¹-seminorm error, the paper's eₙ. With `a`, the slopes are weighted by it."""
+    x, weights = _rule(spline)
+    weights = weights if a is None else weights * evaluate(a, x)
+    slopes = np.asarray(on_host(spline).derivative(x))
+    return _relative(slopes, evaluate(exact, x, slope=True), weights)
+
+
+def l2_error(spline: Spline, exact: Function) -> float:
+    """The relative L² error."""
+    x, weights = _rule(spline)
+    return _relative(np.asarray(on_host(spline)(x)), evaluate(exact, x), weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class Deviation:
+    """The `largest` absolute error, its place `x`, the `rms` error, and the `size` max |u|."""
+
+    largest: float
+    x: float
+    rms: float
+    size: float
+
+
+def deviation(spline: Spline, exact: Function) -> Deviation:
+    """Sample the error densely, then close in on the largest."""
+    spline = on_host(spline)
+    x, weights = _rule(spline)
+    x, weights = np.append(x, spline.nodes), np.pad(weights.ravel(), (0, spline.nodes.size))
+
+    def errors_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = evaluate(exact, x)
+        defined = np.isfinite(values)
+        errors, sizes = np.where(defined, np.abs(np.stack([spline(x) - values, values])), 0)
+        return errors, sizes
+
+    errors, sizes = errors_at(x)
+    worst, low, high = x[np.argmax(errors)], spline.nodes[0], spline.nodes[-1]
+    near = np.linspace(np.max(x[x < worst], initial=low), np.min(x[x > worst], initial=high), 1001)
+    # An even grid catches a spike inside a long segment.
+    even = np.linspace(low, high, _BATCH - near.size - 1)
+    finer = np.concatenate([[worst], near, even])
+    closer, more_sizes = errors_at(finer.astype(x.dtype))
+    largest, size = float(np.max(closer)), float(max(sizes.max(), more_sizes.max()))
+    mean_square = np.average((errors / largest) ** 2, weights=weights) if largest else 0
+    rms = largest * float(mean_square) ** 0.5
+    return Deviation(largest, float(finer[np.argmax(closer)]), rms, size)
+
+
+def max_error(spline: Spline, exact: Function) -> float:
+    """max |error| / max |u|."""
+    found = deviation(spline, exact)
+    return found.largest and found.largest / found.size
