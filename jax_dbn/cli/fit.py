@@ -9,9 +9,9 @@ import numpy as np
 
 from ..formulas.expressions import parse_number
 from ..io.exports import describe, to_csv
-from ..io.saved import to_bytes
 from ..io.tables import Series, TableOptions, Unreadable, read_dates, read_series
 from ..regression.fit import fit
+from ..regression.result import to_bytes
 from ..runtime.words import counted, first_few, plural
 from ..splines.network import outline
 from .report import Report

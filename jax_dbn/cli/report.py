@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..io.exports import to_json
-from ..io.files import Where, write_atomically
+from ..results.writing import Where, write_atomically
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,7 +20,7 @@ import jaxlib
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Traced
 
-from ..io.files import write_atomically
+from ..results.writing import write_atomically
 from ..runtime import compiling
 
 # A program is a few megabytes. Beyond this many, those unused for longest go.

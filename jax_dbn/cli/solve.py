@@ -7,8 +7,7 @@ import numpy as np
 
 from ..io.exports import describe, to_csv
 from ..io.problem_file import FLAG_KEYS, SIZE_KEYS, interpret, read_settings
-from ..io.saved import to_bytes
-from ..results.solution import Solution
+from ..results.solution import Solution, to_bytes
 from ..runtime.compiling import compiled
 from ..runtime.words import suggest
 from ..solve import solve

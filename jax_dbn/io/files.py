@@ -1,15 +1,11 @@
-"""Read a file of bounded size in any common encoding, and write one whole or not at all."""
+"""Read a file of bounded size in any common encoding."""
 
 import codecs
 import contextlib
 import os
-import secrets
 import sys
-from collections.abc import Mapping
-from os import PathLike
-from pathlib import Path
 
-Where = str | PathLike[str]
+from ..results.writing import Where
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {
@@ -71,26 +67,3 @@ def _guess(data: bytes) -> str:
             return "latin-1"
         return "cp1252" if western and western[0].chaos <= best.chaos else best.encoding
     return "utf-8"
-
-
-def write_atomically(contents: Mapping[Where, bytes]) -> None:
-    """Write files so that an error or an interrupt leaves each as it was, or whole."""
-    drafts: dict[Path, Path] = {}
-    try:
-        for path, data in contents.items():
-            target = Path(os.path.realpath(path))
-            draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
-            drafts[draft] = target
-            try:
-                with open(draft, "xb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
-            except OSError as error:
-                raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-        for draft, target in drafts.items():
-            os.replace(draft, target)
-    finally:
-        for draft in drafts:
-            if os.path.lexists(draft):
-                draft.unlink()

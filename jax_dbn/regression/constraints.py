@@ -41,7 +41,7 @@ class Constraints:
 
 
 @dataclasses.dataclass(frozen=True)
-class Demands:
+class StatedConstraints:
     """The constraints as given, for any count. A fixed breakpoint has equal bounds."""
 
     bounds: np.ndarray | None

@@ -1,6 +1,6 @@
 """The picture of a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,15 +9,13 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ..results.plotting import FAINT, LINE, MARK, dense_points, label, new_figure
-
-if TYPE_CHECKING:
-    from .result import Fit
+from .estimates import Estimates
 
 # More points than this are thinned evenly: they could not be told apart.
 _MOST_POINTS = 50_000
 
 
-def _draw_data(fit: "Fit", top: Axes, bottom: Axes) -> None:
+def _draw_data(fit: Estimates, top: Axes, bottom: Axes) -> None:
     shown = np.argsort(fit.data.x, kind="stable")[:: -(-fit.data.x.size // _MOST_POINTS)]
     x, y = fit.data.x[shown], fit.data.y[shown]
     area = float(np.clip(2000 / x.size, 1, 14))
@@ -27,7 +25,7 @@ def _draw_data(fit: "Fit", top: Axes, bottom: Axes) -> None:
     bottom.axhline(0, color=LINE, linewidth=1)
 
 
-def _draw_curve(fit: "Fit", level: float, top: Axes) -> None:
+def _draw_curve(fit: Estimates, level: float, top: Axes) -> None:
     curve = np.union1d(dense_points(fit.network), fit.network.nodes)
     x, name = fit.as_x(curve), f"{100 * level:g}% prediction band"
     top.plot(x, fit.network(curve), color=LINE, label="fit")
@@ -38,7 +36,7 @@ def _draw_curve(fit: "Fit", level: float, top: Axes) -> None:
     top.fill_between(x, *band, color=LINE, alpha=0.12, linewidth=0, label=name)
 
 
-def _draw_breakpoints(fit: "Fit", level: float, top: Axes, bottom: Axes) -> None:
+def _draw_breakpoints(fit: Estimates, level: float, top: Axes, bottom: Axes) -> None:
     nodes, heights = fit.network.nodes, fit.network.values[1:-1]
     intervals = fit.breakpoint_intervals(level)
     intervals = intervals if fit.calendar is None else fit.calendar.to_days(intervals)
@@ -51,7 +49,7 @@ def _draw_breakpoints(fit: "Fit", level: float, top: Axes, bottom: Axes) -> None
 
 
 def fit_figure(
-    fit: "Fit",
+    fit: Estimates,
     level: float = 0.95,
     x_label: str = "x",
     y_label: str = "y",

@@ -12,12 +12,12 @@ from ..runtime.arguments import as_count
 from ..runtime.progress import progress
 from ..runtime.words import counted
 from ..splines.network import as_network
-from .constraints import SEARCH_SLACK, SLACK, Constraints, Demands
+from .constraints import SEARCH_SLACK, SLACK, Constraints, StatedConstraints
 from .data import Data, Vector, as_data
 from .dates import Calendar
 from .final_fit import best_spline, settle
 from .normal_equations import normal_equations
-from .read_constraints import read_demands
+from .read_constraints import read_constraints
 from .result import Fit
 from .search.binning import tempered
 from .search.coarse_to_fine import MAX_SEARCHED_SEGMENTS, Placer
@@ -40,7 +40,7 @@ class _Fitter:
     given: Data
     data: Data
     calendar: Calendar | None
-    demands: Demands
+    stated: StatedConstraints
     degree: int
 
     @cached_property
@@ -60,8 +60,8 @@ class _Fitter:
     def fit(self, segments: int) -> Fit:
         data, degree, xp = self.data, self.degree, self.data.xp
         self._check_size(segments)
-        constraints = self.demands.at(segments, degree, data)
-        searches = segments > 1 and not self.demands.fixes_breakpoints
+        constraints = self.stated.at(segments, degree, data)
+        searches = segments > 1 and not self.stated.fixes_breakpoints
         nodes = self._search(constraints) if searches else constraints.low
         system = normal_equations(data, nodes, constraints, degree)
         spline, met = best_spline(system)
@@ -102,11 +102,11 @@ class _Fitter:
         """Whether traced data pass the checks that known data get beforehand."""
         data, xp = self.data, self.data.xp
         enough = 1 + xp.sum(data.x[1:] > data.x[:-1]) >= self._needed(nodes.size - 1)
-        roomy = xp.diff(nodes) > self.demands.min_length * (1 - SEARCH_SLACK)
+        roomy = xp.diff(nodes) > self.stated.min_length * (1 - SEARCH_SLACK)
         return enough & xp.all(data.weights >= 0) & xp.all(roomy)
 
     def _needed(self, segments: int) -> int:
-        return max(segments * self.degree + 1 - self.demands.equations, 2)
+        return max(segments * self.degree + 1 - self.stated.equations, 2)
 
     def _check_size(self, segments: int) -> None:
         if self.distinct == 1:
@@ -116,21 +116,21 @@ class _Fitter:
                 f"There are too few distinct x: {segments} segments need at least {needed}, "
                 f"but there are {self.distinct}."
             )
-        searches = not self.demands.fixes_breakpoints
+        searches = not self.stated.fixes_breakpoints
         most = MAX_SEARCHED_SEGMENTS if searches else MAX_COEFFICIENTS // (self.degree + 1)
         as_count("segments", segments, 1, most)
 
     def _counts(self, max_segments: int) -> range:
         """The counts among which BIC chooses."""
-        x, demands = self.data.x, self.demands
+        x, stated = self.data.x, self.stated
         # With more parameters than half the rows, BIC would choose to interpolate.
         honest = (x.size + 1) // (2 * (self.degree + 1))
         most = min(max_segments, honest, (self.distinct - 1) // self.degree)
-        if demands.min_length:
-            most = min(most, int((x[-1] - x[0]) / demands.min_length * (1 + SLACK)))
+        if stated.min_length:
+            most = min(most, int((x[-1] - x[0]) / stated.min_length * (1 + SLACK)))
         # Each pin beyond two may need a breakpoint of its own.
-        fewest = demands.fewest_segments
-        return range(fewest, max(most, fewest + max(demands.equations - 2, 0)) + 1)
+        fewest = stated.fewest_segments
+        return range(fewest, max(most, fewest + max(stated.equations - 2, 0)) + 1)
 
     def choose(self, max_segments: int) -> Fit:
         """The fit of least BIC."""
@@ -197,16 +197,16 @@ def fit(
     degree = as_count("degree", degree, 1, MAX_DEGREE)
     count = None if segments is None else as_count("segments", segments, 1)
     given, data, calendar = as_data(x, y, weights, drop_missing)
-    demands = read_demands(calendar, degree, breakpoints, through, slopes, bounds, min_length)
-    if demands.bounds is not None:
-        if count not in (None, len(demands.bounds) + 1):
+    stated = read_constraints(calendar, degree, breakpoints, through, slopes, bounds, min_length)
+    if stated.bounds is not None:
+        if count not in (None, len(stated.bounds) + 1):
             name = "bounds" if breakpoints is None else "breakpoints"
             raise ValueError(
                 f"{count} segments have {count - 1} breakpoints, but {name} holds "
-                f"{len(demands.bounds)}."
+                f"{len(stated.bounds)}."
             )
-        count = len(demands.bounds) + 1
-    fitter = _Fitter(given, data, calendar, demands, degree)
+        count = len(stated.bounds) + 1
+    fitter = _Fitter(given, data, calendar, stated, degree)
     if count is not None:
         return fitter.fit(count)
     return fitter.choose(as_count("max_segments", max_segments, 1, MAX_SEARCHED_SEGMENTS))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.arguments import as_count, as_number
 from ..runtime.trees import is_traced
-from .constraints import Demands
+from .constraints import StatedConstraints
 from .dates import Calendar, duration_in_days, show
 
 
@@ -88,7 +88,7 @@ def _read_slopes(slopes: Any, degree: int) -> dict[int, float]:
     }
 
 
-def read_demands(
+def read_constraints(
     calendar: Calendar | None,
     degree: int,
     breakpoints: Any,
@@ -96,7 +96,7 @@ def read_demands(
     slopes: Any,
     bounds: Any,
     min_length: Any,
-) -> Demands:
+) -> StatedConstraints:
     """The arguments are those of `fit`."""
     ranges = None if bounds is None else _read_bounds(bounds, calendar)
     if breakpoints is not None:
@@ -105,4 +105,4 @@ def read_demands(
     length = 0.0 if min_length is None else _finite("min_length", duration_in_days(min_length))
     if length < 0:
         raise ValueError(f"min_length must not be negative, but it is {min_length}.")
-    return Demands(ranges, length, fixed, pins, calendar)
+    return StatedConstraints(ranges, length, fixed, pins, calendar)

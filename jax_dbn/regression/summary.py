@@ -1,15 +1,13 @@
 """A fit as a regression table."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..runtime.words import plural
 from ..splines.network import in_words
-
-if TYPE_CHECKING:
-    from .result import Fit
+from .estimates import Estimates
 
 # Residuals are called correlated past this many standard errors of white noise, and this size.
 _SIGNIFICANT, _NOTABLE = 3.0, 0.3
@@ -52,7 +50,7 @@ def _listed(kind: str, chosen: np.ndarray) -> str:
     return f"{plural(kind, int(chosen.sum()))} {numbers}"
 
 
-def _correlation(fit: "Fit") -> float | None:
+def _correlation(fit: Estimates) -> float | None:
     """That of neighbouring residuals, if it is more than chance."""
     scaled = np.asarray(fit.residuals) * np.sqrt(np.asarray(fit.data.weights))
     scaled = scaled[np.argsort(np.asarray(fit.data.x), kind="stable")]
@@ -62,7 +60,7 @@ def _correlation(fit: "Fit") -> float | None:
     return correlation if correlation > max(_SIGNIFICANT / np.sqrt(scaled.size), _NOTABLE) else None
 
 
-def _notes(fit: "Fit") -> Iterator[str]:
+def _notes(fit: Estimates) -> Iterator[str]:
     slopes, breakpoints = np.asarray(fit.slope_errors), np.asarray(fit.breakpoint_errors)
     unknown = {"slope": np.isinf(slopes), "breakpoint": np.isinf(breakpoints)}
     if names := [_listed(kind, which) for kind, which in unknown.items() if which.any()]:
@@ -90,7 +88,7 @@ def _notes(fit: "Fit") -> Iterator[str]:
     yield "Errors, and p for a slope of 0, assume this count and independent noise."
 
 
-def _rows(fit: "Fit", level: float) -> Iterator[list[str]]:
+def _rows(fit: Estimates, level: float) -> Iterator[list[str]]:
     yield ["", "estimate", "std. error", f"{100 * level:g}% interval", "p"]
     errors, intervals = fit.breakpoint_errors.tolist(), fit.breakpoint_intervals(level)
     for i, place in enumerate(fit.breakpoints):
@@ -108,7 +106,7 @@ def _aligned(rows: list[list[str]]) -> Iterator[str]:
         yield "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
 
 
-def summarise(fit: "Fit", level: float) -> str:
+def summarise(fit: Estimates, level: float) -> str:
     if fit.ssr.ndim:
         raise ValueError(
             "This is a batch of fits. Take one with jax.tree.map(lambda leaf: leaf[0], fits)."

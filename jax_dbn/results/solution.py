@@ -15,6 +15,7 @@ from ..runtime.functions import sample
 from ..runtime.trees import is_traced
 from ..splines.basis import gauss_columns
 from ..splines.network import Spline
+from . import archive
 from .status import Result, Status, check
 
 # Gauss points a segment in `integrate`, beyond those that a square of the solution needs.
@@ -95,9 +96,16 @@ class Solution(eqx.Module):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the solution to a file that `jax_dbn.load` reads back exactly."""
-        from ..io.saved import save
+        archive.save(to_bytes(self), path)
 
-        save(self, path)
+
+def to_bytes(solution: Solution) -> bytes:
+    """The contents of the saved file."""
+    arrays = archive.entries(solution.network, archive.NETWORK)
+    arrays |= archive.entries(solution, archive.SOLUTION)
+    arrays |= archive.entries(solution.status, archive.STATUS)
+    arrays |= {f"stats_{name}": value for name, value in solution.stats.items()}
+    return archive.to_bytes({"kind": "solution", "stats": list(solution.stats)}, arrays)
 
 
 def without_padding(solution: Solution) -> Solution:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...results.writing import Where
 from ...runtime.progress import progress
-from ..files import Where
 from .cells import Kind, is_missing, is_value, kind_of, tidy
 from .columns import choose_columns, listing
 from .grid import Grid, read_grid

@@ -1,0 +1,124 @@
+"""The saved format, which `docs/formats.md` describes. It holds arrays, and knows no result class.
+
+A file is an uncompressed NumPy `.npz` archive: a JSON header, and one entry for each array.
+"""
+
+import io
+import json
+import math
+import os
+import zipfile
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..runtime.trees import is_traced
+from .status import Result
+from .writing import Where, write_atomically
+
+FORMAT, VERSION = "jax-dbn", 1
+_HEADER = "header.json"
+
+# Each entry's kind of number, and its shape after any batch axes. A letter is one length.
+NETWORK = {"nodes": ("f", "N"), "values": ("f", "N"), "modes": ("f", "pn")}
+SOLUTION = {"energy": ("f", ""), "flux": ("f", "2"), "error_estimate": ("f", "")}
+STATUS = {"status_code": ("i", ""), "status_x": ("f", ""), "status_value": ("f", "")}
+FIT = {"ssr": ("f", ""), "fixed_slopes": ("f", "n"), "candidates": ("f", "k2")}
+DATA = dict.fromkeys(("x", "y", "weights"), ("f", "m"))
+UNCERTAINTY = dict.fromkeys(("covariance", "undetermined"), ("f", "cc"))
+UNCERTAINTY |= {"parameters": ("i", ""), "held": ("b", "b")}
+_ENTRIES = {
+    "solution": NETWORK | SOLUTION | STATUS,
+    "fit": NETWORK | FIT | DATA | UNCERTAINTY,
+}
+
+
+def entries(owner: Any, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(owner, name.removeprefix("status_")) for name in names}
+
+
+def to_bytes(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
+    if is_traced(arrays):
+        raise TypeError("A result cannot be saved under jit, vmap or grad. Return it first.")
+    header = {"format": FORMAT, "version": VERSION} | header
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        # A bare ZipInfo has a fixed date, so the same result gives the same bytes.
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as entry:
+                plain = np.array(array, order="C")
+                np.lib.format.write_array(entry, plain, version=(1, 0), allow_pickle=False)
+    return buffer.getvalue()
+
+
+def save(contents: bytes, path: Where) -> None:
+    if os.fspath(path).lower().endswith((".csv", ".json", ".txt")):
+        raise ValueError(f"save writes a NumPy archive and no text, so end {path} in .npz.")
+    write_atomically({path: contents})
+
+
+def _entry(archive: zipfile.ZipFile, name: str, file_size: int) -> bytes:
+    if name not in archive.namelist():
+        raise ValueError(f"it has no entry {name}")
+    info = archive.getinfo(name)
+    stored = info.compress_type == zipfile.ZIP_STORED
+    if not stored or max(info.file_size, info.compress_size) > file_size:
+        raise ValueError(f"its entry {name} is compressed, or has a wrong size")
+    return archive.read(name)
+
+
+def _array(data: bytes) -> np.ndarray:
+    """An array from `.npy` bytes. Unlike `numpy.load`, it trusts no stated shape with memory."""
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
+    body = stream.read()
+    if dtype.kind not in "fib" or fortran_order or math.prod(shape) * dtype.itemsize != len(body):
+        raise ValueError("an array's type or size is wrong")
+    return np.frombuffer(body, dtype).reshape(shape).astype(dtype.newbyteorder("="))
+
+
+def _check(arrays: dict[str, np.ndarray], kind: str) -> None:
+    *batch, size = arrays["nodes"].shape
+    degree = arrays["modes"].shape[-2] + 1
+    sizes = {"N": size, "n": size - 1, "b": size - 2, "c": (size - 1) * (degree + 1), "2": 2}
+    for name, (number, letters) in _ENTRIES[kind].items():
+        array = arrays[name]
+        # The first entry with a new letter sets its length.
+        sizes = dict(zip(letters, array.shape[len(batch) :], strict=False)) | sizes
+        expected = *batch, *map(sizes.get, letters)
+        if size < 2 or array.shape != expected or array.dtype.kind != number:
+            raise ValueError(f"its entry {name} does not match the others")
+    if kind == "solution" and not np.isin(arrays["status_code"], list(Result)).all():
+        raise ValueError("its result code is unknown")
+
+
+def _arrays(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) -> dict[str, Any]:
+    stats = (f"stats_{name}" for name in header.get("stats", ()))
+    names = dict.fromkeys([*_ENTRIES[header["kind"]], *stats])
+    arrays = {name: _array(_entry(archive, f"{name}.npy", file_size)) for name in names}
+    _check(arrays, header["kind"])
+    return arrays
+
+
+def read(path: Where, build: Callable[[dict[str, Any], dict[str, Any]], Any]) -> Any:
+    """What `build` makes of a file's header and its checked arrays."""
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(_entry(archive, _HEADER, size))
+                if header["format"] != FORMAT or header["version"] < 1:
+                    raise ValueError("its header names another format")
+                if header["version"] <= VERSION:
+                    return build(header, _arrays(archive, header, size))
+        # Damage can surface in zipfile, json or NumPy as almost any kind of error.
+        except Exception as error:
+            message = f"{path} is damaged, or is not a saved jax-dbn result: {error}"
+            raise ValueError(message) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this jax-dbn reads up to "
+        f"{VERSION}. Upgrade it: the file is newer."
+    )
