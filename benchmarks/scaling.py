@@ -8,7 +8,8 @@ from measuring import duration, report, table, times, warm
 from scipy.linalg import lapack
 
 import jax_dbn as dbn
-from jax_dbn.problems.variational import energy_of
+from jax_dbn.problems.variational import traced
+from jax_dbn.ritz.energy.functional import energy_of
 from jax_dbn.ritz.solvers.base import State
 from jax_dbn.runtime.compiling import tuned_options
 
@@ -22,7 +23,7 @@ def advance(solver: dbn.DBN, problem: dbn.DiffusionReaction, state: State) -> ob
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    problem, solver = dbn.gallery.exponential(dbn.Penalty(0)).problem, dbn.DBN()
+    problem, solver = traced(dbn.gallery.exponential(dbn.Penalty(0)).problem), dbn.DBN()
     steps, memory = [], []
     for size in SIZES:
         state = solver.init(problem, size)

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..io.exports import describe, to_csv
 from ..io.problem_file import FLAG_KEYS, SIZE_KEYS, interpret, read_settings
-from ..results.solution import Solution, to_bytes
-from ..runtime.compiling import compiled
+from ..results.solution import to_bytes
 from ..runtime.words import suggest
 from ..solve import solve
 from ..splines.network import in_words, on_host, outline
@@ -54,8 +53,7 @@ def run(flags: argparse.Namespace) -> Report:
     solution = solve(statement.problem, **statement.options)
     network = on_host(solution.network)
     integrals = {
-        name: float(compiled(Solution.integrate)(solution, formula))
-        for name, formula in statement.integrals.items()
+        name: float(solution.integrate(formula)) for name, formula in statement.integrals.items()
     }
     energy, error = float(solution.energy), float(solution.error_estimate)
     x, flux = outline(network), np.asarray(solution.flux)

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..ritz.energy.functional import Energy
 from ..runtime.arguments import as_count, as_number
-from ..runtime.functions import Field, as_field, trace
-from ..runtime.trees import is_traced
-from .boundary import Condition, as_condition, as_end
+from ..runtime.functions import Field, trace_scalar
+from ..runtime.trees import is_traced, replaced
+from .boundary import Condition, as_condition
 
 Coefficient = ArrayLike | Callable[[Array], Any]
 
@@ -21,6 +21,22 @@ DEFAULT_RESOLUTION = 128
 MAX_RESOLUTION = 65_536
 MAX_SAMPLES = 10_000_000
 MAX_INTERFACES = 10_000
+_BEYOND = "For convection, an a that depends on u, or an infinite domain, use Equations."
+
+
+def as_field(name: str, field: Any) -> Any:
+    """Check a coefficient. The floats that a `Partial` or a module holds become arrays."""
+    if isinstance(field, jax.tree_util.Partial | eqx.Module) and callable(field):
+        # A list or a dictionary is not copied, since its owner may yet change it.
+        return jax.tree.map(
+            lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf,
+            field,
+            is_leaf=lambda node: isinstance(node, list | dict),
+        )
+    if callable(field):
+        return field
+    advice = "For a table of values, pass lambda x: jnp.interp(x, xs, ys). "
+    return as_number(name, field, "a number or a function of x", advice)
 
 
 def _as_domain(domain: Any) -> tuple[Array, Array]:
@@ -29,7 +45,10 @@ def _as_domain(domain: Any) -> tuple[Array, Array]:
     low, high = (as_number("Each end of the domain", end) for end in domain)
     if not is_traced((low, high)):
         if not np.isfinite([low, high]).all():
-            raise ValueError(f"The domain must be finite, but it is ({low}, {high}).")
+            raise ValueError(
+                f"The domain must be finite, but it is ({low}, {high}). "
+                "For an infinite one, use Equations."
+            )
         if low >= high:
             fault = "empty" if low == high else "reversed"
             raise ValueError(
@@ -157,28 +176,20 @@ class LeastSquares(eqx.Module):
 Problem = DiffusionReaction | LeastSquares
 
 
-def energy_of(problem: Problem, resolution: int | None = None) -> Energy:
-    """The functional whose minimum solves the problem."""
-    zero = jnp.zeros((), float)
-    a: Field
-    f: Field
+def traced(problem: Problem) -> Problem:
+    """The problem with each of its functions run, as compiled code needs it."""
     if isinstance(problem, LeastSquares):
-        a, r, f = zero, trace("the weight", problem.weight), zero
-        target, reaction, samples = trace("the target", problem.target), None, problem.samples
+        names = {"target": "the target", "weight": "the weight"}
+    elif isinstance(problem, DiffusionReaction):
+        names = {name: name for name in ("a", "r", "f", "reaction")}
     else:
-        a, r, f = trace("a", problem.a), trace("r", problem.r), trace("f", problem.f)
-        target, samples = None, None
-        reaction = None if problem.reaction is None else trace("reaction", problem.reaction, 2)
-    return Energy(
-        a=a,
-        r=r,
-        f=f,
-        target=target,
-        reaction=reaction,  # type: ignore[arg-type]
-        domain=jnp.stack([jnp.asarray(end, float) for end in problem.domain]),
-        interfaces=jnp.sort(jnp.asarray(problem.interfaces, float)),
-        left=as_end(problem.left),
-        right=as_end(problem.right),
-        samples=samples,
-        resolution=resolution or problem.resolution,
-    )
+        raise TypeError(
+            f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}."
+        )
+    functions = {}
+    for field, name in names.items():
+        if callable(function := getattr(problem, field)):
+            variables = ("x", "u") if field == "reaction" else ("x",)
+            advice = _BEYOND if isinstance(problem, DiffusionReaction) else ""
+            functions[field] = trace_scalar(name, function, variables, advice)
+    return replaced(problem, **functions) if functions else problem

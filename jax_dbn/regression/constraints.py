@@ -4,9 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from ..runtime.arrays import Vector
 from ..runtime.floats import precision
-from ..runtime.trees import record
-from .data import Data, Vector
+from ..runtime.trees import is_traced, record
+from .data import Data
 from .dates import Calendar, show
 
 # Lengths that add up to the range exactly must not be refused for their rounding.
@@ -82,7 +83,7 @@ class StatedConstraints:
         # Where a node's own bound is the tightest, it is kept to the last bit.
         low = xp.where(floor == least - room, least, floor + room)
         high = xp.where(ceiling == most - room, most, ceiling + room)
-        if xp is np:
+        if not is_traced(low):
             self._check(segments, low, high, first, last)
         low, high = (xp.where(least == most, least, side) for side in (low, xp.maximum(low, high)))
         return Constraints(low, high, xp.asarray(self.min_length, first.dtype), slopes, self.pins)

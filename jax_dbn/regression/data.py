@@ -10,11 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.trees import is_traced, record
+from ..runtime.arrays import Vector, certainly, namespace
+from ..runtime.trees import is_traced, record, without_derivatives
 from .dates import Calendar, as_dates
-
-# A NumPy or a JAX array.
-Vector = Any
 
 _NOT_REAL = {"c": "complex numbers", "m": "durations: divide them by a unit", "M": "dates"}
 
@@ -30,21 +28,11 @@ class Data:
     @property
     def xp(self) -> Any:
         """The array library that holds the data."""
-        return np if isinstance(self.x, np.ndarray) else jnp
+        return self.x.__array_namespace__()
 
     def squares(self, residuals: Vector) -> Vector:
         """The weighted sum of squares."""
         return self.xp.dot(self.weights, residuals**2)
-
-
-def sum_by(group: Vector, values: Vector, groups: int) -> Vector:
-    """The sum of the values in each group, for ascending group numbers."""
-    if not isinstance(values, np.ndarray):
-        return jax.ops.segment_sum(values, group, groups, indices_are_sorted=True)
-    starts = np.searchsorted(group, np.arange(groups + 1))
-    filled, sums = starts[:-1] < starts[1:], np.zeros(groups)
-    sums[filled] = np.add.reduceat(values, starts[:-1][filled])
-    return sums
 
 
 def as_numbers(name: str, values: Any) -> Vector:
@@ -131,20 +119,17 @@ def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Dat
 
 def _order(x: Vector) -> Vector | None:
     """The rows by ascending x, or `None` if they are known to stand so."""
-    if is_traced(x):
-        return jnp.argsort(jax.lax.stop_gradient(x))
-    return None if np.all(x[1:] >= x[:-1]) else np.argsort(x)
+    x = without_derivatives(x)
+    return None if certainly((x[1:] >= x[:-1]).all()) else x.argsort()
 
 
 def _own_copy(columns: dict[str, Vector], drop_missing: bool) -> Data:
     """The fit must not change when the caller's arrays do."""
-    traced = is_traced(columns)
-    if traced:
-        columns = {name: jnp.asarray(column, float) for name, column in columns.items()}
-    columns = {name: column.copy() for name, column in columns.items()}
+    xp = namespace(columns)
+    columns = {name: xp.array(column, float) for name, column in columns.items()}
     x, y = columns["x"], columns["y"]
-    weights = columns["weights"] if "weights" in columns else (jnp if traced else np).ones_like(y)
-    if traced and drop_missing:
+    weights = columns["weights"] if "weights" in columns else xp.ones_like(y)
+    if drop_missing and is_traced(columns):
         known = jnp.isfinite(x) & jnp.isfinite(y) & jnp.isfinite(weights)
         y, weights = jnp.where(known, y, 0), jnp.where(known, weights, 0)
         # Sorting puts an x that is not finite at one end or the other.

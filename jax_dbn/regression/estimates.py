@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..runtime.arrays import Vector
 from ..runtime.floats import divisor
 from ..runtime.trees import is_traced
 from ..splines.network import Spline
-from .data import Data, Vector, as_numbers
+from .data import Data, as_numbers
 from .dates import Calendar
 from .statistics import Uncertainty, negligible_squares, total_squares
 

@@ -7,11 +7,12 @@ y and the weights for JAX to differentiate.
 
 import numpy as np
 
+from ..runtime.arrays import Vector, certainly
 from ..runtime.floats import precision
 from ..runtime.trees import without_derivatives
 from ..splines.network import Spline
 from .constraints import SEARCH_SLACK, SLACK, Constraints
-from .data import Data, Vector
+from .data import Data
 from .normal_equations import System, normal_equations
 
 # Each pass may hold more breakpoints at the edges of their gaps.
@@ -47,7 +48,7 @@ def _crossings(system: System, first: Vector, free: Vector, low: Vector, high: V
         # One that would leave its gap stops at the edge, and is held there from now on.
         held = without_derivatives(xp.where(free, xp.clip(crossing, low, high), breakpoints))
         breakpoints = xp.where(free & inside, crossing, held)
-        if xp is np and np.all((inside & sharp) | ~free):
+        if certainly(xp.all((inside & sharp) | ~free)):
             break
         free = free & inside & sharp
     return breakpoints

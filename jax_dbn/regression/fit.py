@@ -5,15 +5,16 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..runtime.arguments import as_count
+from ..runtime.arrays import Vector, certainly, nan_unless, room_for
 from ..runtime.progress import progress
+from ..runtime.trees import is_traced
 from ..runtime.words import counted
 from ..splines.network import as_network
 from .constraints import SEARCH_SLACK, SLACK, Constraints, StatedConstraints
-from .data import Data, Vector, as_data
+from .data import Data, as_data
 from .dates import Calendar
 from .final_fit import best_spline, settle
 from .normal_equations import normal_equations
@@ -52,10 +53,10 @@ class _Fitter:
         return tempered(self.data)
 
     @cached_property
-    def distinct(self) -> int:
-        """The number of distinct x. While tracing, only the number of rows is known."""
+    def distinct(self) -> Vector:
+        """The number of distinct x."""
         x = self.data.x
-        return 1 + int(np.count_nonzero(x[1:] > x[:-1])) if self.data.xp is np else x.size
+        return 1 + self.data.xp.count_nonzero(x[1:] > x[:-1])
 
     def fit(self, segments: int) -> Fit:
         data, degree, xp = self.data, self.degree, self.data.xp
@@ -66,16 +67,12 @@ class _Fitter:
         system = normal_equations(data, nodes, constraints, degree)
         spline, met = best_spline(system)
         ssr = data.squares(data.y - spline(data.x))
-        if xp is not np:
-            # Nothing can be raised here, so what known data would be refused for gives NaN.
-            factor = xp.where(met & xp.isfinite(ssr) & self._is_sound(nodes), 1, xp.nan)
-            spline, ssr = jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), (spline, ssr))
-        elif not np.isfinite(ssr):
+        if certainly(~xp.isfinite(ssr)):
             raise ValueError(
                 "The sum of squares overflows. Choose units that bring y and the weights "
                 "nearer to 1."
             )
-        elif not met:
+        if certainly(~met):
             verdict = (
                 "Either they contradict each other, or the search needs bounds on the breakpoints."
                 if searches
@@ -85,6 +82,9 @@ class _Fitter:
                 f"No fit with {counted(segments, 'segment')} was found that meets those points and "
                 f"slopes. {verdict}"
             )
+        if is_traced(ssr):
+            # Nothing can be raised here, so what known data would be refused for gives NaN.
+            spline, ssr = nan_unless(met & xp.isfinite(ssr) & self._is_sound(nodes), (spline, ssr))
         errors = uncertainty(system, data.weights.sum())
         slopes = xp.asarray(constraints.slopes, nodes.dtype)
         candidates = xp.zeros((0, 2), nodes.dtype)
@@ -101,7 +101,7 @@ class _Fitter:
     def _is_sound(self, nodes: Vector) -> Vector:
         """Whether traced data pass the checks that known data get beforehand."""
         data, xp = self.data, self.data.xp
-        enough = 1 + xp.sum(data.x[1:] > data.x[:-1]) >= self._needed(nodes.size - 1)
+        enough = self.distinct >= self._needed(nodes.size - 1)
         roomy = xp.diff(nodes) > self.stated.min_length * (1 - SEARCH_SLACK)
         return enough & xp.all(data.weights >= 0) & xp.all(roomy)
 
@@ -109,12 +109,13 @@ class _Fitter:
         return max(segments * self.degree + 1 - self.stated.equations, 2)
 
     def _check_size(self, segments: int) -> None:
-        if self.distinct == 1:
+        distinct = room_for(self.distinct, self.data.x.size)
+        if distinct == 1:
             raise ValueError("There is only a single x, and a line needs two.")
-        if self.distinct < (needed := self._needed(segments)):
+        if distinct < (needed := self._needed(segments)):
             raise ValueError(
                 f"There are too few distinct x: {segments} segments need at least {needed}, "
-                f"but there are {self.distinct}."
+                f"but there are {distinct}."
             )
         searches = not self.stated.fixes_breakpoints
         most = MAX_SEARCHED_SEGMENTS if searches else MAX_COEFFICIENTS // (self.degree + 1)
@@ -134,7 +135,7 @@ class _Fitter:
 
     def choose(self, max_segments: int) -> Fit:
         """The fit of least BIC."""
-        if self.data.xp is not np:
+        if is_traced(self.data):
             raise TypeError(
                 "Under jit, vmap or grad the count cannot be chosen from the data. Pass segments."
             )

@@ -10,11 +10,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ..runtime.arrays import Vector, sum_by
 from ..runtime.floats import divisor, precision
 from ..runtime.trees import record, without_derivatives
 from ..splines.basis import gram, shapes
 from .constraints import Constraints
-from .data import Data, Vector, sum_by
+from .data import Data
 
 _REFINEMENTS = 3
 

@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..runtime.arrays import Vector
 from ..runtime.floats import precision
 from ..runtime.trees import record, without_derivatives
 from ..splines.basis import shapes
 from ..splines.network import Spline, locate
-from .data import Data, Vector
+from .data import Data
 from .normal_equations import System
 from .search.binning import frame_of, tempered
 

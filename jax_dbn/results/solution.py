@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.functions import sample
+from ..runtime.compiling import compiled
+from ..runtime.functions import Function, sample, trace_scalar
 from ..runtime.trees import is_traced
 from ..splines.basis import gauss_columns
-from ..splines.network import Spline
+from ..splines.network import Spline, padded
 from . import archive
 from .status import Result, Status, check
 
@@ -81,12 +82,8 @@ class Solution(eqx.Module):
 
         It uses a Gauss rule on each segment, so the integrand must be smooth on their scale.
         """
-        nodes = jnp.asarray(self.network.nodes)
-        t, weights = gauss_columns(self.network.degree + 1 + _INTEGRAND_POINTS, nodes.dtype)
-        widths = jnp.diff(nodes)[None]
-        x = nodes[None, :-1] + t * widths
-        values = self(x) if integrand is None else sample(integrand, x, self(x))
-        return jnp.sum(weights * widths * values)
+        function = trace_scalar("integrand", integrand, ("x", "u"), real=False)
+        return _integral(padded(self.network), function)
 
     def plot(self, ax: Any = None, *, exact: Callable[[Array], Any] | None = None) -> Any:
         """Draw the solution with its breakpoints, and return the Matplotlib axes."""
@@ -97,6 +94,17 @@ class Solution(eqx.Module):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the solution to a file that `jax_dbn.load` reads back exactly."""
         archive.save(to_bytes(self), path)
+
+
+@compiled
+def _integral(spline: Spline, integrand: Function | None) -> Array:
+    nodes, widths = spline.nodes, spline.widths[None]
+    t, weights = gauss_columns(spline.degree + 1 + _INTEGRAND_POINTS, nodes.dtype)
+    # The padding samples a point of the first segment, and not an end, which may be singular.
+    x = nodes[None, :-1] + t * widths
+    x = jnp.where(widths > 0, x, x[:, :1])
+    values = spline(x) if integrand is None else sample(integrand, x, spline(x))
+    return jnp.sum((weights * widths).astype(values.dtype) * values)
 
 
 def to_bytes(solution: Solution) -> bytes:
@@ -119,6 +127,10 @@ def without_padding(solution: Solution) -> Solution:
     return jax.tree.unflatten(structure, [*network, *leaves[3:]])
 
 
-def failed(solution: Solution, result: Result, x: ArrayLike, value: ArrayLike) -> Solution:
-    """The same solution, marked with a failure."""
+def failed(
+    solution: Solution, result: Result, x: ArrayLike, value: ArrayLike, poison: bool = False
+) -> Solution:
+    """The same solution, marked with a failure. With `poison`, traced numbers become NaN."""
+    if poison and is_traced(solution):
+        solution = jax.tree.map(lambda v: v * np.nan if v.dtype.kind in "fc" else v, solution)
     return dataclasses.replace(solution, status=check(True, result, x, value))

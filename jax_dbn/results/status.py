@@ -43,6 +43,7 @@ class Result(enum.IntEnum):
     size_limit = 21
     diverged = 22
     precision_exhausted = 23
+    rounding_decides = 24
 
 
 _EQUATION = "the equation is -(a u')' + r u = f"
@@ -87,19 +88,20 @@ _MESSAGES = {
     ),
     Result.no_minimum: (
         "The energy has no minimum, to within rounding: r or a Robin coefficient is too negative "
-        f"for this a and domain. Check the signs: {_EQUATION}."
+        f"for this a and domain. Check the signs: {_EQUATION}. If they are right, the solution "
+        "oscillates, which DiffusionReaction does not allow: use Equations."
     ),
     Result.overflow: (
         "The solution or its energy is not finite. Choose units that bring the data nearer to 1."
     ),
     Result.reaction_not_finite: (
         "The reaction or its derivative is not finite at x = {x}, u = {value}. Write a root of u "
-        "as sign(u) * abs(u)**p. In Python, a solution that avoids this value can serve as init."
+        "as sign(u) * abs(u)**p. In Python, a guess that avoids this value can serve as init."
     ),
     Result.reaction_not_converged: (
         "Newton's method did not converge on the reaction: its last step was {value} of the "
         "solution's size. There may be no solution, or none that minimises the energy. If there "
-        "is one, pass the solution of a nearby problem as init."
+        "is one, pass a guess as init, or use Equations, which needs no minimum."
     ),
     Result.tolerance_not_met: (
         "The tolerance was not met: the error reached is {value}, and it is largest near x = {x}. "
@@ -107,7 +109,7 @@ _MESSAGES = {
     ),
     Result.size_limit: (
         "The tolerance was not met within the limit of {x} segments: the error reached is {value}. "
-        "Loosen tol."
+        "Raise max_segments, or loosen tol."
     ),
     Result.diverged: (
         "The optimiser diverged by step {x}: the energy ended at {value}, above its start. "
@@ -117,6 +119,11 @@ _MESSAGES = {
         "Floating-point precision cannot resolve the solution near x = {x}: the error reached is "
         "{value}. Loosen tol, or check for a jump that no continuous function can follow."
     ),
+    Result.rounding_decides: (
+        "Rounding decides the answer: it alone may change the solution near x = {x} by {value} of "
+        "its size. The problem barely determines its solution, or its numbers are too small. "
+        "Loosen tol, hold an end more firmly, or choose units that bring the data nearer to 1."
+    ),
 }
 _HELPED_BY_64_BITS = {
     Result.data_unresolved,
@@ -125,6 +132,7 @@ _HELPED_BY_64_BITS = {
     Result.tolerance_not_met,
     Result.size_limit,
     Result.precision_exhausted,
+    Result.rounding_decides,
     Result.invalid_domain,
     Result.a_not_finite,
     Result.r_not_finite,

@@ -14,11 +14,12 @@ from ..linalg.tridiagonal import (
     semiseparable_matrix,
     sherman_morrison,
 )
-from ..problems.variational import Coefficient, LeastSquares, energy_of
+from ..problems.variational import Coefficient, LeastSquares, traced
 from ..runtime.compiling import compiled
 from ..runtime.functions import sample
 from ..runtime.trees import is_traced
 from .energy.background import resolve
+from .energy.functional import energy_of
 from .energy.quadrature import quadrature
 
 
@@ -42,7 +43,7 @@ def _integrate(problem: LeastSquares, nodes: Array) -> Array:
 
 def _hat_products(weight: Coefficient, nodes: Array) -> Float[Array, "2 2 n"]:
     """The integrals over each segment of the weight times two of its hats, 1 - t and t."""
-    return _integrate(LeastSquares(weight, domain=(nodes[0], nodes[-1])), nodes)
+    return _integrate(traced(LeastSquares(weight, domain=(nodes[0], nodes[-1]))), nodes)
 
 
 def _from_right(terms: Array) -> Array:

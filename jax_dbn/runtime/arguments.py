@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 
-def as_number(name: str, value: Any, expected: str = "a number") -> Any:
+def as_number(name: str, value: Any, expected: str = "a number", advice: str = "") -> Any:
     """One real number, as a JAX array if it is one, and otherwise as a NumPy array."""
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if array.dtype.kind not in "fiu":
@@ -15,7 +15,7 @@ def as_number(name: str, value: Any, expected: str = "a number") -> Any:
     if array.shape != ():
         raise TypeError(
             f"{name} must be {expected}, but it is an array of shape {array.shape}. "
-            "To solve a batch of problems, use jax.vmap."
+            f"{advice}To solve a batch of problems, use jax.vmap."
         )
     return array if isinstance(value, jax.Array) else array.astype(float)
 

@@ -1,12 +1,13 @@
-"""Loops and branches that work under every JAX transformation."""
+"""Loops and branches: Python's on NumPy arrays, and JAX's under every transformation."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
-from jaxtyping import Array
 
+from .arrays import on_host
 from .trees import Tree, select
 
 
@@ -17,8 +18,10 @@ def per_device(carry: Tree) -> Tree:
     return carry
 
 
-def switch(index: Array, *branches: Callable[[], Tree]) -> Tree:
+def switch(index: Any, *branches: Callable[[], Tree]) -> Tree:
     """Run the branch of that number. A boolean index runs the second branch if it is true."""
+    if not isinstance(index, jax.Array):
+        return branches[int(index)]()
     index = index.astype(int)
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.switch(index, branches)
@@ -26,14 +29,29 @@ def switch(index: Array, *branches: Callable[[], Tree]) -> Tree:
     return jax.tree.map(lambda *cases: lax.select_n(index, *cases), *(run() for run in branches))
 
 
-def while_loop(running: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+def while_loop(running: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`lax.while_loop`, for a start that may hold constants."""
-    return lax.while_loop(running, body, per_device(start))
+    if not on_host(start):
+        return lax.while_loop(running, body, per_device(start))
+    while running(start):
+        start = body(start)
+    return start
 
 
 def fori_loop(steps: Any, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
     """`lax.fori_loop` from 0, for a start that may hold constants."""
-    return lax.fori_loop(0, steps, body, per_device(start))
+    if not on_host(steps, start):
+        return lax.fori_loop(0, steps, body, per_device(start))
+    for step in range(steps):
+        start = body(step, start)
+    return start
+
+
+def each(function: Callable[..., Tree], *columns: Any) -> Tree:
+    """The stacked results of a function on each row of the columns, one after the other."""
+    if not on_host(columns):
+        return lax.map(lambda row: function(*row), columns)
+    return jax.tree.map(lambda *results: np.stack(results), *map(function, *columns))
 
 
 def scan(

@@ -1,5 +1,11 @@
-"""The user's coefficients: numbers, or JAX functions of one scalar."""
+"""The one door for users' functions.
 
+Only running a function tells what it computes, so each is traced on every call. Compiled code never
+sees the function itself. It gets a `Function`, whose program is its key and whose numbers are its
+arguments: an old answer cannot come back, and a new number compiles nothing.
+"""
+
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,40 +15,114 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .arguments import as_number
+from .programs import Program, separate
+from .trees import record
 
+# A number, or a function of one scalar.
 Field = Array | Callable[..., Array]
 
 
-def as_field(name: str, field: Any) -> Any:
-    """Check a coefficient. The floats inside a `Partial` or a module become arrays."""
-    if not callable(field):
-        return as_number(name, field, "a number or a function of x")
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, field)
+@record
+class Function:
+    """A traced function of arrays, which returns one array.
+
+    Attributes:
+        known: The numbers that have no derivative. The first array holds all plain floats.
+        traced: Those that a transformation is tracing.
+        places: For each number of the program, "float", "known" or "traced".
+    """
+
+    known: tuple[Any, ...]
+    traced: tuple[Array, ...]
+    program: Program = eqx.field(static=True)
+    places: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Array:
+        # Even a zero tangent would make NaN of the derivative in the exponent of (-1.0)**2.0.
+        floats, *known = map(jax.lax.stop_gradient, self.known)
+        sources = {"float": iter(jnp.unstack(floats)), "known": iter(known)}
+        sources["traced"] = iter(self.traced)
+        numbers = [next(sources[place]) for place in self.places]
+        return jnp.asarray(self.program.run(numbers, arguments)[0])
 
 
-def trace(name: str, field: Any, arguments: int = 1) -> Field:
-    """Trace a function once, and make leaves of all that it closes over, for gradients to reach."""
-    if not callable(field):
-        return jnp.asarray(field, float)
+def _as_function(jaxpr: Any) -> Function:
+    program, numbers = separate(jaxpr)
+    real = jax.dtypes.canonicalize_dtype(float)
+    groups: dict[str, list[Any]] = {"float": [], "known": [], "traced": []}
+    places = []
+    for number in numbers:
+        if isinstance(number, jax.Array):
+            place = "traced" if isinstance(number, jax.core.Tracer) else "known"
+        else:
+            # A copy: the user may change the array while the solve is still under way.
+            number = np.array(number)
+            place = "float" if number.shape == () and number.dtype == real else "known"
+        groups[place].append(number)
+        places.append(place)
+    known = np.array(groups["float"], real), *groups["known"]
+    return Function(known, tuple(groups["traced"]), program, tuple(places))
 
-    def scalar(*point: Array) -> Array:
-        value = field(*point)
-        if value is None or jnp.size(value) != 1 or jnp.iscomplexobj(value):
-            found = "None" if value is None else jax.typeof(jnp.asarray(value))
-            raise TypeError(f"it must return one real number for one x, but it returned {found}")
-        return jnp.asarray(value, float).reshape(())
 
+def check_arguments(name: str, function: Any, variables: str, count: int, advice: str = "") -> None:
+    """Refuse a function that cannot be called with that many arguments."""
     try:
-        return eqx.filter_closure_convert(scalar, *[jnp.zeros((), float)] * arguments)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        message = f"{name} must be a function of {variables}, but it takes {signature}. {advice}"
+        raise TypeError(message.strip()) from None
+
+
+def trace(name: str, function: Callable[..., Any], *like: Any) -> Function:
+    """Run a function on arguments of the given shapes and types, and keep what it did."""
+    try:
+        # JAX remembers a function that it has traced, so it gets one that it has never seen.
+        return _as_function(jax.make_jaxpr(lambda *arguments: function(*arguments))(*like))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy or math, "
-            "and with jnp.where in place of if, min or max."
+            "with jnp.where in place of if, min or max, and with jnp.interp(x, xs, ys) in place "
+            "of a SciPy interpolant."
         ) from error
-    except TypeError as error:
-        variables = "x" if arguments == 1 else "x and u"
-        raise TypeError(f"{name} must be a JAX function of {variables}: {error}") from error
+    except Exception as error:
+        error.add_note(f"This came from {name}, while JAX was tracing it.")
+        raise
+
+
+def trace_scalar(
+    name: str, field: Any, variables: tuple[str, ...] = ("x",), advice: str = "", real: bool = True
+) -> Any:
+    """A function of scalars as a `Function`. Anything else stays as it is.
+
+    `advice` is for one that takes other arguments.
+    """
+    if not callable(field) or isinstance(field, Function):
+        return field
+    dtype, listed = jax.dtypes.canonicalize_dtype(float), " and ".join(variables)
+
+    def scalar(*point: Array) -> Array:
+        try:
+            value = field(*point)
+        except TypeError:
+            check_arguments(name, field, listed, len(point), advice)
+            raise
+        if isinstance(value, jax.core.Tracer) and value.shape == () and value.dtype == dtype:
+            return value
+        numbers = all(isinstance(v, jax.typing.ArrayLike) for v in jax.tree.leaves(value) or [None])
+        array = jnp.asarray(value) if numbers else None
+        if array is None or array.size != 1 or (real and jnp.iscomplexobj(array)):
+            found = repr(value) if array is None else jax.typeof(array)
+            raise TypeError(
+                f"{name} must return one {'real ' * real}number for one {listed}, but it returned "
+                f"{found}. It is called on one point at a time."
+            )
+        return (array if jnp.iscomplexobj(array) else array.astype(float)).reshape(())
+
+    return trace(name, scalar, *[jax.ShapeDtypeStruct((), dtype)] * len(variables))
 
 
 def sample(field: Field, x: Array, *more: Array) -> Array:
@@ -52,10 +132,3 @@ def sample(field: Field, x: Array, *more: Array) -> Array:
     for _ in range(x.ndim):
         field = jax.vmap(field)
     return field(x, *more)
-
-
-def depends_on_x(reaction: Callable[..., Array]) -> bool:
-    """Whether a traced function of x and u reads x at all."""
-    program = jax.make_jaxpr(lambda x, u: reaction(x, u))(*[jnp.zeros((), float)] * 2).jaxpr
-    read = [*program.outvars, *(v for equation in program.eqns for v in equation.invars)]
-    return any(variable is program.invars[0] for variable in read)

@@ -37,3 +37,10 @@ def without_derivatives(tree: Tree) -> Tree:
         return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
     return jax.tree.map(stop, tree)
+
+
+def replaced(module: Tree, **fields: Any) -> Tree:
+    """A module with other fields. Its constructor, which is slow and checks them, is not run."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy

@@ -91,6 +91,13 @@ def subdivide(nodes: Float[Array, " n+1"], parts: Float[Array, " n"]) -> Float[A
     return interpolate(jnp.arange(nodes.size, dtype=nodes.dtype), levels, nodes)
 
 
+def filled(nodes: Float[Array, " n+1"], divisible: Bool[Array, " n"]) -> Float[Array, " n+1"]:
+    """Use up all the padding, shared evenly among the `divisible` segments."""
+    spare, turns = divisible.size - count_segments(nodes), jnp.cumsum(divisible)
+    cuts = jnp.diff(turns * spare // divisor(turns[-1]), prepend=0)
+    return subdivide(nodes, (cuts + 1).astype(nodes.dtype))
+
+
 def is_anchored(nodes: Array, anchors: Array) -> Bool[Array, "..."]:
     """Which nodes sit on an anchor, and so must not move. Padding does."""
     if anchors.size == 2:

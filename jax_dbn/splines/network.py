@@ -170,6 +170,20 @@ def polyline(nodes: Array, values: Array, degree: int = 1) -> Spline:
     return Spline(nodes, values, jnp.zeros((degree - 1, nodes.size - 1), nodes.dtype))
 
 
+def padded(spline: Spline) -> Spline:
+    """A spline that was sized on the host, with empty segments up to one of a few sizes."""
+    if not isinstance(spline.nodes, np.ndarray):
+        return spline
+    spare = (0, 8 ** max(-(-(spline.segments - 1).bit_length() // 3), 2) - spline.segments)
+
+    def pad(array: np.ndarray, mode: Any) -> np.ndarray:
+        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [spare], mode)
+
+    return Spline(
+        pad(spline.nodes, "edge"), pad(spline.values, "edge"), pad(spline.modes, "constant")
+    )
+
+
 def end_values(spline: Spline) -> Float[Array, "2"]:
     """The values at the left and the right end."""
     return spline.values[:: spline.segments]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..problems.variational import LeastSquares, Problem
+from ..problems.variational import LeastSquares, Problem, traced
 from ..results.solution import Solution
 from ..ritz.solvers.adaptive import Refiner
 from ..ritz.solvers.base import Solver
@@ -132,6 +132,8 @@ def _run(
     max_steps: int | None,
 ) -> Run:
     solver = solver or JointNewton()
+    # Functions are traced once, so that the times are those of the methods alone.
+    problem, solver = traced(problem), solver.traced() if isinstance(solver, Solver) else solver
     # A refiner compiles as it grows, so its first call must be a whole one.
     opening = max_steps if isinstance(solver, Refiner) else 0
     first_call = partial(solve, problem, segments, solver=solver, max_steps=opening, throw=False)

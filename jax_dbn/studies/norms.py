@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..runtime.compiling import compiled
-from ..runtime.functions import sample, trace
+from ..runtime.functions import sample, trace_scalar
 from ..splines.basis import gauss
 from ..splines.network import Spline, on_host
 
@@ -24,15 +24,15 @@ _BATCH = 2**16
 
 
 @compiled
-def _batch(function: Function, x: Array, slope: bool) -> Array:
-    traced = trace("the exact solution", function)
-    return sample(jax.grad(traced) if slope else traced, x)  # type: ignore[arg-type]
+def _batch(traced: Function, x: Array, slope: bool) -> Array:
+    return sample(jax.grad(traced) if slope else traced, x)
 
 
 def evaluate(function: Function, x: np.ndarray, *, slope: bool = False) -> np.ndarray:
     """A JAX function of one scalar, or its derivative, on any array."""
     batches = np.pad(x.ravel(), (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)
-    values = np.concatenate([_batch(function, batch, slope) for batch in batches])
+    traced = trace_scalar("the exact solution", function)
+    values = np.concatenate([_batch(traced, batch, slope) for batch in batches])
     return values[: x.size].reshape(x.shape)
 
 

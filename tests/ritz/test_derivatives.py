@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_dbn as dbn
-from jax_dbn.problems.variational import energy_of
+from jax_dbn.ritz.energy.functional import energy_of
 from jax_dbn.ritz.one_mesh.motion import hessian, kinks
 from jax_dbn.ritz.solvers.base import make_task
 from jax_dbn.ritz.solvers.dbn import newton_direction

@@ -5,11 +5,10 @@ of squares. Small data get one cell for each distinct x. Large data get fine cel
 and later where the breakpoints have settled.
 """
 
-import numpy as np
-
+from ...runtime.arrays import Vector, certainly, repeat, room_for, sum_by
 from ...runtime.floats import divisor, precision
 from ...runtime.trees import record, without_derivatives
-from ..data import Data, Vector, sum_by
+from ..data import Data
 
 # Candidate edges for the cells, of each kind, for each cell.
 _OVERSAMPLING = 16
@@ -88,7 +87,7 @@ def tempered(data: Data) -> Data:
     """Cap the few weights that dwarf all others: they would cost the search its digits."""
     xp, weights = data.xp, data.weights
     ratio, few = stiffness(weights), min(_OUTLIERS, weights.size // 4)
-    if few == 0 or (xp is np and weights.max() < ratio * weights.min()):
+    if few == 0 or certainly(weights.max() < ratio * weights.min()):
         return data
     others = weights.size - few
     cap = ratio * xp.partition(without_derivatives(weights), others)[:others].sum()
@@ -98,10 +97,10 @@ def tempered(data: Data) -> Data:
 def distinct_rows(data: Data, frame: Frame) -> Rows:
     xp, x, weights = data.xp, frame.place(data.x), data.weights / frame.weight
     loads, new = weights * frame.height(x, data.y), x[1:] > x[:-1]
-    if xp is np and new.all():
-        return Rows(x, weights, loads, np.asarray(x.size))
+    if certainly(new.all()):
+        return Rows(x, weights, loads, xp.asarray(x.size))
     rank = xp.cumsum(xp.pad(new, (1, 0)).astype(int))
-    size = int(rank[-1]) + 1 if xp is np else x.size
+    size = room_for(rank[-1] + 1, x.size)
     places = x[xp.minimum(xp.searchsorted(rank, xp.arange(size)), x.size - 1)]
     return Rows(places, sum_by(rank, weights, size), sum_by(rank, loads, size), rank[-1] + 1)
 
@@ -165,8 +164,7 @@ def gather(
     starts, index = _cell_starts(rows, marks, size, around), xp.arange(size)
     bounds = xp.minimum(xp.append(starts, rows.x.size), rows.x.size)
     centres = (rows.x[xp.minimum(starts, last)] + rows.x[xp.clip(bounds[1:] - 1, 0, last)]) / 2
-    known_size = {} if xp is np else {"total_repeat_length": rows.x.size}
-    cell = xp.repeat(index, xp.diff(bounds), **known_size)
+    cell = repeat(index, xp.diff(bounds), rows.x.size)
     offsets = rows.x - centres[cell]
 
     def moments(terms: Vector, count: int) -> Vector:

@@ -4,15 +4,14 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.compiling import at_once
-from ...runtime.control import fori_loop
-from ...runtime.trees import without_derivatives
+from ...runtime.arrays import Vector
+from ...runtime.compiling import like_its_arguments
+from ...runtime.control import fori_loop, while_loop
+from ...runtime.trees import is_traced, without_derivatives
 from ..constraints import Constraints
-from ..data import Data, Vector
+from ..data import Data
 from .binning import Cells, distinct_rows, frame_of, gather, landmarks, stiffness
 from .global_rounds import search
 from .pins import Pins
@@ -71,11 +70,7 @@ class Placer:
         return xp.where(free, places, nearest), xp.where(free, heights, slid)
 
     def _search(self, cells: Cells, rules: Rules, nodes: Vector, rounds: Vector) -> Vector:
-        if self.xp is jnp:
-            return search(cells, rules, nodes, rounds)
-        # Known data are searched at once and in 64 bits, even while the caller is being traced.
-        with at_once(), jax.enable_x64(True):
-            return np.asarray(search(cells, rules, nodes, np.asarray(rounds)))
+        return like_its_arguments(search, cells, rules, nodes, self.xp.asarray(rounds))
 
     def _stiffen(self, cells: Cells, rules: Rules, nodes: Vector, stages: Vector) -> Vector:
         """Search once for each stage, with penalties that rise from 1 to their full stiffness."""
@@ -86,11 +81,7 @@ class Placer:
             now = xp.asarray(rules.stiffness ** (1 - softness))
             return self._search(cells, dataclasses.replace(rules, stiffness=now), nodes, _ROUNDS)
 
-        if xp is jnp:
-            return fori_loop(stages, stage, nodes)
-        for number in range(stages):
-            nodes = stage(number, nodes)
-        return nodes
+        return fori_loop(stages, stage, nodes)
 
     def nodes(
         self, constraints: Constraints, stages: Vector = 1, inseparable: Vector = 0
@@ -101,31 +92,28 @@ class Placer:
         """
         xp, rows, count = self.xp, self.rows, constraints.segments
         capacity, size = next(pair for pair in _CAPACITIES if pair[0] >= count)
-        capacity = capacity if xp is np else count
+        capacity = count if is_traced(rows) else capacity
         rules = self._rules(constraints, capacity, inseparable)
         # Feasible, since the bounds on both sides are.
         share = xp.minimum(xp.arange(capacity + 1, dtype=rules.low.dtype) / count, 1)
         nodes = rules.low + share * (rules.high - rules.low)
         nodes = self._stiffen(gather(rows, self.marks, size, self.degree), rules, nodes, stages)
 
-        def look_closer(look: Any, nodes: Vector) -> tuple[Vector, Cells]:
+        def look_closer(state: tuple[Vector, Vector, Vector]) -> tuple[Vector, Vector, Vector]:
+            look, nodes, _ = state
             cells = gather(rows, self.marks, size, self.degree, nodes[1:count])
-            return self._search(cells, rules, nodes, xp.where(look == 0, _ROUNDS, 0)), cells
+            nodes = self._search(cells, rules, nodes, xp.where(look == 0, _ROUNDS, 0))
+            return look + 1, nodes, _among_single_rows(cells, nodes[1:count])
 
-        rows_a_cell = rows.x.size / size
-        looks = 2 + int(math.log(rows_a_cell, _NARROWING)) if rows_a_cell > 1 else 0
-        if xp is np:
-            for look in range(looks):
-                nodes, cells = look_closer(look, nodes)
-                if _among_single_rows(cells, nodes[1:count]):
-                    break
-        elif looks:
-            nodes = fori_loop(looks, lambda *now: look_closer(*now)[0], nodes)
+        if (rows_a_cell := rows.x.size / size) > 1:
+            looks = 2 + int(math.log(rows_a_cell, _NARROWING))
+            start = xp.asarray(0), nodes, xp.asarray(False)
+            nodes = while_loop(lambda state: (state[0] < looks) & ~state[2], look_closer, start)[1]
         low, high = without_derivatives((constraints.low, constraints.high))
         return xp.clip(self.frame.origin + self.frame.span * nodes[: count + 1], low, high)
 
 
-def _among_single_rows(cells: Cells, breakpoints: np.ndarray) -> bool:
+def _among_single_rows(cells: Cells, breakpoints: Vector) -> Vector:
     """Whether the cells beside each breakpoint hold one x each, so that none could be finer."""
-    beside = np.searchsorted(cells.centres, breakpoints)[:, None] + np.arange(-_BESIDE, _BESIDE)
-    return not cells.powers[2].take(beside, mode="clip").any()
+    beside = cells.centres.searchsorted(breakpoints).astype(int)[:, None]
+    return ~cells.powers[2].take(beside + np.arange(-_BESIDE, _BESIDE)[None], mode="clip").any()

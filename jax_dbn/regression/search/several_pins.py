@@ -5,13 +5,14 @@ not. So it is run in two ways, each result is moved until it meets the demands e
 better one is kept.
 """
 
-import jax
 import numpy as np
 
+from ...runtime.arrays import Vector
+from ...runtime.control import each
 from ...runtime.floats import divisor
 from ...runtime.trees import without_derivatives
 from ..constraints import SEARCH_SLACK, Constraints
-from ..data import Data, Vector
+from ..data import Data
 from ..final_fit import best_spline, settle
 from ..normal_equations import System, normal_equations
 from .coarse_to_fine import Placer
@@ -70,8 +71,5 @@ def best_attempt(placer: Placer, data: Data, constraints: Constraints) -> Vector
         spline, met = best_spline(normal_equations(data, nodes, constraints, degree))
         return nodes, xp.where(met, data.squares(data.y - spline(data.x)), xp.inf)
 
-    if xp is np:
-        return min(map(attempt, _STAGES, _INSEPARABLE), key=lambda result: result[1])[0]
-    ways = xp.asarray(_STAGES), xp.asarray(_INSEPARABLE, data.x.dtype)
-    nodes, ssr = jax.lax.map(lambda way: attempt(*way), ways)
+    nodes, ssr = each(attempt, xp.asarray(_STAGES), xp.asarray(_INSEPARABLE, data.x.dtype))
     return nodes[xp.argmin(ssr)]

@@ -65,14 +65,12 @@ def check_ends(energy: Energy, typical: dict[str, Array]) -> tuple[Status, Array
 
     Also the least power of the distance from each end that the solution may hold, up to 1.
     """
-    eps = precision(energy.domain)
-    near = 64 * eps * jnp.abs(energy.domain) + eps**1.125 * energy.length
-    x = energy.domain[None] + jnp.array([[1.0, -1.0], [16.0, -16.0]]) * near[None]
+    x = energy.near_ends
 
     def power(name: str) -> Array:
         """p where the field goes like distance^p, and 0 where it neither vanishes nor blows up."""
         if name not in typical:
-            return jnp.zeros_like(near)
+            return jnp.zeros_like(energy.domain)
         nearer, farther = jnp.abs(sample(getattr(energy, name), x))
         p = jnp.where(nearer == 0, 2.0, jnp.log2(farther / nearer) / 4)
         blows_up = (nearer > 10 * typical[name]) & (p < 0)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ...results.status import Result, Status, check, first_failure
 from ...runtime.control import while_loop
 from ...runtime.floats import precision
-from ...runtime.functions import depends_on_x, sample
+from ...runtime.functions import sample
 from ...runtime.trees import record, select
 from ...splines import mesh
 from ...splines.basis import lobatto
@@ -81,7 +81,7 @@ def _varying_data(energy: Energy, x: Array) -> dict[str, Array]:
         # an end.
         t = (x - energy.domain[0]) / energy.length
         data["1/a"] = (t * (1 - t)) ** 2 / data["a"]
-    if energy.reaction is not None and depends_on_x(energy.reaction):
+    if energy.reaction is not None and energy.reaction.program.reads(0):
         guess = jnp.max(energy.first_guess())
         # A second level, as the reaction may vanish at the first.
         raised = guess + 0.618 * (1 + jnp.abs(guess))

@@ -1,6 +1,6 @@
 """The one functional that every solver minimises."""
 
-from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...problems.boundary import End
+from ...problems.boundary import End, as_end
+from ...problems.variational import LeastSquares, Problem
 from ...runtime.floats import precision
-from ...runtime.functions import Field, sample
+from ...runtime.functions import Field, Function, sample
 from ...runtime.trees import record
 
 # The tanh-sinh rule on (0, 1) for the reaction's potential. It stays accurate when a pole lies
@@ -38,7 +39,7 @@ class Energy:
     r: Field
     f: Field
     target: Field | None
-    reaction: Callable[..., Array] | None
+    reaction: Function | None
     domain: Float[Array, "2"]
     interfaces: Float[Array, " k"]
     left: End
@@ -68,6 +69,13 @@ class Energy:
     def harmless_point(self) -> Array:
         """Where to sample when the value will not be used: no singularity is likely to be there."""
         return self.domain[0] + 0.381966 * self.length
+
+    @property
+    def near_ends(self) -> Float[Array, "2 2"]:
+        """Points at which to measure a power law: a row nearest the ends, then 16 times as far."""
+        eps = precision(self.domain)
+        near = 64 * eps * jnp.abs(self.domain) + eps**1.125 * self.length
+        return self.domain[None] + jnp.array([[1.0, -1.0], [16.0, -16.0]]) * near[None]
 
     def spacing(self, x: Array) -> Array:
         """About the gap between floating-point numbers at x. Near 0 it is kept from vanishing."""
@@ -105,3 +113,22 @@ class Energy:
         levels = origin[None] + points * (u - origin)[None]
         rates = jax.vmap(lambda level: sample(reaction, x, level))(levels)
         return (u - origin) * jnp.sum(weights * rates, axis=0)
+
+
+def energy_of(problem: Problem, resolution: int | None = None) -> Energy:
+    """The functional whose minimum solves a problem that has been `traced`."""
+    given: tuple[Any, ...]
+    if isinstance(problem, LeastSquares):
+        given, samples = (0.0, problem.weight, 0.0, problem.target, None), problem.samples
+    else:
+        given, samples = (problem.a, problem.r, problem.f, None, problem.reaction), None
+    fields: list[Any] = [v if v is None or callable(v) else jnp.asarray(v, float) for v in given]
+    return Energy(
+        **dict(zip(("a", "r", "f", "target", "reaction"), fields, strict=True)),
+        domain=jnp.stack([jnp.asarray(end, float) for end in problem.domain]),
+        interfaces=jnp.sort(jnp.asarray(problem.interfaces, float)),
+        left=as_end(problem.left),
+        right=as_end(problem.right),
+        samples=samples,
+        resolution=resolution or problem.resolution,
+    )

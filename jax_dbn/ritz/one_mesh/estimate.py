@@ -1,10 +1,11 @@
 """The largest error of a spline, measured against something better."""
 
 import dataclasses
+from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...results.status import Result, Status, check, first_failure, success
 from ...runtime.control import switch
@@ -14,11 +15,12 @@ from ...runtime.sorting import ascending
 from ...runtime.trees import record
 from ...splines import mesh
 from ...splines.basis import lobatto, shapes
-from ...splines.network import Spline, end_values, locate
+from ...splines.network import Spline, locate
 from ..energy.functional import Energy
-from ..energy.sampling import Discretisation, Sampled
+from ..energy.sampling import Discretisation
 from .iterate import Iterate, assess, best_values
 from .motion import derivatives_at_ends
+from .rounding import rounding_errors
 from .task import Task
 
 # The reference has at least this many segments, to see a negative mode that a few would miss.
@@ -27,18 +29,31 @@ _LEAST_SEGMENTS = 16
 _UNSEEN = 3.0
 # A measured power above this is taken to be 1.
 _REGULAR = 0.98
-# How many roundings add up in the sweep. If they could change this part of the solution, the
-# energy is as good as flat in some direction.
-_ROUNDINGS, _FLAT = 16, 0.1
+# If rounding could change this part of the solution, the energy is as good as flat.
+_FLAT = 0.1
 
 
 @record
 class Estimate:
-    """max |error| / max |u|, where it is reached, and whether the finer problem has a minimum."""
+    """max |error| / max |u|, where it is reached, and whether the finer problem has a minimum.
+
+    `rounding` is the part of the error that no finer mesh would remove.
+    """
 
     error: Float[Array, ""]
     x: Float[Array, ""]
     status: Status
+    rounding: Float[Array, ""]
+
+    @classmethod
+    def blank(cls, dtype: Any) -> "Estimate":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero, success(), zero)
+
+    def undecided(self, limit: ArrayLike) -> Status:
+        """A failure if rounding alone may exceed the limit, and is much of the error."""
+        decides = (self.rounding > limit) & (2 * self.rounding > self.error)
+        return check(decides, Result.rounding_decides, self.x, self.error)
 
 
 def beside_nodes(energy: Energy, nodes: Array) -> Float[Array, "2 n"]:
@@ -84,29 +99,6 @@ def local_errors(task: Task, iterate: Iterate) -> Float[Array, " n"]:
     return largest + _singular_tails(iterate.spline, task.background.powers)
 
 
-def _rounding(finer: Discretisation, spline: Spline) -> Array:
-    """The error that rounding causes where negative terms nearly cancel the rest of the energy."""
-    energy = finer.energy
-    # Less a line through the pinned values, the solution is one of its own test functions.
-    ends = jnp.stack([end.value * float(end.pinned) for end in energy.ends])
-
-    def parts(sampled: Sampled, piece: Spline) -> Array:
-        rule = sampled.rule
-        u, slope = rule.evaluate(piece)
-        r = sampled.r if energy.reaction is None else sampled.r + energy.react(rule.points, u)[1]
-        rise = (ends[1] - ends[0]) / energy.length
-        free = u - ends[0] - rise * (rule.points - energy.domain[0])
-        terms = sampled.a * (slope - rise) ** 2 + r * free * free, jnp.maximum(-r, 0) * free * free
-        return jnp.stack([rule.integrate(term) for term in terms])
-
-    total, negative = jnp.sum(finer.per_segment(parts, spline), axis=1)
-    springs = energy.stiffnesses * (end_values(spline) - ends) ** 2
-    total, negative = total + jnp.sum(springs), negative - jnp.sum(jnp.minimum(springs, 0))
-    part = jnp.where(negative > 0, _ROUNDINGS * precision(ends) * negative / jnp.abs(total), 0)
-    line = mesh.interpolate(spline.nodes, energy.domain, ends)
-    return part * jnp.max(jnp.abs(spline.values - line))
-
-
 def _on_pieces(spline: Spline, nodes: Array, t: Array) -> Float[Array, "points pieces"]:
     """A spline at the local points t of each segment of a finer mesh."""
     owner = locate(spline.nodes, nodes[:-1])
@@ -133,30 +125,40 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
         finer = Discretisation(energy, nodes, None, spline.degree + 2)
         reference, status = best_values(finer, spline)
         better = _on_pieces(reference, nodes, t)
-        rounding = _rounding(finer, reference)
-        margin = local_errors(task, assess(finer, reference, status))[None] + rounding
-        flat = rounding > _FLAT * jnp.max(jnp.abs(better))
-        status = first_failure(status, check(flat, Result.no_minimum))
+        assessed, height = assess(finer, reference, status), jnp.max(jnp.abs(better))
+        cancelled, drift = rounding_errors(finer, assessed)
+        rounding = cancelled + drift
+        margin = local_errors(task, assessed)[None] + rounding
+        status = first_failure(status, check(cancelled > _FLAT * height, Result.no_minimum))
     else:
         # A root such as x^0.05 does much of its rising closer to 0 than any cell is wide.
         x = jnp.where((t == 0) & (nodes[None, :-1] == 0), jnp.finfo(x.dtype).tiny, x)
         better = sample(energy.target, x)
         used &= (sample(energy.r, x) > 0) & jnp.isfinite(better)
-        margin, status = jnp.zeros((1, 1), nodes.dtype), success()
+        margin, rounding, status = (
+            jnp.zeros((1, 1), nodes.dtype),
+            jnp.zeros((), nodes.dtype),
+            success(),
+        )
     errors = jnp.where(used, jnp.abs(_on_pieces(spline, nodes, t) - better) + margin, 0)
     worst, size = jnp.max(errors), jnp.max(jnp.where(used, jnp.abs(better), 0))
     error = jnp.where(worst == 0, 0, worst / size)
-    return Estimate(error, jnp.min(jnp.where(errors == worst, x, energy.domain[1])), status)
+    place = jnp.min(jnp.where(errors == worst, x, energy.domain[1]))
+    judged = Estimate(error, place, status, jnp.where(rounding == 0, 0, rounding / size))
+    return dataclasses.replace(judged, status=first_failure(status, judged.undecided(_FLAT)))
 
 
 def estimate_if_needed(task: Task, spline: Spline) -> Estimate:
     """As `estimate`, but a larger program that never reads the error does not pay for it.
 
-    A convex energy has a minimum on every mesh, so the status then needs no finer solve.
+    A convex energy with a pinned end has a firm minimum, so its status needs no finer solve.
     """
-    judge = eqx.filter_jit(estimate)
+    # Traced once for both uses, and forgotten with this program.
+    judge = jax.jit(lambda task, spline: estimate(task, spline))
     judged = judge(task, spline)
-    if task.energy.reaction is not None or task.energy.target is not None:
+    energy = task.energy
+    pinned = energy.left.pinned or energy.right.pinned
+    if energy.reaction is not None or energy.target is not None or not pinned:
         return judged
     status = switch(task.background.convex, lambda: judge(task, spline).status, success)
     return dataclasses.replace(judged, status=status)

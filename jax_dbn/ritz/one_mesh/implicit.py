@@ -23,6 +23,7 @@ from .assembly import add_at_nodes
 from .iterate import assess, best_values
 from .motion import hessian, kinks, springs
 from .reaction import newton_step
+from .singular_ends import missed_source
 
 # Breakpoints count as converged if a Newton step would gain no more than this part of the error.
 _CONVERGED = 1e-6
@@ -60,7 +61,8 @@ def _tangent(
         iterate = assess(space, best, success())
         at = None if movable is None else kinks(energy, iterate, movable)
         gradient = None if at is None else at.gradient
-        return (Found(best, iterate.energy, iterate.flux(energy), edges), gradient), (iterate, at)
+        flux = iterate.flux(energy, missed_source(space, best))
+        return (Found(best, iterate.energy, flux, edges), gradient), (iterate, at)
 
     _, linear, (iterate, at) = jax.linearize(refit, arrays, spline.nodes, found.edges, has_aux=True)
     shift, edge_shift = carried(spline.nodes), None if found.edges is None else carried(found.edges)

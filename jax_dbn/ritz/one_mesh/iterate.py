@@ -67,14 +67,17 @@ class Iterate:
     def energy(self) -> Array:
         return jnp.sum(self.energies)
 
-    def flux(self, energy: Energy) -> Float[Array, "2"]:
+    def flux(self, energy: Energy, missed: Array | None = None) -> Float[Array, "2"]:
         """a u' at both ends, from the residual: it converges twice as fast as the slope there.
 
         It is tested with a line across the whole domain, since rounding would swamp one short
-        segment. An end that is held weakly or not at all states its flux itself.
+        segment. An end that is held weakly or not at all states its flux itself. `missed` is
+        what the residual lacks of a singular source.
         """
         rising = sides((self.nodes - self.nodes[0]) / energy.length)
         outward = [jnp.sum(self.residuals * (1 - rising)), jnp.sum(self.residuals * rising)]
+        if missed is not None:
+            outward = list(jnp.stack(outward) + missed)
         conductance = jnp.sum(self.diffusion) / energy.length / energy.length
         for side, (end, u) in enumerate(zip(energy.ends, end_values(self.spline), strict=True)):
             if not end.pinned:

@@ -10,22 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...problems.variational import LeastSquares, Problem, energy_of
+from ...problems.variational import LeastSquares, Problem, traced
 from ...results.solution import Solution, failed, without_padding
 from ...results.status import Result
 from ...runtime.arguments import as_count, as_positive
 from ...runtime.compiling import compiled
 from ...runtime.control import while_loop
-from ...runtime.trees import record
+from ...runtime.trees import is_traced, record
 from ...splines import mesh
 from ...splines.network import Spline, polyline
+from ..energy.functional import energy_of
 from ..one_mesh.estimate import estimate
 from ..one_mesh.indicators import indicators
 from ..one_mesh.iterate import Iterate
 from ..one_mesh.task import Task
 from .base import Start, conclude, make_task
 from .dbn import DBN, Blockwise
-from .request import MAX_SEGMENTS, Init, as_init, as_segments, check_samples, check_untraced
+from .request import MAX_SEGMENTS, Init, as_init, as_segments, check_samples
 
 # The mesh is padded to this size, or to a power of _GROWTH times it, and only those compile.
 _FIRST_SIZE, _GROWTH = 64, 8
@@ -126,9 +127,14 @@ class Refiner(eqx.Module):
         resolution: int | None = None,
     ) -> Iterator[Solution]:
         """The solution at each size in turn. `max_steps` limits the dBN steps at each."""
+        problem = traced(problem)
         segments = as_segments(problem, segments)
         check_samples(problem, segments, 1)
-        check_untraced(problem, init)
+        if is_traced((problem, init)):
+            raise TypeError(
+                f"{type(self).__name__} cannot run under jit, vmap or grad. Leave out solver, and "
+                "pass tol or segments."
+            )
         limit = self.max_segments
         if isinstance(problem, LeastSquares) and problem.samples is not None:
             limit = min(limit, problem.samples - 1)

@@ -2,14 +2,14 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ...problems.variational import Problem, energy_of
+from ...problems.variational import Problem, traced
 from ...results.solution import Solution
 from ...results.status import Result, Status, check, first_failure, success
 from ...runtime.compiling import compiled
@@ -18,10 +18,11 @@ from ...runtime.trees import record, select, without_derivatives
 from ...splines import mesh
 from ...splines.network import Spline, as_network, polyline
 from ..energy.background import Background, resolve
-from ..energy.functional import Energy
+from ..energy.functional import Energy, energy_of
 from ..one_mesh.estimate import Estimate, estimate
 from ..one_mesh.implicit import Found, attach
 from ..one_mesh.iterate import Iterate
+from ..one_mesh.singular_ends import missed_source
 from ..one_mesh.task import Task
 from .request import Init, as_degree, as_init, as_segments, check_linear
 
@@ -89,17 +90,22 @@ class Solver(eqx.Module, Generic[Memory]):
         self, problem: Problem, segments: int, *, degree: int | None = None, init: Init = None
     ) -> State[Memory]:
         """The state before the first step. The arguments are those of `solve`."""
+        problem = traced(problem)
         segments = as_segments(problem, segments)
         degree = self.checked_degree(degree, segments)
-        return _init(self, problem, segments, degree, as_init(init, problem, segments))
+        return _init(self.traced(), problem, segments, degree, as_init(init, problem, segments))
 
     def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
         """Take one step on the problem that `init` was given. A finished state stays as it is."""
-        return _step(self, problem, state)
+        return _step(self.traced(), traced(problem), state)
 
     def solution(self, problem: Problem, state: State[Memory]) -> Solution:
         """The best result so far. Check its `success`: this never raises."""
-        return _solution(self, problem, state)
+        return _solution(self.traced(), traced(problem), state)
+
+    def traced(self) -> Self:
+        """The solver as compiled code needs it, with any function of the user's run."""
+        return self
 
     def checked_degree(self, degree: int | None, segments: int) -> int:
         degree = as_degree(degree, segments)
@@ -174,17 +180,19 @@ def conclude(
     tol: ArrayLike | None = None,
     frozen: bool = False,
     poison: bool = False,
+    spline: Spline | None = None,
 ) -> Solution:
     """An iterate as a solution, with derivatives in the task's energy.
 
-    With `poison`, the numbers of a failure are NaN.
+    With `poison`, the numbers of a failure are NaN. `spline` is the iterate's on other nodes.
     """
     status = first_failure(task.background.status, iterate.status, judged.status)
     if tol is not None:
         missed = check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error)
-        status = first_failure(status, missed)
-    flux = iterate.flux(without_derivatives(task.energy))
-    found = Found(iterate.spline, iterate.energy, flux, task.background.edges)
+        status = first_failure(status, judged.undecided(tol), missed)
+    space = without_derivatives(task).on(iterate.nodes)
+    flux = iterate.flux(space.energy, missed_source(space, iterate.spline))
+    found = Found(spline or iterate.spline, iterate.energy, flux, task.background.edges)
     movable = None if frozen else task.movable(iterate.nodes)
     found, error = attach(task.energy, found, movable, status.ok, poison), judged.error
     if poison:

@@ -1,14 +1,18 @@
 """Any optax optimiser on all the network's parameters: the baseline for dBN."""
 
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float
 
 from ...results.status import Result, Status, check, first_failure
-from ...runtime.trees import record, select
+from ...runtime.programs import fingerprint
+from ...runtime.trees import record, replaced, select
 from ...splines import mesh
 from ...splines.network import Spline, add_neurons, polyline
 from ..one_mesh.iterate import Iterate, assess, segment_energies
@@ -94,6 +98,24 @@ class _Descent:
     done: Array
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Traced:
+    """An optimiser that compares by what it computes, the numbers that it reads included.
+
+    It cannot be a `Function`, since a line search takes the energy as an argument.
+    """
+
+    key: Hashable
+    init: Any = dataclasses.field(compare=False)
+    update: Any = dataclasses.field(compare=False)
+
+
+def _update(optimizer: Any, state: Any, at: _Parameters, loss: Any, slope: Any, of: Any) -> Any:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return optimizer.update(slope, state, at, value=loss, grad=slope, value_fn=of)
+
+
 class Optax(Solver[_Descent]):
     """An optimiser, such as `optax.lbfgs()` or `optax.adam(1e-3)`, on weights and breakpoints.
 
@@ -108,6 +130,18 @@ class Optax(Solver[_Descent]):
             raise TypeError(
                 f"Optax needs an optimiser, such as optax.lbfgs(), but it got {self.optimizer!r}."
             )
+
+    def traced(self) -> Self:
+        if isinstance(self.optimizer, _Traced):
+            return self
+        optimizer = optax.with_extra_args_support(self.optimizer)
+
+        def step(at: _Parameters) -> Any:
+            return _update(optimizer, optimizer.init(at), at, at.bias, at, lambda at: at.bias)
+
+        stand_in = _Parameters(np.zeros(()), np.zeros(3), np.zeros(2))  # type: ignore[arg-type]
+        key = fingerprint(jax.make_jaxpr(step)(stand_in))
+        return replaced(self, optimizer=_Traced(key, optimizer.init, optimizer.update))
 
     def begin(self, task: Task, start: Start) -> _Descent:
         energy, first = task.energy, task.solve_on(start.nodes, start.guess)
@@ -141,10 +175,7 @@ class Optax(Solver[_Descent]):
         else:
             loss, gradient = jax.value_and_grad(loss_of)(parameters)
         best, least = select(loss < memory.least, (parameters, loss), (memory.best, memory.least))
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            updates, state = optax.with_extra_args_support(self.optimizer).update(
-                gradient, memory.state, parameters, value=loss, grad=gradient, value_fn=loss_of
-            )
+        updates, state = _update(self.optimizer, memory.state, parameters, loss, gradient, loss_of)
         state = jax.tree.map(jnp.asarray, state, jax.tree.map(jnp.result_type, memory.state))
         # This has judged the point of the step before, and prepared the next.
         places = parameters.breakpoints * memory.frame.length / task.energy.length
@@ -157,9 +188,7 @@ class Optax(Solver[_Descent]):
         # Neurons that left the interval return with no weight, inside the longest segment.
         nodes = mesh.without_repeats(spline.nodes)
         widths = jnp.diff(nodes)
-        spare = jnp.sum(widths == 0).astype(nodes.dtype)
-        longest = jnp.arange(widths.size) == jnp.argmax(widths)
-        nodes = mesh.subdivide(nodes, jnp.where(longest, 1 + spare, 1))
+        nodes = mesh.filled(nodes, jnp.arange(widths.size) == jnp.argmax(widths))
         watch, unit = memory.watch, memory.frame.energy
         diverged = check(watch.diverged, Result.diverged, watch.steps, watch.last * unit)
         status = first_failure(memory.status, diverged)

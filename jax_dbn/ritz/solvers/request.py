@@ -1,34 +1,32 @@
 """Checks on what the user asks of a solver, made before anything is compiled."""
 
+import contextlib
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...problems.variational import DiffusionReaction, LeastSquares, Problem, energy_of
+from ...problems.boundary import as_end
+from ...problems.variational import LeastSquares, Problem
 from ...results.solution import Solution
 from ...results.status import Result, explain
 from ...runtime.arguments import as_count
-from ...runtime.compiling import at_once, is_transformed
+from ...runtime.compiling import at_once, compiled
 from ...runtime.floats import TURN_ON_64_BITS, in_64_bit_mode
+from ...runtime.functions import Function, sample, trace_scalar
 from ...runtime.trees import is_traced
-from ...splines.network import Spline
+from ...splines.network import Spline, polyline
 
-# Breakpoints or an earlier solution. `as_init` turns it into an array, a `Spline` or `None`.
+# Breakpoints, an earlier solution or a guess. `as_init` makes it an array, a `Spline` or `None`.
 Init = Any
 
 # Memory goes as segments × degree², and is a few gigabytes at this limit.
 MAX_SEGMENTS = 2_000_000
 MAX_DEGREE = 10
+_GUESS_SEGMENTS = 1024
 # With no tol, float32 may move an end or an interface by this part of the domain.
 _LEAST_ACCURACY = 2.5e-4
-
-
-def check_problem(problem: Any) -> None:
-    if not isinstance(problem, DiffusionReaction | LeastSquares):
-        raise TypeError(
-            f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}."
-        )
 
 
 def check_rounding(problem: Problem, tol: Any) -> None:
@@ -45,21 +43,21 @@ def check_rounding(problem: Problem, tol: Any) -> None:
         )
 
 
-def check_untraced(problem: Problem, *more: Any) -> None:
-    """A method that chooses its size needs known values, also in what the problem closes over."""
-    if not is_transformed():
-        return
-    with at_once():
-        traced = is_traced((problem, more)) or is_traced(energy_of(problem))
-    if traced:
-        raise TypeError(
-            "Under jit, vmap or grad the size must be fixed. Pass segments, with a degree "
-            "such as 8 for high accuracy, and no AdBN or AFEM. tol is then checked."
-        )
+def size_of_loads(problem: Problem) -> float:
+    """The largest of the data that drive the solution, in 64 bits, or 0 if that is not known."""
+    source = problem.target if isinstance(problem, LeastSquares) else problem.f
+    # The function is run in 64 bits. One that cannot be, or that is traced, is not judged.
+    size = 0.0
+    with contextlib.suppress(Exception), at_once(), jax.enable_x64(True):
+        x = np.linspace(*map(float, problem.domain), _GUESS_SEGMENTS + 1)[1:-1]
+        ends = [as_end(condition) for condition in (problem.left, problem.right)]
+        loads = [jax.vmap(source)(x) if callable(source) else source]
+        loads += [number for end in ends for number in (end.value, end.inflow)]
+        size = max(float(np.max(np.abs(np.asarray(load)))) for load in loads)
+    return size
 
 
 def as_segments(problem: Problem, segments: Any) -> int:
-    check_problem(problem)
     segments = as_count("segments", segments, 1, MAX_SEGMENTS)
     if segments <= (interfaces := len(problem.interfaces)):
         raise ValueError(
@@ -91,6 +89,25 @@ def check_samples(problem: Problem, segments: int, degree: int) -> None:
             )
 
 
+def _as_guess(function: Any, problem: Problem) -> Spline:
+    """A function as a polyline on even nodes, which then serves as an earlier solution would."""
+    traced = trace_scalar("init", function)
+    with contextlib.nullcontext() if is_traced((traced, problem.domain)) else at_once():
+        guess = _sampled(traced, problem.domain)
+    if not is_traced(guess):
+        # A guess may be singular at an end, as the data may.
+        x, u = np.asarray(guess.nodes)[1:-1], np.asarray(guess.values)[1:-1]
+        for bad in np.flatnonzero(~np.isfinite(u)):
+            raise ValueError(f"init must be finite, but init({x[bad]:.8g}) = {u[bad]}.")
+    return guess
+
+
+@compiled
+def _sampled(function: Function, domain: tuple[Any, Any]) -> Spline:
+    x = jnp.linspace(*(jnp.asarray(end, float) for end in domain), _GUESS_SEGMENTS + 1)
+    return polyline(x, sample(function, x))
+
+
 def as_init(init: Init, problem: Problem, segments: int | None) -> Init:
     if isinstance(init, Solution):
         init = init.network
@@ -100,10 +117,13 @@ def as_init(init: Init, problem: Problem, segments: int | None) -> Init:
         )
     if init is None or isinstance(init, Spline):
         return init
+    if callable(init):
+        return _as_guess(init, problem)
     points = jnp.asarray(init) if is_traced(init) else np.asarray(init)
     if points.ndim != 1 or points.dtype.kind not in "fiu":
         raise TypeError(
-            f"init must be a list of breakpoints or an earlier solution, but it is {init!r}."
+            f"init must be a list of breakpoints, an earlier solution or a function of x, "
+            f"but it is {init!r}."
         )
     if segments is not None and points.size != segments - 1:
         raise ValueError(

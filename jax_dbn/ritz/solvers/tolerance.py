@@ -4,31 +4,41 @@ The mesh is padded to one of a few sizes, so that its growth does not recompile.
 """
 
 import dataclasses
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...problems.variational import LeastSquares, Problem, energy_of
-from ...results.solution import Solution, failed, without_padding
-from ...results.status import Result
-from ...runtime.compiling import compiled
+from ...problems.request import Request
+from ...problems.variational import LeastSquares, Problem
+from ...results.solution import Solution, without_padding
+from ...results.status import Result, check, first_failure
+from ...runtime.arguments import as_count
+from ...runtime.arrays import certainly
+from ...runtime.compiling import at_once, compiled
 from ...runtime.control import while_loop
 from ...runtime.floats import in_64_bit_mode, precision
 from ...runtime.functions import sample
+from ...runtime.sharding import locally
 from ...runtime.sorting import ascending
-from ...runtime.trees import record
+from ...runtime.trees import is_traced, record, without_derivatives
 from ...splines import mesh
-from ...splines.network import Spline, polyline
+from ...splines.network import Spline, polyline, resampled
+from ..energy.background import Background
+from ..energy.functional import Energy, energy_of
 from ..energy.sampling import Discretisation
-from ..one_mesh.estimate import beside_nodes, estimate, local_errors
+from ..one_mesh.estimate import Estimate, beside_nodes, estimate, local_errors
 from ..one_mesh.iterate import Iterate, solve_on
 from ..one_mesh.task import Task
 from .base import Start, conclude, make_task, unevaluated
-from .request import Init, as_degree
+from .request import as_degree
 
 SIZES = (64, 512, 4096, 32_768)
+# The one size under a transformation, unless `max_segments` gives another.
+ROOM = 128
+# Newton's method may fail on this many meshes in a row, each twice as fine.
+_SETBACKS = 4
 # Local errors are brought this far under the tolerance, and further if the final check objects.
 _SAFETY, _TIGHTENING, _TRIES = 0.2, 0.03, 3
 # Far from resolved, the error says little about how many parts a segment needs.
@@ -59,7 +69,7 @@ def _layer_cuts(task: Task) -> Array:
     return jnp.where(thin & (reach > 64 * energy.spacing(x)[None]), cuts, anchors[-1]).ravel()
 
 
-def _first_mesh(task: Task, size: int) -> tuple[Array, Array]:
+def _first_mesh(task: Task, size: int, most: Array) -> tuple[Array, Array]:
     """The padded mesh, and whether all of it fitted."""
     energy, edges = task.energy, task.background.edges
     parts = [mesh.uniform(energy.joints, _FIRST_SEGMENTS + energy.interfaces.size)]
@@ -70,8 +80,10 @@ def _first_mesh(task: Task, size: int) -> tuple[Array, Array]:
     if energy.target is None:
         parts.append(_layer_cuts(task))
     nodes = mesh.without_repeats(ascending(jnp.concatenate(parts)))
-    padded = jnp.pad(nodes, (0, max(size + 1 - nodes.size, 0)), mode="edge")
-    return padded[: size + 1].at[-1].set(nodes[-1]), mesh.count_segments(nodes) <= size
+    padded = jnp.pad(nodes, (0, max(size + 1 - nodes.size, 0)), mode="edge")[: size + 1]
+    return jnp.where(jnp.arange(size + 1) < most, padded, nodes[-1]), mesh.count_segments(
+        nodes
+    ) <= most
 
 
 def _cuts_wanted(task: Task, iterate: Iterate, aim: Array) -> Array:
@@ -86,81 +98,134 @@ def _cuts_wanted(task: Task, iterate: Iterate, aim: Array) -> Array:
 
 
 @record
+class _Limits:
+    """What a refinement aims for, and where it stops. A `strict` limit on rounds is the user's."""
+
+    tol: Array
+    segments: Array
+    rounds: Array
+    strict: Array
+
+
+@record
 class _Refinement:
+    """The `nodes` to solve on next, and the last iterate. If `full`, it wanted more room."""
+
     nodes: Array
     iterate: Iterate
     rounds: Array
+    setbacks: Array
     full: Array
     done: Array
 
 
+def _refined(task: Task, limits: _Limits, aim: Array, state: _Refinement) -> _Refinement:
+    """One round: solve, and cut the segments whose error is over `aim`."""
+    space = Discretisation(task.energy, state.nodes, None, task.degree)
+    iterate, rounds = solve_on(space, state.iterate.spline), state.rounds + 1
+    cuts = _cuts_wanted(task, iterate, aim)
+    # On too coarse a mesh Newton's method may fail where the equation gives it no cause.
+    setback = iterate.status.code == np.int32(Result.reaction_not_converged)
+    setbacks = jnp.where(setback, state.setbacks + 1, 0)
+    cuts = jnp.where(setback, jnp.minimum(task.energy.room(state.nodes) // 2, 1), cuts)
+    spare = (limits.segments - mesh.count_segments(state.nodes)).astype(cuts.dtype)
+    full = jnp.sum(cuts) > spare
+    cuts = jnp.where(full, jnp.floor(cuts * spare / jnp.sum(cuts)), cuts)
+    sound = (iterate.status.ok | (setback & (setbacks < _SETBACKS))) & task.background.status.ok
+    done = ~jnp.any(cuts > 0) | ~sound | (rounds >= limits.rounds)
+    nodes = jnp.where(done, state.nodes, mesh.subdivide(state.nodes, cuts + 1))
+    return _Refinement(nodes, iterate, rounds, setbacks, full, done)
+
+
+def _search(
+    energy: Energy, limits: _Limits, size: int, degree: int, init: Spline | None
+) -> tuple[Background, Array, _Refinement, Estimate]:
+    """Refine and judge, with ever smaller local errors for as long as the judge objects."""
+    task = make_task(energy, size, degree, jnp.minimum(_DATA_SHARE * limits.tol, _LOOSEST_DATA))
+    nodes, fitted = _first_mesh(task, size, limits.segments)
+
+    def attempt(last: tuple[Array, _Refinement, Estimate]) -> tuple[Array, _Refinement, Estimate]:
+        tries, state, _ = last
+        aim = _SAFETY * limits.tol * _TIGHTENING ** tries.astype(nodes.dtype)
+        refine = partial(_refined, task, limits, aim)
+        state = while_loop(lambda state: ~state.done, refine, dataclasses.replace(state, done=no))
+        return tries + 1, state, estimate(task, state.iterate.spline, refine=False)
+
+    def objects(last: tuple[Array, _Refinement, Estimate]) -> Array:
+        tries, state, judged = last
+        sound = task.background.status.ok & state.iterate.status.ok & fitted
+        missed = ~(judged.error <= limits.tol) & (judged.rounding < limits.tol)
+        further = sound & ~state.full & ~limits.strict & (missed | ~judged.status.ok)
+        return (tries == 0) | (further & (tries < _TRIES))
+
+    guess = None if init is None else polyline(nodes, jnp.nan_to_num(init(nodes)))
+    blank, no, zero = unevaluated(task, Start(nodes, guess, False)), jnp.array(False), jnp.array(0)
+    start = zero, _Refinement(nodes, blank, zero - 1, zero, no, no), Estimate.blank(nodes.dtype)
+    _, end, judged = while_loop(objects, attempt, start)
+    # A mesh that was cut short would be judged with data that it does not resolve.
+    judged = dataclasses.replace(judged, error=jnp.where(fitted, judged.error, jnp.inf))
+    return task.background, task.anchors, dataclasses.replace(end, full=end.full | ~fitted), judged
+
+
 @compiled
-def _refine(
+def _solve(
     problem: Problem,
-    tol: Array,
-    aim: Array,
+    limits: _Limits,
     size: int,
     degree: int,
-    init: Init,
-    max_rounds: Array,
+    init: Spline | None,
     resolution: int,
-) -> tuple[Solution, Array]:
-    """The padded solution, and whether the size held it back."""
-    energy = energy_of(problem, resolution)
-    task = make_task(energy, size, degree, jnp.minimum(_DATA_SHARE * tol, _LOOSEST_DATA))
-    nodes, fitted = _first_mesh(task, size)
-
-    def refine(state: _Refinement) -> _Refinement:
-        space = Discretisation(task.energy, state.nodes, None, degree)
-        iterate, rounds = solve_on(space, state.iterate.spline), state.rounds + 1
-        cuts = _cuts_wanted(task, iterate, aim)
-        spare = (size - mesh.count_segments(state.nodes)).astype(cuts.dtype)
-        full = jnp.sum(cuts) > spare
-        cuts = jnp.where(full, jnp.floor(cuts * spare / jnp.sum(cuts)), cuts)
-        sound = iterate.status.ok & task.background.status.ok
-        done = jnp.all(cuts == 0) | ~sound | (rounds >= max_rounds)
-        return _Refinement(mesh.subdivide(state.nodes, cuts + 1), iterate, rounds, full, done)
-
-    guess = polyline(nodes, jnp.nan_to_num(init(nodes))) if isinstance(init, Spline) else None
-    blank, no = unevaluated(task, Start(nodes, guess, False)), jnp.array(False)
-    start = _Refinement(nodes, blank, jnp.array(-1), no, no)
-    end = while_loop(lambda state: ~state.done, refine, start)
-    # A mesh that was cut short would be judged with data that it does not resolve.
-    judged = estimate(task, end.iterate.spline, refine=False)
-    judged = dataclasses.replace(judged, error=jnp.where(fitted, judged.error, jnp.inf))
-    return conclude(task, end.iterate, judged, end.rounds, tol=tol), end.full | ~fitted
+    poison: bool | None,
+) -> Solution:
+    """The padded solution. Under a transformation `poison` is given, and the padding is filled."""
+    energy, limits = energy_of(problem, resolution), without_derivatives(limits)
+    search = _search if poison is None else partial(locally, _search)
+    found = search(without_derivatives(energy), limits, size, degree, without_derivatives(init))
+    background, anchors, end, judged = found
+    missed, spline = ~(judged.error <= limits.tol), end.iterate.spline
+    status = first_failure(
+        judged.status,
+        judged.undecided(limits.tol),
+        check(missed & end.full, Result.size_limit, limits.segments, judged.error),
+        check(missed & ~limits.strict, Result.precision_exhausted, judged.x, judged.error),
+    )
+    if poison is not None:
+        nodes = mesh.filled(spline.nodes, without_derivatives(energy).room(spline.nodes) > size)
+        spline = resampled(spline, nodes, degree)
+    # These nodes resolve the data by themselves.
+    background = dataclasses.replace(background, edges=None)
+    task, judged = (
+        Task(energy, background, anchors, degree),
+        dataclasses.replace(judged, status=status),
+    )
+    options = {"tol": limits.tol, "frozen": True, "poison": bool(poison), "spline": spline}
+    return conclude(task, end.iterate, judged, end.rounds, **options)  # type: ignore[arg-type]
 
 
 def solve_to_tolerance(
-    problem: Problem,
-    tol: Any,
-    degree: int | None,
-    init: Init,
-    max_steps: int | None,
-    resolution: int,
+    problem: Problem, request: Request, init: Spline | None, resolution: int
 ) -> Solution:
     """See `solve`. A step is one round of refinement."""
     if isinstance(problem, LeastSquares) and problem.samples is not None:
         raise ValueError(
             "A problem with samples needs segments: tol bounds the error between the samples too."
         )
+    tol, degree, steps, most = request.tol, request.degree, request.max_steps, request.max_segments
     tol = np.asarray(1e-6 if in_64_bit_mode() else 1e-3) if tol is None else tol
-    degree = as_degree((4 if tol >= 1e-4 else 8) if degree is None else degree, 1)
-    rounds = np.asarray(_MAX_ROUNDS if max_steps is None else max_steps)
-    sizes = [size for size in SIZES if size > 2 * len(problem.interfaces)]
-    aim, tries = _SAFETY * float(tol), 1
-    while True:
-        padded, full = _refine(
-            problem, tol, np.asarray(aim), sizes[0], degree, init, rounds, resolution
-        )
-        solution, error = without_padding(padded), padded.error_estimate
-        if solution.result != Result.tolerance_not_met or (max_steps is not None and not full):
-            return solution
-        if full and len(sizes) > 1:
-            sizes.pop(0)
-        elif full:
-            return failed(solution, Result.size_limit, sizes[0], error)
-        elif tries < _TRIES:
-            aim, tries = aim * _TIGHTENING, tries + 1
-        else:
-            return failed(solution, Result.precision_exhausted, solution.status.x, error)
+    degree = as_degree((4 if certainly(tol >= 1e-4) else 8) if degree is None else degree, 1)
+    rounds = np.asarray(_MAX_ROUNDS if steps is None else steps), np.asarray(steps is not None)
+    crowd = 2 * len(problem.interfaces)
+    if is_traced((problem, tol, init)):
+        room = as_count("max_segments", most or ROOM + crowd, 1, SIZES[-1])
+        limits = _Limits(tol, np.asarray(room), *rounds)  # type: ignore[arg-type]
+        return _solve(problem, limits, room, degree, init, resolution, request.throw)
+    most = as_count("max_segments", most or SIZES[-1], 1, SIZES[-1])
+    for size in [size for size in SIZES if size > min(crowd, most - 1)]:
+        limits = _Limits(tol, np.asarray(min(size, most)), *rounds)  # type: ignore[arg-type]
+        with at_once():
+            solution = without_padding(
+                _solve(problem, limits, size, degree, init, resolution, None)
+            )
+        if solution.result != Result.size_limit or size >= most:
+            break
+    return solution

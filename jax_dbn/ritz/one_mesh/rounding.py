@@ -1,0 +1,68 @@
+"""How far rounding may have moved a solution. A finer mesh would be moved the same way."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.thomas import solve_chain
+from ...runtime.floats import divisor, precision
+from ...splines import mesh
+from ...splines.network import Spline, end_values
+from ..energy.sampling import Discretisation, Sampled
+from .assembly import add_at_nodes, at_ends
+from .iterate import Iterate
+from .singular_ends import missed_source
+
+# How many roundings add up in the sweep where terms cancel, and in one segment's load.
+_ROUNDINGS, _IN_A_LOAD = 16, 2
+
+
+def rounding_errors(space: Discretisation, iterate: Iterate) -> tuple[Array, Array]:
+    """The error where negative terms nearly cancel the energy, and where loads nearly cancel."""
+    energy, spline = space.energy, iterate.spline
+    # Less a line through the pinned values, the solution is one of its own test functions.
+    ends = jnp.stack([end.value * float(end.pinned) for end in energy.ends])
+    eps, tiny = precision(ends), float(jnp.finfo(ends.dtype).tiny)
+
+    def parts(sampled: Sampled, piece: Spline) -> Array:
+        rule, r, load = sampled.rule, sampled.r, jnp.abs(sampled.f)
+        u, slope = rule.evaluate(piece)
+        if energy.reaction is not None:
+            rate, rate_slope = energy.react(rule.points, u)
+            r, load = r + rate_slope, load + jnp.abs(rate)
+        rise = (ends[1] - ends[0]) / energy.length
+        free = u - ends[0] - rise * (rule.points - energy.domain[0])
+        whole = sampled.a * (slope - rise) ** 2 + r * free * free
+        terms = whole, jnp.maximum(-r, 0) * free * free, load
+        return jnp.stack([rule.integrate(term) for term in terms])
+
+    whole, negative, loads = space.per_segment(parts, spline)
+    springs = energy.stiffnesses * (end_values(spline) - ends) ** 2
+    whole, negative = jnp.sum(whole) + jnp.sum(springs), jnp.sum(negative)
+    negative -= jnp.sum(jnp.minimum(springs, 0))
+    part = jnp.where(negative > 0, _ROUNDINGS * eps * negative / jnp.abs(whole), 0)
+    line = mesh.interpolate(spline.nodes, energy.domain, ends)
+    cancelled = part * jnp.max(jnp.abs(spline.values - line))
+
+    # Each load is known to its own last digits, and the sweep carries it past every node. What
+    # underflows, at any of a segment's points, is lost whole.
+    unit = eps * (_IN_A_LOAD + jnp.sqrt(mesh.count_segments(spline.nodes).astype(ends.dtype)))
+    used = (spline.widths > 0) & (jnp.any(loads > 0) | jnp.any(spline.values != 0))
+    lost = jnp.where(used, tiny * (spline.degree + 1 + spline.widths), 0)
+    inflows = at_ends(jnp.abs(energy.left.load), jnp.abs(energy.right.load), spline.nodes.size)
+    doubts = unit * (add_at_nodes(loads, loads) / 2 + inflows) + add_at_nodes(lost, lost)
+    doubts += at_ends(*jnp.abs(missed_source(space, spline)), spline.nodes.size)
+    return cancelled, jnp.max(_response(space, iterate, doubts))
+
+
+def _response(space: Discretisation, iterate: Iterate, loads: Array) -> Array:
+    """The values that loads at the nodes cause, if no term of the energy is negative."""
+    energy, widths, mass = space.energy, divisor(iterate.spline.widths), jnp.abs(iterate.mass) / 2
+    zero = jnp.zeros((), loads.dtype)
+    return solve_chain(
+        iterate.diffusion / widths / widths,
+        add_at_nodes(mass, mass) + at_ends(*jnp.abs(energy.stiffnesses), loads.size),
+        loads,
+        left=zero if energy.left.pinned else None,
+        right=zero if energy.right.pinned else None,
+        rigid=iterate.spline.widths <= 0,
+    ).solution

@@ -1,0 +1,69 @@
+"""Arrays on either back end. Known values stay in NumPy, and traced ones are JAX's.
+
+NumPy and JAX both follow the array API standard, so most code only needs `namespace`. The rest of
+this file is what they spell differently. `control` has the loops and branches.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy or a JAX array.
+Vector = Any
+
+
+def on_host(*trees: Any) -> bool:
+    """Whether these hold no JAX array, so that Python can loop and branch on them."""
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy, or `jax.numpy` if any of these holds a JAX array."""
+    return np if on_host(*trees) else jnp
+
+
+def certainly(condition: Any) -> bool:
+    """Whether a condition is known to hold. It may justify a short cut or an error, and no more."""
+    return not isinstance(condition, jax.core.Tracer) and bool(condition)
+
+
+def room_for(count: Vector, most: int) -> int:
+    """The length of an array of `count` entries: just that if it is known, and else the most."""
+    return most if isinstance(count, jax.Array) else int(count)
+
+
+def updated(array: Vector, index: Any, values: Any) -> Vector:
+    """A copy with `array[index] = values`."""
+    if not on_host(array, values, index):
+        return jnp.asarray(array).at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+def sum_by(group: Vector, values: Vector, groups: int) -> Vector:
+    """The sum of the values in each group, for ascending group numbers."""
+    if isinstance(values, jax.Array):
+        return jax.ops.segment_sum(values, group, groups, indices_are_sorted=True)
+    starts = np.searchsorted(group, np.arange(groups + 1))
+    filled, sums = starts[:-1] < starts[1:], np.zeros(groups)
+    sums[filled] = np.add.reduceat(values, starts[:-1][filled])
+    return sums
+
+
+def repeat(values: Vector, counts: Vector, total: int) -> Vector:
+    """Each value so many times, for counts that add up to `total`."""
+    if isinstance(counts, jax.Array):
+        return jnp.repeat(values, counts, total_repeat_length=total)
+    return np.repeat(values, counts)
+
+
+def nan_unless(sound: Vector, tree: Any) -> Any:
+    """Compiled code cannot raise. Where it would, its numbers and their derivatives become NaN."""
+
+    def spoiled(leaf: Vector) -> Vector:
+        return leaf * jnp.where(sound, 1, jnp.nan).astype(leaf.dtype)
+
+    return tree if certainly(sound) else jax.tree.map(spoiled, tree)
