@@ -10,7 +10,15 @@ from pathlib import Path
 from measuring import ROOT
 from tqdm import tqdm
 
-BENCHMARKS = ("boundary_value", "fitting", "optimisers", "scaling", "transformations", "startup")
+BENCHMARKS = (
+    "boundary_value",
+    "fitting",
+    "optimisers",
+    "scaling",
+    "transformations",
+    "functions",
+    "startup",
+)
 PACKAGES = ("jax", "optax", "numpy", "scipy", "scikit-fem", "pwlf", "piecewise-regression")
 
 

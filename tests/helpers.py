@@ -1,5 +1,6 @@
 """Problems and tools that test files share. Their numbers are leaves, so they compile once."""
 
+import contextlib
 import dataclasses
 import json
 from pathlib import Path
@@ -62,6 +63,22 @@ def manufactured(seed, smooth=False):
         dbn.DiffusionReaction(*data, domain=(low, high), left=left, right=float(_u(p, high))),
         Partial(_u, p),
     )
+
+
+@contextlib.contextmanager
+def counting_compiles():
+    """Yields a list, which gains an entry for each program that XLA compiles."""
+    compiles = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            compiles.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiles
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @dataclasses.dataclass

@@ -100,6 +100,8 @@ def run(flags: argparse.Namespace) -> Report:
         "max error": f"{found.largest:.4g} at x = {found.x:.6g}{relative}",
         "rms error": f"{found.rms:.4g}",
     }
+    if flags.output and flags.output.suffix.lower() in (".c", ".h"):
+        rows["C function"] = c_name(flags.output.stem)
     x, formula = outline(network), " ".join(flags.target.split())
     heading = f"{formula} on [{x[0]:g}, {x[-1]:g}]: {in_words(network)}"
 

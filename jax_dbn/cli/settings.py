@@ -10,9 +10,12 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 import equinox
 import jax
@@ -26,15 +29,21 @@ from ..runtime import compiling
 # A program is a few megabytes. Beyond this many, those unused for longest go.
 _MOST_PROGRAMS = 100
 _DIGEST_BYTES = 32
+# The folder may hold others' files, and only these are ever deleted.
+_PREFIX = "jax-dbn-"
+_OURS = re.compile(f"{_PREFIX}[0-9a-f]{{64}}")
 # A solve with no larger array takes less time to run than to optimise.
 _SMALL_ARRAY, _UNOPTIMISED = 100_000, {"xla_backend_optimization_level": 0}
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
-def _cache_folder() -> Path:
-    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jax-dbn"
+def _cache_folder() -> str:
+    """JAX's own setting, or else the user's cache. A `file://` address is the folder it names."""
+    if chosen := jax.config.jax_compilation_cache_dir:
+        address = urlparse(chosen)
+        return url2pathname(address.path) if address.scheme == "file" else chosen
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return os.path.join(home, "jax-dbn")
 
 
 def _build() -> str:
@@ -54,15 +63,12 @@ def _is_small(program: Traced) -> bool:
 
 
 class _Programs:
-    def __init__(self, folder: Path, hasty: bool):
-        self.folder, self.hasty, self.build = folder, hasty, _build()
-        self.loaded: dict[str, Compiled] = {}
+    def __init__(self, folder: Path, hasty: bool, most_bytes: float):
+        self.folder, self.hasty, self.most_bytes, self.build = folder, hasty, most_bytes, _build()
 
     def __call__(self, key: str, trace: Callable[[], Traced]) -> Compiled:
-        if key not in self.loaded:
-            path = self.folder / hashlib.sha256((self.build + key).encode()).hexdigest()
-            self.loaded[key] = self._read(path) or self._compile(path, trace())
-        return self.loaded[key]
+        path = self.folder / f"{_PREFIX}{hashlib.sha256((self.build + key).encode()).hexdigest()}"
+        return self._read(path) or self._compile(path, trace())
 
     def _read(self, path: Path) -> Compiled | None:
         # Whatever is wrong with the cache, the command only gets slower.
@@ -90,17 +96,28 @@ class _Programs:
             body = pickle.dumps((code, inputs, outputs.unflatten(range(outputs.num_leaves))))
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             write_atomically({path: hashlib.sha256(body).digest() + body})
-            for stale in sorted(self.folder.iterdir(), key=os.path.getmtime)[:-_MOST_PROGRAMS]:
-                stale.unlink()
+            self._evict()
         return program
+
+    def _evict(self) -> None:
+        ours = (path for path in self.folder.iterdir() if _OURS.fullmatch(path.name))
+        total = 0
+        for rank, path in enumerate(sorted(ours, key=os.path.getmtime, reverse=True)):
+            total += path.stat().st_size
+            if rank >= _MOST_PROGRAMS or total > self.most_bytes:
+                path.unlink()
 
 
 def configure(command: str) -> None:
     """Turn on 64-bit mode and the persistent caches."""
-    folder = _cache_folder()
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    folder, limit = _cache_folder(), jax.config.jax_compilation_cache_max_size
+    if not jax.config.jax_enable_compilation_cache or limit == 0 or "://" in folder:
+        return
+    # Under a limit the whole programs get all of it, for they save the most.
+    jax.config.update("jax_compilation_cache_dir", folder if limit < 0 else None)
     jax.config.update(_THRESHOLD, 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     # The search for breakpoints has small arrays too, but works hard on them.
-    compiling.store = _Programs(folder / "programs", hasty=command != "fit")
+    most_bytes = limit if limit > 0 else float("inf")
+    compiling.store = _Programs(Path(folder, "programs"), command != "fit", most_bytes)

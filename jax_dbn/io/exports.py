@@ -12,14 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..splines.network import Spline
+from .c_names import is_taken
 
-_C_WORDS = """
-    auto break case char const continue default do double else enum extern float for goto if inline
-    int long main register restrict return short signed sizeof static struct switch typedef union
-    unsigned void volatile while
-    abs acos asin atan cbrt ceil cos cosh erf erfc exp floor gamma log log10 log2 pow round sin sinh
-    sqrt tan tanh
-"""
 _C_FUNCTION = string.Template("""\
 /* $comment
    The end pieces extend beyond the table. */
@@ -78,11 +72,11 @@ def to_json(record: dict[str, Any]) -> str:
 
 
 def c_name(stem: str) -> str:
-    """A C identifier from a file's name, clear of the language's own and of math.h."""
+    """A C identifier from a file's name, clear of the language's own and of its libraries."""
     name = re.sub(r"\W", "_", stem, flags=re.ASCII)
     if not name[:1].isalpha():
         return f"table_{name}"
-    return f"{name}_table" if name in _C_WORDS.split() else name
+    return f"{name}_table" if is_taken(name) else name
 
 
 def in_floats(spline: Spline) -> Spline:

@@ -1,6 +1,7 @@
 """Pictures of solutions. Matplotlib loads only when one is asked for."""
 
 import io
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from ..splines.network import Spline, in_words, on_host, outline
 LINE, MARK, FAINT = "#1f5fa8", "#d1495b", "#8a8f98"
 # Beyond this many, markers would hide the curve.
 _MOST_MARKERS = 300
+# What XML, and so SVG, cannot hold.
+_UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def new_figure(rows: list[float], *, interactive: bool = False) -> tuple[Figure, list[Axes]]:
@@ -38,7 +41,7 @@ def label(
     """Labels as plain text: a dollar sign in a user's words starts no formula."""
     for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y), (ax.set_title, title)):
         if text is not None:
-            setter(text, parse_math=False)
+            setter(_UNPRINTABLE.sub(" ", text), parse_math=False)
 
 
 def dense_points(spline: Spline, per_segment: int = 24) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Write files whole or not at all."""
 
+import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -19,6 +21,9 @@ def write_atomically(contents: Mapping[Where, bytes]) -> None:
             drafts[draft] = target
             try:
                 with open(draft, "xb") as file:
+                    # Before the contents: those of a private file are never open to others.
+                    with contextlib.suppress(FileNotFoundError):
+                        shutil.copymode(target, draft)
                     file.write(data)
                     file.flush()
                     os.fsync(file.fileno())

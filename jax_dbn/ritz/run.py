@@ -141,7 +141,7 @@ def _solve(
         state = solver.run(energy, start, max_steps)
         task = state.task(energy)
         best = solver.best(task, state.memory)
-        judged = (estimate_if_needed if plan.nested else estimate)(task, best.spline)
+        judged = estimate_if_needed(task, best) if plan.nested else estimate(task, best.spline)
         return state.background, state.anchors, best, judged, state.steps
 
     run = partial(locally, search) if plan.nested else search

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.stages import Compiled, Traced
@@ -19,6 +20,8 @@ Output = TypeVar("Output")
 MOST_PROGRAMS = 48
 # A solve is hundreds of tiny kernels. XLA's older emitters compile and run those a third faster.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# Single floats on the host travel as one array, since each argument takes microseconds to pass.
+_PACKED = ...
 _ARRAYS = np.ndarray, np.generic, jax.Array
 
 # The commands set this, to keep whole programs between runs. It takes a text that identifies a
@@ -58,20 +61,33 @@ def _jitted(
 ) -> Any:
     """A function of a call's arrays. JAX frees what it compiled for it once it is dropped.
 
-    Each of `kinds` is a leaf that is no array, or else the shape and type of one.
+    Each of `kinds` is a leaf that is no array, or the shape and type of one, or `_PACKED`.
     """
     for kind in kinds:
         if callable(kind):
             raise TypeError(f"{kind!r} must be traced before it is handed to compiled code.")
 
-    def with_arrays(*arrays: Any) -> Any:
-        given = iter(arrays)
-        leaves = [next(given) if isinstance(kind, tuple) else kind for kind in kinds]
+    def with_arrays(packed: Any, *arrays: Any) -> Any:
+        numbers, given = iter(jnp.unstack(packed)), iter(arrays)
+        leaves = [
+            next(numbers) if kind is _PACKED else next(given) if isinstance(kind, tuple) else kind
+            for kind in kinds
+        ]
         return function(*structure.unflatten(leaves))
 
     with_arrays.__name__ = function.__name__
     # Only the outermost program may set compiler options.
-    return jax.jit(with_arrays, compiler_options=None if nested else tuned_options())
+    jitted = jax.jit(with_arrays, compiler_options=None if nested else tuned_options())
+    if nested or (kept := store) is None:
+        return jitted
+    key, found = repr((function.__module__, function.__qualname__, structure, kinds)), []
+
+    def from_store(*arrays: Any) -> Any:
+        if not found:
+            found.append(kept(key, lambda: jitted.trace(*arrays)))
+        return found[0](*arrays)
+
+    return from_store
 
 
 def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
@@ -83,18 +99,20 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-        kinds = tuple([(v.shape, v.dtype) if isinstance(v, _ARRAYS) else v for v in leaves])
-        nested = is_transformed()
-        jitted = _jitted(function, structure, kinds, nested)
-        if nested:
-            with mesh_of(arrays):
-                return jitted(*arrays)
-        if store is None:
-            return jitted(*arrays)
-        types = [jax.typeof(array) for array in arrays]
-        key = repr((function.__module__, function.__qualname__, structure, kinds, types))
-        return store(key, lambda: jitted.trace(*arrays))(*arrays)
+        nested, real = is_transformed(), jax.dtypes.canonicalize_dtype(float)
+        numbers, arrays, kinds = [], [], []
+        for leaf in leaves:
+            if not isinstance(leaf, _ARRAYS):
+                kinds.append(leaf)
+            elif nested or isinstance(leaf, jax.Array) or leaf.ndim or leaf.dtype != real:
+                arrays.append(leaf)
+                kinds.append((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
+            else:
+                numbers.append(leaf)
+                kinds.append(_PACKED)
+        jitted = _jitted(function, structure, tuple(kinds), nested)
+        with mesh_of(arrays) if nested else contextlib.nullcontext():
+            return jitted(np.array(numbers, real), *arrays)
 
     return call
 

@@ -23,9 +23,10 @@ def switch(index: Any, *branches: Callable[[], Tree]) -> Tree:
     if not isinstance(index, jax.Array):
         return branches[int(index)]()
     index = index.astype(int)
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.manual_axes and not mesh.explicit_axes:
         return lax.switch(index, branches)
-    # Inside `shard_map`, JAX cannot batch a branch. Under `vmap` all of them would run anyway.
+    # On such a mesh JAX cannot batch a branch. Under `vmap` all of them would run anyway.
     return jax.tree.map(lambda *cases: lax.select_n(index, *cases), *(run() for run in branches))
 
 

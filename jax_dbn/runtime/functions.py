@@ -27,41 +27,25 @@ class Function:
     """A traced function of arrays, which returns one array.
 
     Attributes:
-        known: The numbers that have no derivative. The first array holds all plain floats.
-        traced: Those that a transformation is tracing.
-        places: For each number of the program, "float", "known" or "traced".
+        constant: Which of the numbers no transformation is tracing.
     """
 
-    known: tuple[Any, ...]
-    traced: tuple[Array, ...]
+    numbers: list[Any]
     program: Program = eqx.field(static=True)
-    places: tuple[str, ...] = eqx.field(static=True)
+    constant: tuple[bool, ...] = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Array:
         # Even a zero tangent would make NaN of the derivative in the exponent of (-1.0)**2.0.
-        floats, *known = map(jax.lax.stop_gradient, self.known)
-        sources = {"float": iter(jnp.unstack(floats)), "known": iter(known)}
-        sources["traced"] = iter(self.traced)
-        numbers = [next(sources[place]) for place in self.places]
+        pairs = zip(self.numbers, self.constant, strict=True)
+        numbers = [jax.lax.stop_gradient(number) if fixed else number for number, fixed in pairs]
         return jnp.asarray(self.program.run(numbers, arguments)[0])
 
 
 def _as_function(jaxpr: Any) -> Function:
     program, numbers = separate(jaxpr)
-    real = jax.dtypes.canonicalize_dtype(float)
-    groups: dict[str, list[Any]] = {"float": [], "known": [], "traced": []}
-    places = []
-    for number in numbers:
-        if isinstance(number, jax.Array):
-            place = "traced" if isinstance(number, jax.core.Tracer) else "known"
-        else:
-            # A copy: the user may change the array while the solve is still under way.
-            number = np.array(number)
-            place = "float" if number.shape == () and number.dtype == real else "known"
-        groups[place].append(number)
-        places.append(place)
-    known = np.array(groups["float"], real), *groups["known"]
-    return Function(known, tuple(groups["traced"]), program, tuple(places))
+    # Copies: the user may change an array while the solve is still under way.
+    numbers = [number if isinstance(number, jax.Array) else np.array(number) for number in numbers]
+    return Function(numbers, program, tuple([not isinstance(v, jax.core.Tracer) for v in numbers]))
 
 
 def check_arguments(name: str, function: Any, variables: str, count: int, advice: str = "") -> None:

@@ -185,7 +185,7 @@ def _read(closed: Any, rules: tuple[Hashable, ...]) -> tuple[Program, list[Any]]
         elif name in _RULES:
             details = _rule_key(equation, rules)
         else:
-            details = _by_value(tuple(parameters.values()), rules)
+            details = tuple([_by_value(value, rules) for value in parameters.values()])
         key.append((name, inputs, details))
         steps.append(_Step(equation, inputs, tuple(parts)))
         for result in equation.outvars:
@@ -195,7 +195,8 @@ def _read(closed: Any, rules: tuple[Hashable, ...]) -> tuple[Program, list[Any]]
 
 
 def _type(variable: Any) -> Hashable:
-    return variable.aval.shape, variable.aval.dtype
+    kind = variable.aval
+    return kind.shape, kind.dtype
 
 
 def separate(jaxpr: Any) -> tuple[Program, list[Any]]:

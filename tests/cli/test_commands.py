@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -285,3 +286,41 @@ def test_the_cache_is_used_and_never_stops_a_command(tmp_path):
         and program.stat().st_ino != written
     )
     assert values(program / "under-a-file", "32") == pytest.approx([0, 4, 0], abs=1e-14)
+
+
+class TestOutput:
+    @pytest.mark.parametrize(
+        "stem", ["log1p", "expm1", "fabs", "j0", "y1", "sinf", "cbrtl", "exp10", "time", "read"]
+    )
+    def test_a_c_table_takes_no_name_of_the_library(self, command, tmp_path, stem):
+        outcome = command("approximate", "tanh(x)", "--output", f"{stem}.c")
+        assert f"double {stem}_table(double x)" in (tmp_path / f"{stem}.c").read_text()
+        assert f"{stem}_table" in outcome.out
+
+    def test_a_file_keeps_its_mode(self, command, tmp_path):
+        (tmp_path / "u.csv").touch(0o600)
+        assert command("solve", "--f", "1", "--output", "u.csv").status == 0
+        assert (tmp_path / "u.csv").stat().st_mode & 0o777 == 0o600
+
+    def test_a_control_character_leaves_the_svg_valid(self, command, tmp_path):
+        (tmp_path / "t.csv").write_text("x\x01a,y\x1b\n0,0\n1,1\n2,2.1\n3,3\n")
+        assert command("fit", "t.csv", "--segments", "1", "--plot", "t.svg").status == 0
+        assert ElementTree.parse(tmp_path / "t.svg").getroot().tag.endswith("svg")
+
+
+@pytest.mark.slow
+def test_the_cache_follows_the_settings_of_jax(tmp_path):
+    def kept(folder, **settings):
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder} | settings
+        call = [sys.executable, "-m", "jax_dbn", "solve", "--f", "1", "--segments", "2"]
+        subprocess.run(call, env=environment, cwd=tmp_path, check=True, capture_output=True)
+        return [path for path in tmp_path.rglob("*") if path.is_file()]
+
+    cache = tmp_path / "cache"
+    assert not kept(str(cache), JAX_ENABLE_COMPILATION_CACHE="false")
+    assert not kept(str(cache), JAX_COMPILATION_CACHE_MAX_SIZE="1000")
+    others = [cache / "programs" / f"{number:064x}" for number in range(150)]
+    for path in others:
+        path.touch()
+    files = kept(cache.as_uri())
+    assert set(others) < set(files) and all(cache in path.parents for path in files)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jax_dbn as dbn
+from jax_dbn.problems.variational import traced
 from jax_dbn.ritz.energy.functional import energy_of
 from jax_dbn.ritz.one_mesh.motion import hessian, kinks
 from jax_dbn.ritz.solvers.base import make_task
@@ -51,8 +52,10 @@ def by_hand(degree, then, right=None):
     @jax.jit
     def run():
         energy = energy_of(
-            dbn.DiffusionReaction(
-                a, r, f, left=ALPHA, right=dbn.Penalty(BETA, GAMMA) if right is None else right
+            traced(
+                dbn.DiffusionReaction(
+                    a, r, f, left=ALPHA, right=dbn.Penalty(BETA, GAMMA) if right is None else right
+                )
             )
         )
         iterate = make_task(energy, NODES.size - 1, degree).solve_on(jnp.asarray(NODES))

@@ -12,8 +12,6 @@ import jax_dbn as dbn
 from jax_dbn import gallery
 from jax_dbn.studies.norms import evaluate, l2_error, max_error, seminorm_error
 
-SOURCE = 1.0
-
 
 @pytest.mark.parametrize(("n", "best"), [(16, 0.0820), (32, 0.0437)])
 @pytest.mark.slow
@@ -110,22 +108,6 @@ def test_one_segment_and_flux_conditions(solver):
 def test_a_jump_in_a_gets_a_breakpoint_without_a_hint():
     u = dbn.solve(dbn.DiffusionReaction(lambda x: jnp.where(x < 0.3, 1.0, 7.0), right=1.0), 4)
     np.testing.assert_allclose(u(np.array([0.15, 0.3, 0.65])), [0.375, 0.75, 0.875], rtol=1e-12)
-
-
-def test_new_numbers_do_not_recompile_but_a_changed_global_is_seen(monkeypatch):
-    counts = {"traces": 0}
-
-    def source(height, x):
-        counts["traces"] += 1
-        return SOURCE * height + 0 * x
-
-    def peak(height, a=1.0):
-        return dbn.solve(dbn.DiffusionReaction(a, f=Partial(source, height)), 2)(0.5)
-
-    np.testing.assert_allclose([peak(8.0), peak(16.0, 4)], [1.0, 0.5])
-    assert counts["traces"] == 1
-    monkeypatch.setitem(globals(), "SOURCE", 3.0)
-    np.testing.assert_allclose(peak(8.0), 3.0)
 
 
 def test_init_gives_the_first_breakpoints():

@@ -151,14 +151,45 @@ class TestFailure:
         with pytest.raises(dbn.SolveError, match="a must be positive"):
             jax.grad(lambda a: dbn.solve(dbn.DiffusionReaction(a, f=8.0), 2).energy)(-1.0)
 
-    @pytest.mark.parametrize("options", [{"tol": 1e-6}, {"segments": 4, "solver": dbn.AdBN(0.1)}])
-    def test_a_size_that_is_chosen_cannot_be_traced(self, options):
-        with pytest.raises(TypeError, match="jit, vmap or grad"):
-            jax.jit(lambda k: dbn.solve(fin(k), **options).energy)(3.0)
-        with pytest.raises(TypeError, match="jit, vmap or grad"):
-            jax.grad(
-                lambda k: dbn.solve(dbn.DiffusionReaction(f=lambda x: k * x), **options).energy
-            )(3.0)
+    def test_a_solver_that_grows_cannot_be_traced(self):
+        def energy(k):
+            problem = dbn.DiffusionReaction(f=lambda x: k * x)
+            return dbn.solve(problem, 4, solver=dbn.AdBN(0.1)).energy
+
+        for transform in (jax.jit, jax.grad):
+            with pytest.raises(TypeError, match="jit, vmap or grad"):
+                transform(energy)(3.0)
+
+
+class TestTolerance:
+    def test_values_and_derivatives_in_a_batch(self):
+        def solved(k):
+            u = dbn.solve(fin(k), tol=1e-9)
+            return jnp.stack([u.energy, u(1 - 1 / k), u.derivative(1.0), u.integrate()])
+
+        def exact(k):
+            value = jnp.exp(-1.0) * (1 + jnp.exp(2 - 2 * k)) / (1 + jnp.exp(-2 * k))
+            return jnp.stack([k * jnp.tanh(k) / 2, value, k * jnp.tanh(k), jnp.tanh(k) / k])
+
+        k = np.array([2.0, 30.0, 1e4])
+        found, expected = (differentiated(jax.jacrev, f) for f in (solved, exact))
+        np.testing.assert_allclose(jax.vmap(found)(k), jax.vmap(expected)(k), 1e-6, 1e-9)
+
+    def test_least_squares_under_plain_grad(self):
+        def value(k):
+            return dbn.solve(dbn.LeastSquares(lambda x: jnp.sin(k * x)), tol=1e-9)(0.7)
+
+        assert jax.grad(value)(20.0) == pytest.approx(0.7 * np.cos(14), abs=1e-8)
+
+    def test_too_little_room_names_the_argument(self):
+        def solved(a):
+            problem = dbn.DiffusionReaction(a, 1.0, 1.0)
+            return dbn.solve(problem, tol=1e-9, max_segments=12, throw=False)
+
+        batch = jax.vmap(solved)(np.array([1.0, 1e-8]))
+        assert batch.success.tolist() == [True, False] and "max_segments" in batch.message
+        assert np.all(np.diff(batch.network.nodes) > 0) and batch.network.segments == 12
+        assert "limit of 12 segments" in solved(1e-8).message and solved(1.0).success
 
 
 @pytest.mark.parametrize("solver", [dbn.JointNewton(), dbn.DBN(), dbn.Optax(optax.adam(1e-3))])
@@ -228,10 +259,11 @@ def test_importing_changes_no_setting():
 @pytest.mark.parametrize("layout", ["automatic", "explicit", "by hand"])
 def test_a_sharded_batch_needs_no_communication(layout):
     def energy(k):
-        return dbn.solve(fin(k), 32).energy
+        problem = dbn.DiffusionReaction(r=lambda x: k * k + 0 * x, left=dbn.Neumann(0), right=1.0)
+        return dbn.solve(problem, 32).energy + dbn.solve(fin(k), max_segments=16).energy
 
     def exact(k):
-        return k * jnp.tanh(k) / 2
+        return k * jnp.tanh(k)
 
     kind = AxisType.Auto if layout == "automatic" else AxisType.Explicit
     mesh, spec, k = (

@@ -13,6 +13,7 @@ from ...problems.variational import LeastSquares, Problem
 from ...runtime.floats import precision
 from ...runtime.functions import Field, Function, sample
 from ...runtime.trees import record
+from ...splines.mesh import sides
 
 # The tanh-sinh rule on (0, 1) for the reaction's potential. It stays accurate when a pole lies
 # just outside, as that of u / (K + u) does for small K.
@@ -89,6 +90,14 @@ class Energy:
         """Move points off the ends, where the data may be infinite."""
         low, high = self.domain + jnp.array([1.0, -1.0]) * self.spacing(self.domain)
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+    def beside(self, nodes: Array) -> Float[Array, "2 n"]:
+        """Points just inside both ends of each segment, on its own side of any jump."""
+        widths = jnp.diff(nodes)
+        ends = sides(nodes)
+        nudge = jnp.minimum(4 * precision(nodes) * (jnp.abs(ends) + widths[None]), widths[None] / 4)
+        x = self.inside(ends + jnp.array([[1.0], [-1.0]], nodes.dtype) * nudge)
+        return jnp.where(widths[None] > 0, x, self.harmless_point)
 
     def first_guess(self) -> Float[Array, "2"]:
         """End values of the straight line from which a non-linear reaction is solved."""

@@ -56,15 +56,6 @@ class Estimate:
         return check(decides, Result.rounding_decides, self.x, self.error)
 
 
-def beside_nodes(energy: Energy, nodes: Array) -> Float[Array, "2 n"]:
-    """Points just inside both ends of each segment, on its own side of any jump."""
-    widths = jnp.diff(nodes)
-    ends = mesh.sides(nodes)
-    nudge = jnp.minimum(4 * precision(nodes) * (jnp.abs(ends) + widths[None]), widths[None] / 4)
-    x = energy.inside(ends + jnp.array([[1.0], [-1.0]], nodes.dtype) * nudge)
-    return jnp.where(widths[None] > 0, x, energy.harmless_point)
-
-
 def _hidden_layers(energy: Energy, iterate: Iterate) -> Float[Array, " n"]:
     """The height of a layer far thinner than its segment, which barely excites the modes.
 
@@ -72,7 +63,7 @@ def _hidden_layers(energy: Energy, iterate: Iterate) -> Float[Array, " n"]:
     at the node.
     """
     widths = iterate.spline.widths
-    flux = sample(energy.a, beside_nodes(energy, iterate.nodes)) * derivatives_at_ends(iterate, 1)
+    flux = sample(energy.a, energy.beside(iterate.nodes)) * derivatives_at_ends(iterate, 1)
     gap = jnp.abs(jnp.stack([-flux[0], flux[1]]) - iterate.residuals).max(axis=0)
     # What a point load must overcome: diffusion over the finest scale that the modes resolve,
     # or the layer's own stiffness √(a r) if that is more.
@@ -118,7 +109,7 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
         extra = [mesh.uniform(energy.domain, _LEAST_SEGMENTS)] + ([] if edges is None else [edges])
         nodes = ascending(jnp.concatenate([nodes, *(points[1:-1] for points in extra)]))
     t = jnp.asarray(lobatto(2 * spline.degree + 7), nodes.dtype)[:, None]
-    low, high = beside_nodes(energy, nodes)
+    low, high = energy.beside(nodes)
     x = low[None] + t * (high - low)[None]
     used = (nodes[1:] > nodes[:-1])[None]
     if energy.target is None:
@@ -148,17 +139,20 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
     return dataclasses.replace(judged, status=first_failure(status, judged.undecided(_FLAT)))
 
 
-def estimate_if_needed(task: Task, spline: Spline) -> Estimate:
+def estimate_if_needed(task: Task, iterate: Iterate) -> Estimate:
     """As `estimate`, but a larger program that never reads the error does not pay for it.
 
-    A convex energy with a pinned end has a firm minimum, so its status needs no finer solve.
+    A convex energy that holds u firmly has a minimum on every mesh, so its status needs no finer
+    solve.
     """
     # Traced once for both uses, and forgotten with this program.
     judge = jax.jit(lambda task, spline: estimate(task, spline))
+    energy, spline = task.energy, iterate.spline
     judged = judge(task, spline)
-    energy = task.energy
-    pinned = energy.left.pinned or energy.right.pinned
-    if energy.reaction is not None or energy.target is not None or not pinned:
+    if energy.reaction is not None or energy.target is not None:
         return judged
-    status = switch(task.background.convex, lambda: judge(task, spline).status, success)
+    hold = (jnp.sum(iterate.mass) + jnp.sum(energy.stiffnesses)) * energy.length * energy.length
+    firm = hold > precision(hold) ** 0.5 * jnp.sum(iterate.diffusion)
+    plain = task.background.convex & (firm | energy.left.pinned | energy.right.pinned)
+    status = switch(plain, lambda: judge(task, spline).status, success)
     return dataclasses.replace(judged, status=status)

@@ -57,7 +57,8 @@ def _tangent(
             best = best_values(space, None)[0]
         else:
             # At the solution, a Newton step does not depend on where it starts.
-            best = newton_step(space.whole, Spline(nodes, spline.values, spline.modes))[0]
+            u, _ = space.whole.rule.evaluate(Spline(nodes, spline.values, spline.modes))
+            best = newton_step(space.whole, u)[0]
         iterate = assess(space, best, success())
         at = None if movable is None else kinks(energy, iterate, movable)
         gradient = None if at is None else at.gradient

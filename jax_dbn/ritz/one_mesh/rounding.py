@@ -4,16 +4,21 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...linalg.thomas import solve_chain
-from ...runtime.floats import divisor, precision
+from ...runtime.floats import divisor, in_64_bit_mode, precision
+from ...runtime.functions import Field, sample
 from ...splines import mesh
 from ...splines.network import Spline, end_values
+from ..energy.functional import Energy
 from ..energy.sampling import Discretisation, Sampled
 from .assembly import add_at_nodes, at_ends
 from .iterate import Iterate
+from .motion import derivatives_at_ends
 from .singular_ends import missed_source
 
 # How many roundings add up in the sweep where terms cancel, and in one segment's load.
 _ROUNDINGS, _IN_A_LOAD = 16, 2
+# A jump's place is uncertain by so many spacings of x: at an interface, and where it was found.
+_DECLARED, _FOUND = 0.5, 2.0
 
 
 def rounding_errors(space: Discretisation, iterate: Iterate) -> tuple[Array, Array]:
@@ -43,6 +48,11 @@ def rounding_errors(space: Discretisation, iterate: Iterate) -> tuple[Array, Arr
     line = mesh.interpolate(spline.nodes, energy.domain, ends)
     cancelled = part * jnp.max(jnp.abs(spline.values - line))
 
+    varying = any(map(callable, (energy.a, energy.r, energy.f, energy.reaction)))
+    if not varying and (energy.left.pinned or energy.right.pinned) and in_64_bit_mode():
+        # A pinned end holds the solution of constant data firmly, and no load underflows.
+        return cancelled, jnp.zeros_like(cancelled)
+
     # Each load is known to its own last digits, and the sweep carries it past every node. What
     # underflows, at any of a segment's points, is lost whole.
     unit = eps * (_IN_A_LOAD + jnp.sqrt(mesh.count_segments(spline.nodes).astype(ends.dtype)))
@@ -51,7 +61,29 @@ def rounding_errors(space: Discretisation, iterate: Iterate) -> tuple[Array, Arr
     inflows = at_ends(jnp.abs(energy.left.load), jnp.abs(energy.right.load), spline.nodes.size)
     doubts = unit * (add_at_nodes(loads, loads) / 2 + inflows) + add_at_nodes(lost, lost)
     doubts += at_ends(*jnp.abs(missed_source(space, spline)), spline.nodes.size)
-    return cancelled, jnp.max(_response(space, iterate, doubts))
+    shifted_loads, slip = _shifted_jumps(space.energy, iterate)
+    return cancelled, jnp.max(_response(space, iterate, doubts + shifted_loads)) + slip
+
+
+def _shifted_jumps(energy: Energy, iterate: Iterate) -> tuple[Array, Array]:
+    """The loads, and the slip in u, that come of knowing where the data jump only to rounding."""
+    if not any(map(callable, (energy.a, energy.r, energy.f))):
+        return jnp.zeros_like(iterate.nodes), jnp.zeros_like(iterate.noise)
+    nodes, x = iterate.nodes, energy.beside(iterate.nodes)
+    declared = mesh.is_anchored(nodes[1:-1], energy.joints)
+    shifts = energy.spacing(nodes[1:-1]) * jnp.where(declared, _DECLARED, _FOUND)
+    shifts = jnp.where(nodes[1:-1] < nodes[-1], shifts, 0)
+
+    def jumps(field: Field) -> tuple[Array, Array]:
+        after, before = sample(field, x) + jnp.zeros_like(x)
+        return jnp.abs(after[1:] - before[:-1]), jnp.maximum(after[1:], before[:-1])
+
+    loads = jumps(energy.f)[0] + jumps(energy.r)[0] * jnp.abs(iterate.spline.values[1:-1])
+    change, largest = jumps(energy.a)
+    after, before = jnp.abs(derivatives_at_ends(iterate, 1))
+    slips = change / largest * jnp.maximum(after[1:], before[:-1])
+    loads, slips = (jnp.where(jnp.isfinite(v), shifts * v, 0) for v in (loads, slips))
+    return jnp.pad(loads, 1), jnp.sum(slips)
 
 
 def _response(space: Discretisation, iterate: Iterate, loads: Array) -> Array:

@@ -24,6 +24,17 @@ def missed_source(space: Discretisation, spline: Spline) -> Float[Array, "2"]:
     reacts = energy.reaction is not None and energy.reaction.program.reads(0)
     if energy.target is not None or not (callable(energy.r) or callable(energy.f) or reacts):
         return nothing
+    # The cells, or the nodes that stand for them, close in on a singular end.
+    cuts = space.nodes if space.edges is None else space.edges
+    gaps = jnp.minimum(cuts - energy.domain[0], energy.domain[1] - cuts)
+    graded = jnp.any((gaps > 0) & (gaps < _REACH * energy.length))
+    # A branch may keep nothing that it computes, so it gets a space of its own.
+    own = Discretisation(energy, space.nodes, space.edges, space.degree)
+    return switch(graded, lambda: nothing, lambda: _missed(own, spline))
+
+
+def _missed(space: Discretisation, spline: Spline) -> Float[Array, "2"]:
+    energy = space.energy
     x = energy.near_ends
     u = jnp.broadcast_to(end_values(spline)[None], x.shape)
     source = sample(energy.r, x) * u - sample(energy.f, x)
@@ -45,9 +56,6 @@ def missed_source(space: Discretisation, spline: Spline) -> Float[Array, "2"]:
             rows += [rule.integrate(jnp.where(near, term, 0)) for term in (jnp.ones_like(law), law)]
         return jnp.stack(rows)
 
-    def missed() -> Array:
-        length, found = jnp.sum(space.per_segment(by_the_rule, spline), axis=1).reshape(2, 2).T
-        exact = length * (jnp.where(length > 0, length, 1) / distances[0]) ** power / (power + 1)
-        return jnp.where(singular, nearer * (exact - found), 0)
-
-    return switch(jnp.any(singular), lambda: nothing, missed)
+    length, found = jnp.sum(space.per_segment(by_the_rule, spline), axis=1).reshape(2, 2).T
+    exact = length * (jnp.where(length > 0, length, 1) / distances[0]) ** power / (power + 1)
+    return jnp.where(singular, nearer * (exact - found), 0)

@@ -28,7 +28,7 @@ from ...splines.network import Spline, polyline, resampled
 from ..energy.background import Background
 from ..energy.functional import Energy, energy_of
 from ..energy.sampling import Discretisation
-from ..one_mesh.estimate import Estimate, beside_nodes, estimate, local_errors
+from ..one_mesh.estimate import Estimate, estimate, local_errors
 from ..one_mesh.iterate import Iterate, solve_on
 from ..one_mesh.task import Task
 from .base import Start, conclude, make_task, unevaluated
@@ -58,7 +58,7 @@ _MODE_HEIGHT = 0.05
 def _layer_cuts(task: Task) -> Array:
     """Nodes for the layer that may sit on each side of each anchor."""
     energy, anchors = task.energy, task.anchors
-    x = beside_nodes(energy, anchors)
+    x = energy.beside(anchors)
     r = sample(energy.r, x)
     if energy.reaction is not None:
         r = r + energy.react(x, mesh.interpolate(x, energy.domain, energy.first_guess()))[1]
