@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "AFEM": "ritz.solvers.adaptive",
     "AdBN": "ritz.solvers.adaptive",
+    "BoundaryValueProblem": "problems.boundary_value",
     "DBN": "ritz.solvers.dbn",
     "DiffusionReaction": "problems.variational",
     "Fit": "regression.result",
@@ -29,6 +30,7 @@ _HOMES = {
     "fit": "regression.fit",
     "load": "io.saved",
     "solve": "solve",
+    "solve_bvp": "collocation.like_scipy",
 }
 _MODULES = ("gallery", "linalg")
 __all__ = [*_HOMES, *_MODULES]
@@ -36,10 +38,12 @@ __all__ = [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from . import gallery as gallery
     from . import linalg as linalg
+    from .collocation.like_scipy import solve_bvp as solve_bvp
     from .io.saved import load as load
     from .problems.boundary import Neumann as Neumann
     from .problems.boundary import Penalty as Penalty
     from .problems.boundary import Robin as Robin
+    from .problems.boundary_value import BoundaryValueProblem as BoundaryValueProblem
     from .problems.variational import DiffusionReaction as DiffusionReaction
     from .problems.variational import LeastSquares as LeastSquares
     from .regression.fit import fit as fit

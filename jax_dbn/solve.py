@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from .collocation.functions import solve_functions
+from .problems.boundary_value import BoundaryValueProblem
 from .problems.request import Request
 from .problems.variational import Problem
 from .results.solution import Solution
@@ -17,7 +19,7 @@ from .runtime.trees import is_traced
 
 
 def solve(
-    problem: Problem,
+    problem: BoundaryValueProblem | Problem,
     segments: int | None = None,
     *,
     tol: float | None = None,
@@ -64,7 +66,15 @@ def solve(
         throw=bool(throw),
         freeze_breakpoints=bool(freeze_breakpoints),
     )
-    solution = minimise(problem, request)
+    if isinstance(problem, BoundaryValueProblem):
+        solution = solve_functions(problem, request)
+    elif isinstance(problem, Problem):
+        solution = minimise(problem, request)
+    else:
+        raise TypeError(
+            "problem must be Equations, a BoundaryValueProblem, a DiffusionReaction or a "
+            f"LeastSquares, but it is {problem!r}."
+        )
     if throw and not is_traced(solution.status.code) and not solution.success:
         raise SolveError(solution.message)
     return solution

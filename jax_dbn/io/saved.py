@@ -10,7 +10,7 @@ from ..regression.data import Data
 from ..regression.dates import Calendar
 from ..regression.result import Fit
 from ..regression.statistics import Uncertainty
-from ..results.archive import DATA, FIT, NETWORK, SOLUTION, STATUS, UNCERTAINTY, read
+from ..results.archive import DATA, FIT, NETWORK, SOLUTION, STATUS, SYSTEM, UNCERTAINTY, read
 from ..results.solution import Solution
 from ..results.status import Status
 from ..results.writing import Where
@@ -25,7 +25,9 @@ def _unboxed(array: Any) -> Any:
 
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
     # Without 64-bit mode JAX would round, so the arrays then stay in NumPy, as a single fit's do.
-    exact = in_64_bit_mode() or all(array.dtype != np.float64 for array in arrays.values())
+    exact = in_64_bit_mode() or all(
+        array.dtype not in (float, complex) for array in arrays.values()
+    )
     if exact and (header["kind"] == "solution" or arrays["nodes"].ndim > 1):
         arrays = jax.device_put(arrays)
 
@@ -33,9 +35,11 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
         return {name.removeprefix("status_"): _unboxed(arrays[name]) for name in names}
 
     network = as_network(Spline(**fields(NETWORK)))
-    if header["kind"] == "solution":
+    if header["kind"] != "fit":
         stats = {name: arrays[f"stats_{name}"] for name in header["stats"]}
-        return Solution(network, status=Status(**fields(STATUS)), stats=stats, **fields(SOLUTION))
+        own = fields(SOLUTION if header["kind"] == "solution" else SYSTEM)
+        own = {"energy": None, "flux": None} | own
+        return Solution(network, status=Status(**fields(STATUS)), stats=stats, **own)
     data, errors = Data(**fields(DATA)), Uncertainty(**fields(UNCERTAINTY))
     origin = header["origin"]
     calendar = None if origin is None else Calendar(str(np.datetime64(origin, "D")))

@@ -1,18 +1,18 @@
 """The problems that users state."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..runtime.arguments import as_count, as_number
 from ..runtime.functions import Field, trace_scalar
-from ..runtime.trees import is_traced, replaced
+from ..runtime.trees import replaced
 from .boundary import Condition, as_condition
+from .places import as_domain, as_interfaces
 
 Coefficient = ArrayLike | Callable[[Array], Any]
 
@@ -20,7 +20,6 @@ Coefficient = ArrayLike | Callable[[Array], Any]
 DEFAULT_RESOLUTION = 128
 MAX_RESOLUTION = 65_536
 MAX_SAMPLES = 10_000_000
-MAX_INTERFACES = 10_000
 _BEYOND = "For convection, an a that depends on u, or an infinite domain, use Equations."
 
 
@@ -37,46 +36,6 @@ def as_field(name: str, field: Any) -> Any:
         return field
     advice = "For a table of values, pass lambda x: jnp.interp(x, xs, ys). "
     return as_number(name, field, "a number or a function of x", advice)
-
-
-def _as_domain(domain: Any) -> tuple[Array, Array]:
-    if not hasattr(domain, "__len__") or len(domain) != 2:
-        raise ValueError(f"domain must be a pair (low, high), but it is {domain!r}.")
-    low, high = (as_number("Each end of the domain", end) for end in domain)
-    if not is_traced((low, high)):
-        if not np.isfinite([low, high]).all():
-            raise ValueError(
-                f"The domain must be finite, but it is ({low}, {high}). "
-                "For an infinite one, use Equations."
-            )
-        if low >= high:
-            fault = "empty" if low == high else "reversed"
-            raise ValueError(
-                f"The domain ({low}, {high}) is {fault}: it must be (low, high) with low < high."
-            )
-    return low, high
-
-
-def _as_interfaces(interfaces: Any, domain: tuple[Array, Array]) -> Any:
-    if not isinstance(interfaces, Iterable) or getattr(interfaces, "ndim", 1) != 1:
-        raise TypeError(
-            f"interfaces must be a list of points, such as [0.5], but it is {interfaces!r}."
-        )
-    points = [as_number("Each interface", point) for point in interfaces]
-    as_count("The number of interfaces", len(points), 0, MAX_INTERFACES)
-    if is_traced(points):
-        return jnp.stack([jnp.asarray(point, float) for point in points])
-    ordered = np.sort(np.array(points, float))
-    if np.any(repeated := np.diff(ordered) == 0):
-        raise ValueError(f"The interface at x = {ordered[1:][repeated][0]} is listed twice.")
-    if not is_traced(domain):
-        low, high = map(float, domain)
-        for point in ordered[~((low < ordered) & (ordered < high))]:
-            raise ValueError(
-                f"The interface at x = {point} is outside the domain ({low}, {high}). "
-                "Interfaces must lie strictly inside it."
-            )
-    return ordered
 
 
 class DiffusionReaction(eqx.Module):
@@ -122,9 +81,9 @@ class DiffusionReaction(eqx.Module):
         if reaction is not None and not callable(reaction):
             raise TypeError(f"reaction must be a function of x and u, but it is {reaction!r}.")
         self.a, self.r, self.f = as_field("a", a), as_field("r", r), as_field("f", f)
-        self.domain = _as_domain(domain)
+        self.domain = as_domain(domain)
         self.left, self.right = as_condition("left", left), as_condition("right", right)
-        self.interfaces = _as_interfaces(interfaces, self.domain)
+        self.interfaces = as_interfaces(interfaces, self.domain)
         self.reaction = None if reaction is None else as_field("reaction", reaction)
         self.resolution = as_count("resolution", resolution, 16, MAX_RESOLUTION)
 
@@ -165,10 +124,10 @@ class LeastSquares(eqx.Module):
         resolution: int = DEFAULT_RESOLUTION,
     ):
         self.target, self.weight = as_field("target", target), as_field("weight", weight)
-        self.domain = _as_domain(domain)
+        self.domain = as_domain(domain)
         self.left = None if left is None else as_number("left", left, "a number or None")
         self.right = None if right is None else as_number("right", right, "a number or None")
-        self.interfaces = _as_interfaces(interfaces, self.domain)
+        self.interfaces = as_interfaces(interfaces, self.domain)
         self.samples = None if samples is None else as_count("samples", samples, 1, MAX_SAMPLES)
         self.resolution = as_count("resolution", resolution, 16, MAX_RESOLUTION)
 
@@ -184,7 +143,7 @@ def traced(problem: Problem) -> Problem:
         names = {name: name for name in ("a", "r", "f", "reaction")}
     else:
         raise TypeError(
-            f"problem must be a DiffusionReaction or a LeastSquares, but it is {problem!r}."
+            f"This needs a DiffusionReaction or a LeastSquares, but the problem is {problem!r}."
         )
     functions = {}
     for field, name in names.items():

@@ -17,12 +17,14 @@ from ..runtime.trees import is_traced
 from .status import Result
 from .writing import Where, write_atomically
 
-FORMAT, VERSION = "jax-dbn", 1
+FORMAT, VERSION = "jax-dbn", 2
 _HEADER = "header.json"
 
 # Each entry's kind of number, and its shape after any batch axes. A letter is one length.
 NETWORK = {"nodes": ("f", "N"), "values": ("f", "N"), "modes": ("f", "pn")}
 SOLUTION = {"energy": ("f", ""), "flux": ("f", "2"), "error_estimate": ("f", "")}
+SYSTEM = {"error_estimate": ("f", ""), "unknown": ("fc", "u")}
+_COMPONENTS = {"values": ("fc", "Nm"), "modes": ("fc", "pnm")}
 STATUS = {"status_code": ("i", ""), "status_x": ("f", ""), "status_value": ("f", "")}
 FIT = {"ssr": ("f", ""), "fixed_slopes": ("f", "n"), "candidates": ("f", "k2")}
 DATA = dict.fromkeys(("x", "y", "weights"), ("f", "m"))
@@ -30,6 +32,7 @@ UNCERTAINTY = dict.fromkeys(("covariance", "undetermined"), ("f", "cc"))
 UNCERTAINTY |= {"parameters": ("i", ""), "held": ("b", "b")}
 _ENTRIES = {
     "solution": NETWORK | SOLUTION | STATUS,
+    "system": NETWORK | _COMPONENTS | SYSTEM | STATUS,
     "fit": NETWORK | FIT | DATA | UNCERTAINTY,
 }
 
@@ -75,23 +78,23 @@ def _array(data: bytes) -> np.ndarray:
     np.lib.format.read_magic(stream)
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
     body = stream.read()
-    if dtype.kind not in "fib" or fortran_order or math.prod(shape) * dtype.itemsize != len(body):
+    if dtype.kind not in "fibc" or fortran_order or math.prod(shape) * dtype.itemsize != len(body):
         raise ValueError("an array's type or size is wrong")
     return np.frombuffer(body, dtype).reshape(shape).astype(dtype.newbyteorder("="))
 
 
 def _check(arrays: dict[str, np.ndarray], kind: str) -> None:
     *batch, size = arrays["nodes"].shape
-    degree = arrays["modes"].shape[-2] + 1
+    degree = arrays["modes"].shape[len(batch)] + 1
     sizes = {"N": size, "n": size - 1, "b": size - 2, "c": (size - 1) * (degree + 1), "2": 2}
     for name, (number, letters) in _ENTRIES[kind].items():
         array = arrays[name]
         # The first entry with a new letter sets its length.
         sizes = dict(zip(letters, array.shape[len(batch) :], strict=False)) | sizes
         expected = *batch, *map(sizes.get, letters)
-        if size < 2 or array.shape != expected or array.dtype.kind != number:
+        if size < 2 or array.shape != expected or array.dtype.kind not in number:
             raise ValueError(f"its entry {name} does not match the others")
-    if kind == "solution" and not np.isin(arrays["status_code"], list(Result)).all():
+    if kind != "fit" and not np.isin(arrays["status_code"], list(Result)).all():
         raise ValueError("its result code is unknown")
 
 

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..splines.network import Spline, in_words, on_host, outline
+from ..splines.network import Spline, in_words, on_host, outline, trimmed
 
 LINE, MARK, FAINT = "#1f5fa8", "#d1495b", "#8a8f98"
 # Beyond this many, markers would hide the curve.
-_MOST_MARKERS = 300
+_MOST_MARKERS, MOST_PANELS = 300, 12
 # What XML, and so SVG, cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -74,6 +74,49 @@ def plot_spline(
         ax.plot(*corners, "o", color=MARK, markersize=3.5, label="breakpoints")
     ax.legend(frameon=False)
     return ax
+
+
+def draw_components(
+    axes: Sequence[Axes], x: np.ndarray, curves: np.ndarray, nodes: np.ndarray, at_nodes: np.ndarray
+) -> None:
+    """One column of the curves on each of the axes, with the breakpoints."""
+    for ax, curve, marks in zip(axes, curves.T, at_nodes.T, strict=False):
+        ax.plot(x, curve.real, color=LINE, label="real" if np.iscomplexobj(curve) else None)
+        if np.iscomplexobj(curve):
+            ax.plot(x, curve.imag, color=LINE, linestyle="--", label="imaginary")
+        if 0 < nodes.size <= _MOST_MARKERS:
+            ax.plot(nodes, marks.real, "o", color=MARK, markersize=2.5, label="breakpoints")
+    if axes[0].get_legend_handles_labels()[0]:
+        axes[0].legend(frameon=False)
+
+
+def panels(count: int, given: Any = None) -> Any:
+    """The user's axes for so many components, or those of a new figure."""
+    if given is None:
+        return np.array(new_figure([1] * min(count, MOST_PANELS), interactive=True)[1])
+    axes = np.ravel(np.array(given, object))
+    if axes.size > count or not all(isinstance(ax, Axes) for ax in axes):
+        raise TypeError(f"ax must be Matplotlib axes, at most one for each of {count} components.")
+    return axes
+
+
+def plot_components(spline: Spline, given: Any, exact: Callable[[Any], Any] | None) -> Any:
+    """Draw a system's spline, a panel for each component."""
+    spline = trimmed(spline)
+    count, x = spline.values.shape[1], outline(spline, 24)
+    axes = panels(count, given)
+    if exact is not None:
+        curves = np.array([exact(point) for point in x]).reshape(x.size, -1).real
+        for ax, curve in zip(axes, curves.T, strict=False):
+            ax.plot(x, curve, color=FAINT, linewidth=4, alpha=0.45, label="exact")
+    draw_components(axes, x, np.asarray(spline(x)), spline.breakpoints, spline.values[1:-1])
+    if given is None:
+        for index, ax in enumerate(axes):
+            label(ax, y=f"y[{index}]")
+        shown = f": the first {axes.size} of {count} components" if axes.size < count else ""
+        label(axes[0], title=in_words(spline) + shown)
+        label(axes[-1], x="x")
+    return axes
 
 
 def solution_figure(

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.compiling import compiled
+from ..runtime.arrays import numpy_rules
+from ..runtime.compiling import back_end, compiled
 from ..runtime.functions import Function, sample, trace_scalar
-from ..runtime.trees import is_traced
+from ..runtime.pointwise import at_each
+from ..runtime.trees import is_traced, replaced
 from ..splines.basis import gauss_columns
-from ..splines.network import Spline, padded
+from ..splines.network import Spline, padded, trimmed
 from . import archive
 from .status import Result, Status, check
 
@@ -23,37 +25,40 @@ from .status import Result, Status, check
 _INTEGRAND_POINTS = 8
 
 
-def _on_device(values: Any) -> Array:
-    """A JAX array, unless that would round a 64-bit solution."""
-    fits = values.dtype == jax.dtypes.canonicalize_dtype(values.dtype)
-    return jnp.asarray(values) if fits else values
-
-
 class Solution(eqx.Module):
     """A solved problem. Call it on any array.
+
+    That of a system has a last axis of components, and no `energy` or `flux`.
 
     Attributes:
         network: A `ShallowReLU` at degree 1, and otherwise a `Spline`.
         energy: The paper's J.
         flux: a u' at the left and the right end.
-        error_estimate: The estimated max |error| / max |u|.
+        error_estimate: The estimated max |error| / max |u|, in the worst component.
         stats: `num_steps`, and what the solver adds.
+        unknown: A system's unknown constants.
     """
 
     network: Spline
-    energy: Float[Array, ""]
-    flux: Float[Array, "2"]
+    energy: Float[Array, ""] | None
+    flux: Float[Array, "2"] | None
     error_estimate: Float[Array, ""]
     status: Status
     stats: dict[str, Array]
+    unknown: Any = None
 
     def __call__(self, x: ArrayLike) -> Array:
         """The solution at x."""
-        return _on_device(self.network(x))
+        return self._delivered(self.network(x))
 
     def derivative(self, x: ArrayLike) -> Array:
         """The derivative at x. At a breakpoint it is the one from the right."""
-        return _on_device(self.network.derivative(x))
+        return self._delivered(self.network.derivative(x))
+
+    def _delivered(self, values: Any) -> Array:
+        """A JAX array, unless the solve ran on NumPy or that would round a 64-bit solution."""
+        fits = values.dtype == jax.dtypes.canonicalize_dtype(values.dtype)
+        return jnp.asarray(values) if fits and self.energy is not None else values
 
     @property
     def breakpoints(self) -> Array:
@@ -82,13 +87,20 @@ class Solution(eqx.Module):
 
         It uses a Gauss rule on each segment, so the integrand must be smooth on their scale.
         """
+        if self.energy is None:
+            return integral(self.network, integrand)
         function = trace_scalar("integrand", integrand, ("x", "u"), real=False)
         return _integral(padded(self.network), function)
 
     def plot(self, ax: Any = None, *, exact: Callable[[Array], Any] | None = None) -> Any:
-        """Draw the solution with its breakpoints, and return the Matplotlib axes."""
-        from .plotting import plot_spline
+        """Draw the solution with its breakpoints, and return the Matplotlib axes.
 
+        A system has a panel for each component, and an array of axes.
+        """
+        from .plotting import plot_components, plot_spline
+
+        if self.energy is None:
+            return plot_components(self.network, ax, exact)
         return plot_spline(self.network, ax, exact=exact)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -96,35 +108,44 @@ class Solution(eqx.Module):
         archive.save(to_bytes(self), path)
 
 
-@compiled
-def _integral(spline: Spline, integrand: Function | None) -> Array:
+def _gauss_rule(spline: Spline) -> tuple[Any, Any]:
     nodes, widths = spline.nodes, spline.widths[None]
     t, weights = gauss_columns(spline.degree + 1 + _INTEGRAND_POINTS, nodes.dtype)
-    # The padding samples a point of the first segment, and not an end, which may be singular.
     x = nodes[None, :-1] + t * widths
-    x = jnp.where(widths > 0, x, x[:, :1])
+    # The padding samples the first segment, and not an end, which may be singular.
+    return nodes.__array_namespace__().where(widths > 0, x, x[:, :1]), weights * widths
+
+
+@compiled
+def _integral(spline: Spline, integrand: Function | None) -> Array:
+    x, weights = _gauss_rule(spline)
     values = spline(x) if integrand is None else sample(integrand, x, spline(x))
-    return jnp.sum((weights * widths).astype(values.dtype) * values)
+    return jnp.sum(weights.astype(values.dtype) * values)
+
+
+def integral(spline: Spline, integrand: Callable[[Any, Any], Any] | None) -> Any:
+    """For a system. In a plain call the integrand may be any Python, and return any shape."""
+    with back_end() as xp, numpy_rules():
+        spline = trimmed(spline) if xp is np else jax.tree.map(xp.asarray, spline)
+        x, weights = (array.ravel() for array in _gauss_rule(spline))
+        values = spline(x) if integrand is None else at_each("integrand", integrand, x, spline(x))
+        return xp.tensordot(weights, values, 1)[()]
 
 
 def to_bytes(solution: Solution) -> bytes:
     """The contents of the saved file."""
     arrays = archive.entries(solution.network, archive.NETWORK)
-    arrays |= archive.entries(solution, archive.SOLUTION)
+    kind = "system" if solution.energy is None else "solution"
+    arrays |= archive.entries(solution, archive.SYSTEM if kind == "system" else archive.SOLUTION)
     arrays |= archive.entries(solution.status, archive.STATUS)
     arrays |= {f"stats_{name}": value for name, value in solution.stats.items()}
-    return archive.to_bytes({"kind": "solution", "stats": list(solution.stats)}, arrays)
+    return archive.to_bytes({"kind": kind, "stats": list(solution.stats)}, arrays)
 
 
 def without_padding(solution: Solution) -> Solution:
     """Drop the empty segments at the right end. It needs concrete values."""
-    leaves, structure = jax.tree.flatten(solution)
     # In NumPy, evaluating a solution of a new size compiles nothing.
-    nodes, values, modes = map(np.asarray, leaves[:3])
-    count = max(int(np.count_nonzero(nodes < nodes[-1])), 1)
-    network = nodes[: count + 1], values[: count + 1], modes[:, :count]
-    # The modules' constructors are slow beside a warm solve, and unflattening skips them.
-    return jax.tree.unflatten(structure, [*network, *leaves[3:]])
+    return replaced(solution, network=trimmed(solution.network))
 
 
 def failed(

@@ -44,8 +44,15 @@ class Result(enum.IntEnum):
     diverged = 22
     precision_exhausted = 23
     rounding_decides = 24
+    slope_not_finite = 25
+    conditions_not_finite = 26
+    not_converged = 27
+    no_solution = 28
+    not_unique = 29
 
 
+# The value of a successful status whose solution is zero everywhere. No error is negative.
+ALL_ZERO = -np.inf
 _EQUATION = "the equation is -(a u')' + r u = f"
 _MESSAGES = {
     Result.successful: "The solve succeeded.",
@@ -124,7 +131,34 @@ _MESSAGES = {
         "its size. The problem barely determines its solution, or its numbers are too small. "
         "Loosen tol, hold an end more firmly, or choose units that bring the data nearer to 1."
     ),
+    Result.slope_not_finite: (
+        "Component {value} of the slope is not finite at x = {x}, for the guess. Give a guess at "
+        "which the equations are defined, and look there for a division by zero, or a root or a "
+        "logarithm of a negative number."
+    ),
+    Result.conditions_not_finite: (
+        "Condition {value}, counted from 0, is not finite for the guess. Give a guess at which it "
+        "is defined."
+    ),
+    Result.not_converged: (
+        "Newton's method did not converge, and continuation reached only {value} of the equations' "
+        "full strength, with most change near x = {x}. There may be no solution. If there is one, "
+        "give a guess nearer to it, or the solution of an easier problem as init."
+    ),
+    Result.no_solution: (
+        "The problem has no solution, to within rounding: it is singular, as in resonance, and "
+        "its conditions cannot be met. Check that they neither contradict nor repeat each other."
+    ),
+    Result.not_unique: (
+        "The solution is not unique, to within rounding: the equations and conditions leave "
+        "something free, most of all near x = {x}. Add a condition that fixes it in place of one "
+        "that repeats the others. If a constant is unknown, give a guess that is not zero."
+    ),
 }
+_ZERO = (
+    "The solve succeeded, and the solution is zero everywhere. If you expected another, give a "
+    "guess near it."
+)
 _HELPED_BY_64_BITS = {
     Result.data_unresolved,
     Result.overflow,
@@ -133,6 +167,9 @@ _HELPED_BY_64_BITS = {
     Result.size_limit,
     Result.precision_exhausted,
     Result.rounding_decides,
+    Result.not_converged,
+    Result.no_solution,
+    Result.not_unique,
     Result.invalid_domain,
     Result.a_not_finite,
     Result.r_not_finite,
@@ -143,6 +180,8 @@ _HELPED_BY_64_BITS = {
 
 def explain(result: Result, x: float, value: float = 0.0) -> str:
     """A result in words, with the place and the number that it quotes."""
+    if result == Result.successful and value == ALL_ZERO:
+        return _ZERO
     return _MESSAGES[result].format(x=f"{x:.8g}", value=f"{value:.3g}")
 
 

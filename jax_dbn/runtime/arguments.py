@@ -4,7 +4,11 @@ import operator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from .arrays import numpy_rules
+from .trees import is_traced
 
 
 def as_number(name: str, value: Any, expected: str = "a number", advice: str = "") -> Any:
@@ -40,3 +44,19 @@ def as_positive(name: str, value: Any) -> Any:
     if not isinstance(number, jax.core.Tracer) and not 0 < number < np.inf:
         raise ValueError(f"{name} must be positive and finite, but it is {value}.")
     return number
+
+
+def as_numbers(name: str, values: Any) -> Any:
+    """Real or complex numbers of any shape: finite and in NumPy, unless they are traced."""
+    if is_traced(values):
+        with numpy_rules():
+            return jnp.asarray(values) * 1.0
+    try:
+        array = np.array(values)
+    except ValueError:
+        raise ValueError(f"{name} must be an array, but its rows differ in length.") from None
+    if array.dtype.kind not in "fiuc":
+        raise TypeError(f"{name} must hold numbers, but it is {values!r}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it holds {array[~np.isfinite(array)][0]}.")
+    return array.astype(complex if array.dtype.kind == "c" else float)

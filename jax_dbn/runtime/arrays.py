@@ -4,6 +4,8 @@ NumPy and JAX both follow the array API standard, so most code only needs `names
 this file is what they spell differently. `control` has the loops and branches.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -67,3 +69,51 @@ def nan_unless(sound: Vector, tree: Any) -> Any:
         return leaf * jnp.where(sound, 1, jnp.nan).astype(leaf.dtype)
 
     return tree if certainly(sound) else jax.tree.map(spoiled, tree)
+
+
+def by_back_end(array: Vector, for_numpy: Any, for_jax: Any) -> Any:
+    """One of two ways to do the same thing, for the rare step that has no common form."""
+    return for_jax if isinstance(array, jax.Array) else for_numpy
+
+
+def compressed(places: Vector, kept: Vector, like: Vector) -> Vector:
+    """A mesh of the kept places and the right end of `like`. Under JAX it has the size of that."""
+    if not isinstance(like, jax.Array):
+        return np.concatenate([places[kept], like[-1:]])
+    last = like.size - 1
+    index = jnp.where(kept, jnp.cumsum(kept) - 1, last)
+    return (
+        jnp.full_like(like, like[-1]).at[jnp.minimum(index, last)].set(places).at[-1].set(like[-1])
+    )
+
+
+def in_use(widths: Vector, *arrays: Vector) -> tuple[Vector, ...]:
+    """Arrays of segments × points, with the first segment's in place of the padding's.
+
+    A function is then never asked for its value at an end, where it may be singular.
+    """
+    if not isinstance(widths, jax.Array):
+        return arrays
+    return tuple(jnp.where(widths[:, None] > 0, array, array[..., :1, :]) for array in arrays)
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """For code that runs on both: JAX promotes as NumPy does, and NumPy is as silent as JAX."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
+def guarded(ok: Vector, poison: bool, tangents: Any) -> Any:
+    """The tangents of a solve. Those of a failure are NaN with `poison`, and otherwise zero."""
+
+    def guard(leaf: Vector) -> Vector:
+        if leaf.dtype == jax.dtypes.float0:
+            return leaf
+        return nan_unless(ok, leaf) if poison else jnp.where(ok, leaf, 0)
+
+    return jax.tree.map(guard, tangents)

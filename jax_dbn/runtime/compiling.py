@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -123,3 +123,13 @@ def like_its_arguments(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     with at_once(), jax.enable_x64(True):
         return jax.tree.map(np.asarray, function(*arguments))
+
+
+@contextlib.contextmanager
+def back_end() -> Iterator[Any]:
+    """Yields `jax.numpy` under a transformation. Otherwise NumPy, and any JAX runs in 64 bits."""
+    if is_transformed():
+        yield jnp
+    else:
+        with jax.enable_x64(True):
+            yield np

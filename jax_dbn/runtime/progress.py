@@ -1,7 +1,8 @@
 """A progress bar that shows only on a terminal, and only once the work has proved long."""
 
+import contextlib
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -15,3 +16,23 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
     from tqdm import tqdm
 
     return tqdm(items, description, total, leave=False, delay=_DELAY_SECONDS)
+
+
+@contextlib.contextmanager
+def meter(description: str) -> Iterator[Callable[[float, str], None]]:
+    """For work of no known length. Yields a function of the part done, and a note."""
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield lambda part, note: None
+        return
+    from tqdm import tqdm
+
+    layout = "{l_bar}{bar}| {elapsed}{postfix}"
+    with tqdm(
+        None, description, 1, leave=False, delay=_DELAY_SECONDS, miniters=0, bar_format=layout
+    ) as bar:
+
+        def show(part: float, note: str) -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(min(max(part, 0), 1) - bar.n)
+
+        yield show

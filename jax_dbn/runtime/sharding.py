@@ -29,9 +29,12 @@ def _batch_axes(array: jax.Array) -> tuple[Any, tuple[str, ...]]:
     return mesh, tuple(mesh.axis_names) if spread else ()
 
 
-def locally(function: Callable[..., Output], *arguments: Any) -> Output:
-    """Call a function that closes over no traced value, and that no derivative passes through."""
-    if jax.device_count() == 1:
+def locally(function: Callable[..., Output], *arguments: Any, in_turn: bool = False) -> Output:
+    """Call a function that closes over no traced value, and that no derivative passes through.
+
+    With `in_turn`, the members of a batch run one after the other, each for its own steps.
+    """
+    if jax.device_count() == 1 and not in_turn:
         return function(*arguments)
     traced, static = eqx.partition(arguments, eqx.is_array)
     arrays, structure = jax.tree.flatten(traced)
@@ -39,11 +42,12 @@ def locally(function: Callable[..., Output], *arguments: Any) -> Output:
     def flat(*arrays: jax.Array) -> Output:
         return function(*eqx.combine(jax.tree.unflatten(structure, arrays), static))
 
-    call = jax.custom_batching.custom_vmap(flat)
+    one = jax.custom_batching.sequential_vmap(flat) if in_turn else flat
+    call = jax.custom_batching.custom_vmap(one)
 
     @call.def_vmap
     def rule(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[Output, Any]:
-        mapped = jax.vmap(flat, tuple(0 if flag else None for flag in batched))
+        mapped = jax.vmap(one, tuple(0 if flag else None for flag in batched))
         layouts = (_batch_axes(array) for array, flag in zip(arrays, batched, strict=True) if flag)
         mesh, axes = next(((mesh, axes) for mesh, axes in layouts if axes), (None, ()))
         if axes:

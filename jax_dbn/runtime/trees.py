@@ -39,8 +39,13 @@ def without_derivatives(tree: Tree) -> Tree:
     return jax.tree.map(stop, tree)
 
 
+def assembled(kind: type[Tree], **fields: Any) -> Tree:
+    """A module with these fields. Its constructor, which is slow and checks them, is not run."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
 def replaced(module: Tree, **fields: Any) -> Tree:
-    """A module with other fields. Its constructor, which is slow and checks them, is not run."""
-    copy = object.__new__(type(module))
-    vars(copy).update(vars(module), **fields)
-    return copy
+    """A module with some fields changed, likewise."""
+    return assembled(type(module), **(vars(module) | fields))

@@ -1,9 +1,9 @@
 """Placing nodes. A mesh may be padded to a fixed size by repeating its right end."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..runtime.arrays import updated
 from ..runtime.control import switch
 from ..runtime.floats import divisor
 from ..runtime.sorting import ascending
@@ -15,10 +15,10 @@ _LEANING = 2.0
 
 def interpolate(x: Array, points: Array, values: Array) -> Array:
     """Linear interpolation that is exact at the points and allows repeated ones, in any units."""
-    index = locate(points, x)
+    xp, index = points.__array_namespace__(), locate(points, x)
     low, high, start, end = points[index], points[index + 1], values[index], values[index + 1]
     fraction = (x - low) / divisor(high - low)
-    return jnp.where(x >= high, end, start + fraction * (end - start))
+    return xp.where(x >= high, end, start + fraction * (end - start))
 
 
 def equidistribute(
@@ -33,21 +33,22 @@ def equidistribute(
     The anchors include both ends, and may be padded. Each gets a node, and the nodes between two
     anchors are equidistributed among themselves. The result is padded to `size` segments.
     """
-    total = jnp.asarray(size if count is None else count, nodes.dtype)
-    levels = jnp.pad(jnp.cumsum(shares), (1, 0))
-    index = jnp.arange(size + 1, dtype=nodes.dtype)
+    xp = nodes.__array_namespace__()
+    total = xp.asarray(size if count is None else count, nodes.dtype)
+    levels = xp.pad(xp.cumsum(shares), (1, 0))
+    index = xp.arange(size + 1, dtype=nodes.dtype)
     if anchors.size == 2:
         placed = interpolate(index * (levels[-1] / total), levels, nodes)
-        return jnp.where(index >= total, anchors[-1], placed)
+        return xp.where(index >= total, anchors[-1], placed)
 
     anchor_levels = interpolate(anchors, nodes, levels)
-    rank = jnp.arange(anchors.size, dtype=nodes.dtype)
-    regions = jnp.sum(anchors < anchors[-1]).astype(nodes.dtype)
+    rank = xp.arange(anchors.size, dtype=nodes.dtype)
+    regions = xp.sum(anchors < anchors[-1]).astype(nodes.dtype)
     # Every region gets at least one segment.
-    spare = lax.cummax(jnp.round(total * anchor_levels / levels[-1]) - rank)
-    slots = jnp.minimum(jnp.minimum(spare, total - regions) + rank, total)
+    spare = xp.maximum.accumulate(xp.round(total * anchor_levels / levels[-1]) - rank)
+    slots = xp.minimum(xp.minimum(spare, total - regions) + rank, total)
     placed = interpolate(interpolate(index, slots, anchor_levels), levels, nodes)
-    return jnp.where(index >= total, anchors[-1], placed.at[slots.astype(int)].set(anchors))
+    return xp.where(index >= total, anchors[-1], updated(placed, slots.astype(int), anchors))
 
 
 def regrade(
@@ -112,4 +113,4 @@ def sides(nodal: Float[Array, " n+1"]) -> Float[Array, "2 n"]:
 
 def count_segments(nodes: Array) -> Array:
     """The number of segments, without the padding."""
-    return jnp.sum(nodes < nodes[-1])
+    return (nodes < nodes[-1]).sum()

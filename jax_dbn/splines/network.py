@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..runtime.floats import divisor
 from ..runtime.sorting import ascending_order
-from ..runtime.trees import is_traced
+from ..runtime.trees import assembled, is_traced, replaced
 from ..runtime.words import counted
 from .basis import lobatto, shapes
 
@@ -21,31 +21,41 @@ _MOST_COMPARISONS, _MOST_COMPARED_NODES = 20_000, 200
 def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
     """The segment that holds each x. A node belongs to the segment on its right."""
     if isinstance(nodes, np.ndarray):
-        return np.searchsorted(nodes[1:-1], x, side="right")
+        return nodes[1:-1].searchsorted(x, side="right")
     few = nodes.size * x.size <= _MOST_COMPARISONS and nodes.size < _MOST_COMPARED_NODES
     method = "compare_all" if few else "scan_unrolled"
     return jnp.searchsorted(nodes[1:-1], x, side="right", method=method).astype(int)
 
 
-def _evaluate(spline: "Spline", x: Any, order: int) -> Any:
+def _last_segment(nodes: Any) -> Any:
+    return nodes.__array_namespace__().maximum(nodes.searchsorted(nodes[-1]) - 1, 0).astype(int)
+
+
+def evaluate(spline: "Spline", x: Any, order: int) -> Any:
     """Values (order 0) or slopes (order 1) at x, in NumPy or JAX as the nodes are."""
     xp = spline.nodes.__array_namespace__()
-    segment = locate(spline.nodes, x)
+    # The end piece extends over any padding.
+    segment = xp.minimum(locate(spline.nodes, x), _last_segment(spline.nodes))
     left, right = spline.nodes[segment], spline.nodes[segment + 1]
     start, end = spline.values[segment], spline.values[segment + 1]
     width = divisor(right - left)
     t = xp.asarray((x - left) / width)
+    # The axis of components, if there is one, is the last.
+    components = (..., None) if spline.values.ndim > 1 else ...
+    t, width = t[components], xp.asarray(width)[components]
     if order == 0:
         # From the nearer node, so that both nodal values come out exactly.
-        result = xp.where(t < 0.5, start + t * (end - start), end - (1 - t) * (end - start))
+        near, far = t.astype(start.dtype), (1 - t).astype(start.dtype)
+        result = xp.where(t < 0.5, start + near * (end - start), end - far * (end - start))
     else:
-        result = xp.where(xp.isnan(t), t, end - start)
+        result = xp.where(xp.isnan(t), xp.nan, end - start)
     if spline.degree > 1:
-        result += xp.sum(spline.modes[:, segment] * shapes(spline.degree, t, order)[2:], axis=0)
-    return result / width if order else result
+        modes = shapes(spline.degree, t, order)[2:].astype(result.dtype)
+        result += xp.sum(spline.modes[:, segment] * modes, axis=0)
+    return result / width.astype(result.dtype) if order else result
 
 
-_evaluate_compiled = jax.jit(_evaluate, static_argnums=2)
+_evaluate_compiled = jax.jit(evaluate, static_argnums=2)
 
 
 class Spline(eqx.Module):
@@ -58,6 +68,7 @@ class Spline(eqx.Module):
         nodes: Both ends and the breakpoints between them, ascending.
         values: The function at the nodes.
         modes: Row k - 2 holds each segment's coefficient of the integrated Legendre mode k.
+            For a system, this and `values` have a last axis of components.
     """
 
     nodes: Float[Any, " n+1"]
@@ -67,7 +78,7 @@ class Spline(eqx.Module):
     @property
     def degree(self) -> int:
         """The degree of the pieces."""
-        return self.modes.shape[-2] + 1
+        return self.modes.shape[self.nodes.ndim - 1] + 1
 
     @property
     def segments(self) -> int:
@@ -87,7 +98,11 @@ class Spline(eqx.Module):
     @property
     def slopes(self) -> Float[Array, " n"]:
         """The mean slope of each segment."""
-        return (self.values[..., 1:] - self.values[..., :-1]) / divisor(self.widths)
+        widths = divisor(self.widths)
+        if self.values.ndim == self.nodes.ndim:
+            return (self.values[..., 1:] - self.values[..., :-1]) / widths
+        rises = self.values[..., 1:, :] - self.values[..., :-1, :]
+        return rises / widths[..., None].astype(rises.dtype)
 
     def __call__(self, x: ArrayLike) -> Array:
         """The function at x."""
@@ -103,7 +118,7 @@ class Spline(eqx.Module):
                 "This is a batch of functions. Evaluate it with jax.vmap(lambda u: u(x))(batch)."
             )
         if isinstance(self.nodes, np.ndarray) and not is_traced(x):
-            return _evaluate(self, np.asarray(x, self.nodes.dtype), order)
+            return evaluate(self, np.asarray(x, self.nodes.dtype), order)
         dtype = jax.dtypes.canonicalize_dtype(self.nodes.dtype)
         return _evaluate_compiled(self, jnp.asarray(x, dtype), order)
 
@@ -170,17 +185,26 @@ def polyline(nodes: Array, values: Array, degree: int = 1) -> Spline:
     return Spline(nodes, values, jnp.zeros((degree - 1, nodes.size - 1), nodes.dtype))
 
 
+def trimmed(spline: Spline) -> Spline:
+    """The spline in NumPy, without any empty segments at its right end."""
+    nodes, values, modes = map(np.asarray, (spline.nodes, spline.values, spline.modes))
+    count = max(int(np.count_nonzero(nodes < nodes[-1])), 1)
+    return replaced(
+        spline, nodes=nodes[: count + 1], values=values[: count + 1], modes=modes[:, :count]
+    )
+
+
 def padded(spline: Spline) -> Spline:
     """A spline that was sized on the host, with empty segments up to one of a few sizes."""
     if not isinstance(spline.nodes, np.ndarray):
         return spline
     spare = (0, 8 ** max(-(-(spline.segments - 1).bit_length() // 3), 2) - spline.segments)
 
-    def pad(array: np.ndarray, mode: Any) -> np.ndarray:
-        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [spare], mode)
+    def pad(array: np.ndarray, mode: Any, axis: int = 0) -> np.ndarray:
+        return np.pad(array, [spare if k == axis else (0, 0) for k in range(array.ndim)], mode)
 
     return Spline(
-        pad(spline.nodes, "edge"), pad(spline.values, "edge"), pad(spline.modes, "constant")
+        pad(spline.nodes, "edge"), pad(spline.values, "edge"), pad(spline.modes, "constant", 1)
     )
 
 
@@ -213,12 +237,9 @@ def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Arr
 
 def as_network(spline: Spline) -> Spline:
     """The same arrays as a `ShallowReLU` if the pieces are linear, with no check and no copy."""
-    if spline.degree > 1:
+    if spline.degree > 1 or spline.values.ndim > spline.nodes.ndim:
         return spline
-    network = object.__new__(ShallowReLU)
-    for name in ("nodes", "values", "modes"):
-        object.__setattr__(network, name, getattr(spline, name))
-    return network
+    return assembled(ShallowReLU, **vars(spline))
 
 
 def outline(spline: Spline, per_segment: int = 16) -> np.ndarray:

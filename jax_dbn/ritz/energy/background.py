@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...results.status import Result, Status, check, first_failure
 from ...runtime.control import while_loop
-from ...runtime.floats import precision
+from ...runtime.floats import in_64_bit_mode, precision
 from ...runtime.functions import sample
 from ...runtime.trees import record, select
 from ...splines import mesh
@@ -37,6 +37,8 @@ _END_MARGIN = 1e-3
 _LOOSENING, _LOOSEST = 100.0, 1e-5
 # A cell within this factor of the tolerance is near its longest, unless a jump ends it.
 _NEAR_TOLERANCE = 1e3
+# Top coefficients over this part of the data mean a jump or a singularity.
+_JUMP = 1e-3
 # The next cell is first tried this much longer: after one near its longest, and after any other.
 _SLOW_GROWTH, _FAST_GROWTH = 1.5, 3.0
 # A cell that spans so few floating-point numbers counts as resolved.
@@ -191,6 +193,14 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
         bad_roughness = jnp.where(resolved, state.bad_roughness, roughness)
         long_enough = resolved & (roughness * _NEAR_TOLERANCE > 1)
         bracketed = (bad_roughness < _NEAR_TOLERANCE) & (bad - good <= good - left)
+        # In float32 a short cell passes this test with a jump inside, which is better bisected to.
+        if not in_64_bit_mode():
+            bracketed &= bad_roughness * state.tolerance < _JUMP * jnp.sqrt(
+                (bad - left) / energy.length
+            )
+            long_enough &= roughness * state.tolerance < _JUMP * jnp.sqrt(
+                (right - left) / energy.length
+            )
         at_jump = bad - good <= 2 * precision(left) * (jnp.abs(good) + (good - left))
         found = (good > left) & ((good >= limit) | long_enough | bracketed | at_jump)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...results.status import success
+from ...runtime.arrays import guarded
 from ...runtime.control import per_device
 from ...runtime.floats import precision
 from ...runtime.trees import record
@@ -100,14 +101,9 @@ def attach(energy: Energy, found: Found, movable: Array | None, ok: Array, poiso
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
         arrays, counts, _, movable, ok = primals
 
-        def guard(leaf: Array) -> Array:
-            if poison:
-                return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
-            return jnp.where(ok, leaf, 0)
-
         found, energy = attached(*primals), eqx.combine(arrays, counts, static)
         # Guarded on both sides, for reverse mode runs through this backwards.
-        change = jax.tree.map(guard, tangents[0])
-        return found, jax.tree.map(guard, _tangent(energy, change, found, movable))
+        change = guarded(ok, poison, tangents[0])
+        return found, guarded(ok, poison, _tangent(energy, change, found, movable))
 
     return attached(per_device(arrays), counts, found, movable, ok)

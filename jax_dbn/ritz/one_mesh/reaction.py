@@ -1,7 +1,7 @@
 """Damped Newton for a non-linear reaction, on a given mesh."""
 
-from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -25,7 +25,9 @@ _OVERSHOOT = 0.5
 # A full step is stretched if the energy still falls at this part of its first rate: 1/e on exp.
 _STILL_FALLING = 0.33
 # A last step may change the reaction by this part of all loads, beyond what its tangent foresaw.
-_FORESEEN = 1e-3
+_FORESEEN = 1e-2
+# A loose step that is over this part of the last one is halved.
+_CIRCLING = 0.8
 # The height of the bump that tips a saddle, over the solution's size.
 _NUDGE = 1e-2
 # A convexified problem keeps a mass of this times a / length², so that it is definite.
@@ -44,8 +46,12 @@ def newton_step(
     if convexify is not None:
         least = _LEAST_MASS * sampled.a / energy.length**2 - sampled.r
         slope = jnp.where(convexify, jnp.maximum(slope, least), slope)
-    blocks = assemble(sampled, sampled.r + slope, sampled.f - rate + slope * u)
-    return *solve_blocks(blocks, rule.nodes, energy.left, energy.right), slope
+    return *_linearised(sampled, Rate(u, rate, slope)), slope
+
+
+def _linearised(sampled: Sampled, at: Rate) -> tuple[Spline, Array]:
+    blocks = assemble(sampled, sampled.r + at.slope, sampled.f - at.value + at.slope * at.u)
+    return solve_blocks(blocks, sampled.rule.nodes, sampled.energy.left, sampled.energy.right)
 
 
 def _step_length(
@@ -112,9 +118,14 @@ def _starting_spline(sampled: Sampled, guess: Spline | None) -> Spline:
     return select(jnp.all(jnp.isfinite(rate + slope)), start, pinned(line + 1))
 
 
+def _is_last(step: Array, size: Array) -> Array:
+    """Convergence is quadratic, so a last step this small leaves only rounding."""
+    return step <= precision(size) ** 0.55 * size
+
+
 @record
 class _Newton:
-    """`at` is where the reaction is linearised: on the spline, unless the steps are `loose`."""
+    """`at` holds the values at which the reaction was last linearised."""
 
     spline: Spline
     at: Array
@@ -124,19 +135,19 @@ class _Newton:
     converged: Array
     stuck: Array
     nudged: Array
-    loose: Array
 
     @property
     def running(self) -> Array:
         return ~self.converged & ~self.stuck & (self.steps < _MAX_STEPS)
 
 
-def _damped(
-    sampled: Sampled, state: _Newton, aim: Spline, slope: Array, small: Array, definite: Array
-) -> _Newton:
-    """Go toward the aim for as long as the energy falls."""
-    energy, spline = sampled.energy, state.spline
+def _advance(sampled: Sampled, state: _Newton) -> _Newton:
+    energy, rule, spline = sampled.energy, sampled.rule, state.spline
+    at = rule.evaluate(spline)[0]
+    aim, definite, slope = newton_step(sampled, at, state.convexify)
     step = Spline(spline.nodes, aim.values - spline.values, aim.modes - spline.modes)
+    size, moved = (jnp.max(jnp.abs(rule.evaluate(s)[0])) for s in (aim, step))
+    small = definite & _is_last(moved, size)
     length = _step_length(sampled, spline, step, slope, ~small)
     usable = definite & (length > 0)
     values, modes = spline.values + length * step.values, spline.modes + length * step.modes
@@ -144,81 +155,110 @@ def _damped(
 
     # A small convexified step means a stationary point that is no minimum. A nudge may leave it.
     halted = state.convexify & (small | ~usable)
-    nudge, size = halted & small & ~state.nudged, jnp.max(jnp.abs(spline.values))
+    nudge = halted & small & ~state.nudged
     t = (spline.nodes - energy.domain[0]) / energy.length
     bump = jnp.where(nudge, _NUDGE * jnp.where(size > 0, size, 1), 0) * t * (1 - t)
-    spline = Spline(spline.nodes, spline.values + bump, spline.modes)
-    at, stuck, nudged = sampled.rule.evaluate(spline)[0], halted & ~nudge, state.nudged | nudge
-    return replace(state, spline=spline, at=at, convexify=~usable, stuck=stuck, nudged=nudged)
-
-
-def _loosened(sampled: Sampled, at: Array, u: Array | None) -> Array:
-    """The next places to linearise at, once the tangents at `at` have led to `u`.
-
-    One step length for all points jams when a single one nears a pole, and crawls down a steep
-    exponential. Here each point moves by itself along the reaction's graph, as in a primal-dual
-    method. With no `u`, the points move to where the mesh could bear the rate.
-    """
-    rule, here = sampled.rule, Rate.at(sampled.energy, sampled.rule.points, at)
-    widths = rule.spread(rule.widths) / (2 * sampled.degree)
-    compliance = 1 / (sampled.a / widths / widths + jnp.abs(sampled.r))
-    u, rate = (at, 0 * at) if u is None else (u, here.value + here.slope * (u - at))
-    return onto_graph(sampled.energy, rule.points, here, u, rate, compliance)
-
-
-def _foreseen(sampled: Sampled, at: Array, u: Array) -> Array:
-    """Whether the tangents at `at` hold as far as `u`. Beside a pole, a tiny step may be long."""
-    rule = sampled.rule
-    here, there = (Rate.at(sampled.energy, rule.points, v) for v in (at, u))
-    miss = jnp.abs(there.value - here.value - here.slope * (u - at))
-    loads = jnp.abs(here.value) + jnp.abs(sampled.f) + jnp.abs(sampled.r * u)
-    loads += sampled.a * jnp.abs(u) / sampled.energy.length**2
-    return jnp.sum(rule.weights * miss) <= _FORESEEN * jnp.sum(rule.weights * loads)
-
-
-def _advance(sampled: Sampled, first: Array, state: _Newton) -> _Newton:
-    rule = sampled.rule
-    aim, definite, slope = newton_step(sampled, state.at, state.convexify)
-    u = rule.evaluate(aim)[0]
-    size, moved = (jnp.max(jnp.where(rule.weights > 0, jnp.abs(v), 0)) for v in (u, u - state.at))
-    # Convergence is quadratic, so a last step this small leaves only rounding.
-    small = definite & (moved <= precision(size) ** 0.55 * size)
-    small = switch(small, lambda: small, partial(_foreseen, sampled, state.at, u))
-
-    def loose() -> _Newton:
-        at = _loosened(sampled, state.at, u)
-        return replace(state, spline=select(definite, aim, state.spline), at=at, stuck=~definite)
-
-    new = replace(
-        switch(state.loose, partial(_damped, sampled, state, aim, slope, small, definite), loose),
+    return _Newton(
+        spline=Spline(spline.nodes, spline.values + bump, spline.modes),
+        at=at,
         steps=state.steps + 1,
         relative_step=jnp.where(definite & (size > 0), moved / size, state.relative_step),
+        convexify=~usable,
         converged=small & ~state.convexify,
+        stuck=halted & ~nudge,
+        nudged=state.nudged | nudge,
     )
 
-    def again() -> _Newton:
-        no, at = jnp.array(False), _loosened(sampled, first, None)
-        fresh = replace(new, at=at, steps=0 * new.steps, convexify=no, stuck=no, loose=~no)
-        return select(
-            jnp.all(jnp.isfinite(sum(sampled.energy.react(rule.points, first)))), fresh, new
-        )
 
-    # Loose steps need not lower the energy, so a reaction that falls may defeat them too.
-    failed = ~new.running & ~new.converged
-    return switch(failed & ~new.loose, lambda: new, again)
+def _foreseen(sampled: Sampled, here: Rate, there: Rate) -> Array:
+    """Whether the tangents `here` hold as far as `there`. Beside a pole, a tiny step is long."""
+    miss = jnp.abs(there.value - here.value - here.slope * (there.u - here.u))
+    loads = jnp.abs(here.value) + jnp.abs(sampled.f)
+    loads += (jnp.abs(sampled.r) + sampled.a / sampled.energy.length**2) * jnp.abs(there.u)
+    return jnp.sum(sampled.rule.weights * (miss - _FORESEEN * loads)) <= 0
+
+
+class _Loose(NamedTuple):
+    """The reaction was linearised `at` these places, and its tangents led to (u, rate)."""
+
+    steps: Array
+    spline: Spline
+    at: Rate
+    u: Array
+    rate: Array
+    moved: Array
+    converged: Array
+
+
+def _along_the_graph(sampled: Sampled, start: Spline, needed: Array) -> tuple[Spline, Array]:
+    """A primal-dual Newton's method, and whether it converged.
+
+    One step length for all points jams when a single one nears a pole, and crawls down a steep
+    exponential. Here each point is linearised at a place of its own on the reaction's graph. The
+    energy need not fall, so this is only the second resort.
+    """
+    energy, rule = sampled.energy, sampled.rule
+    widths = rule.spread(rule.widths) / (2 * sampled.degree)
+    compliance = 1 / (sampled.a / widths / widths + jnp.abs(sampled.r))
+
+    def rate_at(u: Array) -> Rate:
+        """A slope such as that of u^¼ near 0 would cost the elimination all its digits."""
+        rate = Rate.at(energy, rule.points, u)
+        return rate._replace(slope=jnp.minimum(rate.slope, precision(u) ** -0.6 / compliance))
+
+    def advance(state: _Loose) -> _Loose:
+        here = rate_at(onto_graph(energy, rule.points, state.at, state.u, state.rate, compliance))
+        spline, definite = _linearised(sampled, here)
+        there = Rate.at(energy, rule.points, rule.evaluate(spline)[0])
+        step = jnp.where(rule.weights > 0, there.u - here.u, 0)
+        moved, size = jnp.max(jnp.abs(step)), jnp.max(jnp.abs(there.u))
+        converged = definite & _is_last(moved, size) & _foreseen(sampled, here, there)
+        steps = jnp.where(definite & ~converged, state.steps + 1, _MAX_STEPS)
+        # Whole steps can go round in a circle.
+        step *= jnp.where(moved < _CIRCLING * state.moved, 1, 0.5).astype(step.dtype)
+        rate = here.value + here.slope * step
+        return _Loose(steps, spline, here, here.u + step, rate, moved, converged)
+
+    at, steps = (
+        Rate.at(energy, rule.points, rule.evaluate(start)[0]),
+        jnp.where(needed, 0, _MAX_STEPS),
+    )
+    at = at._replace(slope=jnp.where(jnp.isinf(at.slope), 0, at.slope))
+    first = _Loose(
+        steps, start, at, at.u, 0 * at.u, jnp.full((), jnp.inf, at.u.dtype), jnp.array(False)
+    )
+    end = while_loop(lambda state: state.steps < _MAX_STEPS, advance, first)
+    return end.spline, end.converged
+
+
+def _slipped(sampled: Sampled, spline: Spline) -> Array:
+    """Whether rounding has carried the solution past a pole that lies within rounding of 0."""
+    energy, side = sampled.energy, jnp.sign(jnp.sum(sampled.energy.first_guess()))
+
+    def past() -> Array:
+        x, u = energy.inside(spline.nodes), jnp.where(side * spline.values < 0, spline.values, 0)
+        far = jnp.abs(u) > _NUDGE * jnp.max(jnp.abs(spline.values))
+        return jnp.any(far & past_a_pole(energy, x, jnp.zeros_like(u), u))
+
+    return switch(jnp.any(side * spline.values < 0), lambda: jnp.array(False), past)
 
 
 def solve_reaction(sampled: Sampled, guess: Spline | None) -> tuple[Spline, Status]:
     """A local minimum of the energy on this mesh: the only one, if the reaction rises with u."""
     rule, no, spline = sampled.rule, jnp.array(False), _starting_spline(sampled, guess)
-    first = rule.evaluate(spline)[0]
-    start = _Newton(spline, first, jnp.zeros((), int), jnp.ones((), float), no, no, no, no, no)
-    end = while_loop(lambda state: state.running, partial(_advance, sampled, first), start)
-    rate = Rate.at(sampled.energy, rule.points, rule.evaluate(end.spline)[0])
-    infinite = ~jnp.isfinite(rate.value + rate.slope)
-    return end.spline, first_failure(
-        check(
-            infinite & (end.converged | ~end.loose), Result.reaction_not_finite, rule.points, rate.u
-        ),
-        check(~end.converged, Result.reaction_not_converged, value=end.relative_step),
+    at, steps = jnp.zeros_like(rule.points), jnp.zeros((), int)
+    start = _Newton(spline, at, steps, jnp.ones((), float), no, no, no, no)
+    end = while_loop(lambda state: state.running, partial(_advance, sampled), start)
+    here, there = (
+        Rate.at(sampled.energy, rule.points, u) for u in (end.at, rule.evaluate(end.spline)[0])
+    )
+    converged = end.converged & _foreseen(sampled, here, there)
+    other, rescued = _along_the_graph(sampled, spline, ~converged)
+    # A root such as u^¼ has an infinite slope where a converged solution touches 0.
+    infinite = ~jnp.isfinite(there.value + jnp.where(end.converged, 0, there.slope)) & ~rescued
+    found = select(rescued, other, end.spline)
+    sound = (converged | rescued) & ~_slipped(sampled, found)
+    return found, first_failure(
+        check(infinite, Result.reaction_not_finite, rule.points, there.u),
+        check(~sound, Result.reaction_not_converged, value=end.relative_step),
     )

@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from ...linalg.thomas import solve_chain
 from ...runtime.floats import divisor, in_64_bit_mode, precision
-from ...runtime.functions import Field, sample
+from ...runtime.functions import sample
 from ...splines import mesh
 from ...splines.network import Spline, end_values
 from ..energy.functional import Energy
@@ -18,7 +18,7 @@ from .singular_ends import missed_source
 # How many roundings add up in the sweep where terms cancel, and in one segment's load.
 _ROUNDINGS, _IN_A_LOAD = 16, 2
 # A jump's place is uncertain by so many spacings of x: at an interface, and where it was found.
-_DECLARED, _FOUND = 0.5, 2.0
+_DECLARED, _FOUND, _SHORT = 0.5, 2.0, 80
 
 
 def rounding_errors(space: Discretisation, iterate: Iterate) -> tuple[Array, Array]:
@@ -74,16 +74,23 @@ def _shifted_jumps(energy: Energy, iterate: Iterate) -> tuple[Array, Array]:
     shifts = energy.spacing(nodes[1:-1]) * jnp.where(declared, _DECLARED, _FOUND)
     shifts = jnp.where(nodes[1:-1] < nodes[-1], shifts, 0)
 
-    def jumps(field: Field) -> tuple[Array, Array]:
-        after, before = sample(field, x) + jnp.zeros_like(x)
-        return jnp.abs(after[1:] - before[:-1]), jnp.maximum(after[1:], before[:-1])
+    # The search for a jump ends at a very short cell, which then holds it anywhere.
+    widths = iterate.spline.widths
+    short = jnp.where(widths < _SHORT * energy.spacing(nodes[1:]), widths / 2, 0)
 
-    loads = jumps(energy.f)[0] + jumps(energy.r)[0] * jnp.abs(iterate.spline.values[1:-1])
-    change, largest = jumps(energy.a)
-    after, before = jnp.abs(derivatives_at_ends(iterate, 1))
-    slips = change / largest * jnp.maximum(after[1:], before[:-1])
-    loads, slips = (jnp.where(jnp.isfinite(v), shifts * v, 0) for v in (loads, slips))
-    return jnp.pad(loads, 1), jnp.sum(slips)
+    def moved(field: Array) -> Array:
+        """At each node, a field's jumps there and in the segment after, times their uncertainty."""
+        after, before = field + jnp.zeros_like(x)
+        at_nodes = jnp.pad(shifts * jnp.abs(after[1:] - before[:-1]), 1)
+        doubts = at_nodes + jnp.pad(short * jnp.abs(after - before), (0, 1))
+        return jnp.where(jnp.isfinite(doubts), doubts, 0)
+
+    a, r, f = (sample(field, x) for field in (energy.a, energy.r, energy.f))
+    mean = iterate.diffusion / divisor(widths) * iterate.spline.slopes
+    flux = jnp.where(short > 0, mean, (a * derivatives_at_ends(iterate, 1))[0])
+    flux = jnp.pad(jnp.abs(flux), (0, 1))
+    loads = moved(f) + moved(r) * jnp.abs(iterate.spline.values)
+    return loads, jnp.sum(jnp.where(jnp.isfinite(flux), flux, 0) * moved(1 / a))
 
 
 def _response(space: Discretisation, iterate: Iterate, loads: Array) -> Array:

@@ -1,0 +1,216 @@
+"""General boundary-value problems beside SciPy: reach, speed, growth, and transformations."""
+
+import sys
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cash_mazzia import NUMBERS, POWERS, Case, case, true_error
+from measuring import duration, geometric_mean, once, report, table, timed, times, warm
+from scipy import integrate
+
+import jax_dbn as dbn
+
+GOAL, REACH_TOL = 1e-8, 1e-6
+TIMED = (1, 2), (1, 8), (4, 4), (6, 4), (14, 6), (21, 4), (30, 2), (33, 3)
+TOLERANCES = 10.0 ** -np.arange(1, 11.1, 0.5)
+FIRST_NODES, MAX_NODES = 11, 100_000
+
+
+def problem(c: Case) -> dbn.BoundaryValueProblem:
+    return dbn.BoundaryValueProblem(c.slope, c.conditions, guess=c.first_guess(), domain=c.domain)
+
+
+def through(solve_bvp: Callable[..., Any], c: Case, **options: Any) -> Any:
+    x = np.linspace(*c.domain, FIRST_NODES)
+    y = np.outer(c.first_guess(), np.ones_like(x))
+    return solve_bvp(
+        lambda x, y: np.array(c.slope(x, y)),
+        lambda a, b: np.array(c.conditions(a, b)),
+        x,
+        y,
+        **options,
+    )
+
+
+def reference(c: Case) -> tuple[Any, np.ndarray] | None:
+    """The first component, from its closed form or else our tightest solve, and nodes for it."""
+    solves = (dbn.solve(problem(c), tol=tol, throw=False) for tol in (1e-11, 1e-9, 1e-7))
+    tight = next((s for s in solves if s.success), None)
+    if tight is None:
+        return None if c.exact is None else (c.exact, np.array(c.domain))
+    return c.exact or (lambda x: tight(x)[:, 0]), tight.network.nodes
+
+
+def outcome(success: bool, u: Any, nodes: np.ndarray, known: Any) -> str:
+    if not success:
+        return "·"
+    if known is None:
+        return "?"
+    return "●" if true_error(u, known[0], np.union1d(nodes, known[1])) <= REACH_TOL else "✗"
+
+
+def reach() -> None:
+    rows, seconds = [], np.zeros(2)
+    for number in NUMBERS:
+        ours = theirs = ""
+        for c in (case(number, power) for power in POWERS):
+            s, mine = timed(partial(dbn.solve, problem(c), tol=REACH_TOL, throw=False))
+            found, peer = timed(
+                partial(through, integrate.solve_bvp, c, tol=REACH_TOL, max_nodes=MAX_NODES)
+            )
+            seconds += mine, peer
+            known = reference(c) if s.success or found.success else None
+            ours += outcome(s.success, lambda x, s=s: s(x)[:, 0], s.network.nodes, known)
+            theirs += outcome(found.success, lambda x, r=found: r.sol(x)[0], found.x, known)
+        rows.append((f"T{number}", ours, theirs))
+    counts = [["".join(row[k] for row in rows).count(mark) for k in (1, 2)] for mark in "●✗?"]
+    names = "solved", "wrong, with success", "success that nothing here can check"
+    totals = [
+        (f"**{name}**", *(f"**{n}**" for n in pair))
+        for name, pair in zip(names, counts, strict=True)
+    ]
+    report(
+        "## The Cash–Mazzia test set",
+        f"Each problem at ε = 1e-1 to 1e-8, from a constant guess, with tol = {REACH_TOL:g}. ● is a "
+        "true error under that in the first component, ✗ is success with a larger one, and · is a "
+        "reported failure. Without a closed form, the truth is our solve at the tightest of 1e-11, "
+        f"1e-9 and 1e-7 that succeeds. SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}.",
+        table(
+            ("problem", "`solve`", "SciPy's `solve_bvp`"),
+            [*rows, *totals, ("time for all", *map(duration, seconds))],
+        ),
+    )
+
+
+def jitted(number: int, power: int, tol: float = GOAL) -> Callable[[], Any]:
+    """The guess is an argument, so that nothing can be solved while compiling."""
+    c = case(number, power, jnp)
+
+    @jax.jit
+    def solve(guess: Any) -> Any:
+        stated = dbn.BoundaryValueProblem(c.slope, c.conditions, guess=guess, domain=c.domain)
+        return dbn.solve(stated, tol=tol).network
+
+    return partial(solve, jnp.array(c.first_guess()))
+
+
+def speed() -> None:
+    rows, ratios = [], []
+    for number, power in TIMED:
+        c = case(number, power)
+        (exact, nodes), calls = reference(c), []
+        for tol in TOLERANCES:
+            calls = [partial(through, integrate.solve_bvp, c, tol=tol, max_nodes=MAX_NODES)]
+            if true_error(lambda x, r=calls[0]().sol: r(x)[0], exact, nodes) <= GOAL:  # noqa: B008
+                break
+        calls += partial(dbn.solve, problem(c), tol=GOAL), jitted(number, power)
+        first = once(calls[2])
+        error = max(true_error(lambda x, u=call(): u(x)[:, 0], exact, nodes) for call in calls[1:])  # noqa: B008
+        theirs, plain, compiled = warm(*calls)
+        ratios.append((theirs / plain, theirs / compiled))
+        figures = map(duration, (theirs, plain, compiled, first))
+        rows.append((f"T{number}, 1e-{power}", f"{error:.0e}", *figures, *map(times, ratios[-1])))
+    plain, compiled = (times(geometric_mean(column)) for column in zip(*ratios, strict=True))
+    report(
+        "## General problems against solve_bvp",
+        f"`solve(BoundaryValueProblem, tol={GOAL:g})` beside SciPy at its loosest tolerance, in steps "
+        "of √10, whose true error is as small. Both get the same NumPy functions and no Jacobian. "
+        "The jitted call has the default room.",
+        table(
+            (
+                "case",
+                "true error",
+                "SciPy",
+                "plain",
+                "jitted",
+                "compiling",
+                "plain gain",
+                "jitted gain",
+            ),
+            rows,
+        ),
+        f"The geometric means are **{plain}** for a plain call and **{compiled}** for a jitted one.",
+    )
+
+
+def easy() -> None:
+    rows = []
+    for number, power in (1, 1), (11, 1), (19, 1), (34, 1), (32, 1):
+        solvers = integrate.solve_bvp, dbn.solve_bvp
+        theirs, ours = warm(
+            *(partial(through, solver, case(number, power)) for solver in solvers), budget=1
+        )
+        rows.append(
+            (f"T{number}, 1e-{power}", duration(theirs), duration(ours), times(ours / theirs))
+        )
+    report(
+        "Easy problems through `solve_bvp`, at its defaults:",
+        table(("case", "SciPy", "ours", "our time over SciPy's"), rows),
+    )
+
+
+def growth() -> None:
+    rows, last = [], None
+    for segments in 100, 1_000, 10_000:
+        call = partial(dbn.solve, problem(case(21, 3)), segments)
+        (seconds,) = warm(call)
+        tracemalloc.start()
+        call()
+        now = np.array([seconds, tracemalloc.get_traced_memory()[1]])
+        tracemalloc.stop()
+        grown = ("", "") if last is None else list(map(times, now / last))
+        rows.append(
+            (f"{segments:,}", duration(seconds), grown[0], f"{now[1] / 1e6:.1f} MB", grown[1])
+        )
+        last = now
+    report(
+        "A whole plain solve of T21 with a fixed count, and its peak of allocated memory:",
+        table(("segments", "time", "growth", "memory", "growth"), rows),
+    )
+
+
+def transformations() -> None:
+    def flux(k: Any) -> Any:
+        stated = dbn.BoundaryValueProblem(
+            lambda x, y: [y[1], k * jnp.sinh(k * y[0])],
+            lambda a, b: [a[0], b[0] - 1],
+            guess=[0.0, 0.0],
+        )
+        return dbn.solve(stated, tol=GOAL)(0.0)[1]
+
+    def least_energy(k: Any) -> Any:
+        stated = dbn.DiffusionReaction(right=1.0, reaction=lambda x, u: k * jnp.sinh(k * u))
+        return dbn.solve(stated, tol=GOAL).flux[0]
+
+    batch = jnp.linspace(1.5, 2.5, 1024)
+    value, ritz = (partial(jax.jit(f), 2.0) for f in (flux, least_energy))
+    compiling = once(value), once(ritz)
+    one, both, many = warm(
+        value,
+        partial(jax.jit(jax.value_and_grad(flux)), 2.0),
+        partial(jax.jit(jax.vmap(flux)), batch),
+    )
+    pairs = {
+        "value, then value and gradient": (one, both),
+        "one call, then each of 1,024 under `vmap`": (one, many / batch.size),
+        "compiling it as a `DiffusionReaction`, then as a system": compiling[::-1],
+    }
+    rows = [(name, *map(duration, pair), times(pair[1] / pair[0])) for name, pair in pairs.items()]
+    report(
+        "Troesch's problem at μ = 2, jitted, to 1e-8:",
+        table(("comparison", "first", "second", "ratio"), rows),
+    )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    for name in sys.argv[1:] or ("reach", "speed", "easy", "growth", "transformations"):
+        globals()[name]()
+        print()

@@ -1,0 +1,84 @@
+"""Derivatives of a solution, from its collocation equations and not from the solver's steps.
+
+The rule calls itself, so it holds to every order. The mesh moves only with the ends, the points
+and the interfaces.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..runtime.arrays import Vector, guarded, numpy_rules
+from ..runtime.control import per_device
+from ..runtime.sharding import locally
+from ..runtime.trees import without_derivatives
+from ..splines.mesh import interpolate
+from .curve import Curve
+from .step import Residual, factor, residual
+from .system import System
+
+
+def _joined(*arrays: Vector) -> Vector:
+    return jnp.concatenate([array.ravel() for array in arrays])
+
+
+def _as_vector(curve: Curve) -> Vector:
+    """As many numbers as there are equations: the last node has no modes."""
+    return _joined(curve.numbers[:, :-1], curve.values[:, -1], curve.constants)
+
+
+def _as_curve(vector: Vector, like: Curve) -> Curve:
+    m, nodes, degree = like.numbers.shape
+    inner, last, constants = jnp.split(vector, [size := m * (nodes - 1) * degree, size + m])
+    last = jnp.pad(last[:, None, None], ((0, 0), (0, 0), (0, degree - 1)))
+    return Curve(like.nodes, jnp.concatenate([inner.reshape(m, -1, degree), last], 1), constants)
+
+
+def _factors(system: System, curve: Curve, scales: Vector) -> Any:
+    with numpy_rules():
+        return factor(system, curve, jnp.ones(len(curve.numbers)), scales)[0]
+
+
+def _tangent(system: System, change: System, curve: Curve, scales: Vector) -> Curve:
+    strength, fixed = jnp.ones(len(curve.numbers)), without_derivatives((system, curve, scales))
+    shift = interpolate(curve.nodes, *jax.jvp(lambda system: system.anchors, (system,), (change,)))
+
+    def stated(system: System, nodes: Vector) -> Vector:
+        return _joined(*residual(system, curve._replace(nodes=nodes), strength))
+
+    def solved(vector: Vector) -> Vector:
+        return _joined(*residual(system, _as_curve(vector, curve), strength))
+
+    def solve(_: Any, load: Vector) -> Vector:
+        inner, misses = jnp.split(load, [load.size - scales.size])
+        inner = inner.reshape(curve.numbers[:, 1:].shape)
+        with numpy_rules():
+            return _as_vector(factors.step(fixed[1], Residual(inner, misses), transposable=True))
+
+    def transposed(_: Any, load: Vector) -> Vector:
+        return jax.vjp(lambda load: solve(None, load), jnp.zeros_like(load))[1](load)[0]
+
+    factors = locally(_factors, *fixed, in_turn=True)
+    load = jax.jvp(stated, (system, curve.nodes), (change, shift))[1]
+    jacobian = jax.linearize(solved, _as_vector(curve))[1]
+    vector = jax.lax.custom_linear_solve(lambda v: -jacobian(v), load, solve, transposed)
+    return _as_curve(vector, curve)._replace(nodes=shift)
+
+
+def attach(system: System, curve: Curve, scales: Vector, ok: Vector, poison: bool) -> Curve:
+    """Give the curve its derivatives in the system. With `poison`, a failure's are NaN."""
+
+    @jax.custom_jvp
+    def attached(system: System, curve: Curve, scales: Vector, ok: Vector) -> Curve:
+        return curve
+
+    @attached.defjvp
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Curve, Curve]:
+        (system, _, scales, ok), curve = primals, attached(*primals)
+        with numpy_rules():
+            # Guarded on both sides, for reverse mode runs through this backwards.
+            tangent = _tangent(system, guarded(ok, poison, tangents[0]), curve, scales)
+            return curve, guarded(ok, poison, tangent)
+
+    return attached(per_device(system), curve, scales, ok)

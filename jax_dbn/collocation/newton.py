@@ -1,0 +1,112 @@
+"""Damped Newton on one mesh.
+
+A step is judged by the size of the next correction, found with the same factors, and not by the
+residual, whose size depends on how the equations were written (Deuflhard's natural monotonicity).
+"""
+
+from typing import Any, NamedTuple
+
+from ..runtime.arrays import Vector
+from ..runtime.control import switch, while_loop
+from ..runtime.floats import precision
+from .curve import Curve
+from .scales import scales_for
+from .step import factor, residual
+from .system import System
+
+# The least part of a step to take, and the most by which a trial shortens the one before.
+_SHORTEST, _MOST_SHORTENING = 1e-4, 0.1
+
+
+class Effort(NamedTuple):
+    """When to stop, and whether a differenced Jacobian needs all the digits that it can have."""
+
+    tol: Any
+    steps: Any
+    precise: Any
+
+
+class Outcome(NamedTuple):
+    """Where the iteration ended. Sizes are in units of the `scales`.
+
+    Attributes:
+        remaining: About how far the curve is from the solution on this mesh.
+        length: The part of the last step that was taken.
+        response, stiffness: As for the last `Factors`.
+    """
+
+    curve: Curve
+    scales: Vector
+    converged: Any
+    stuck: Any
+    steps: Any
+    remaining: Any
+    length: Any
+    response: Vector
+    stiffness: Vector
+
+
+class _Trial(NamedTuple):
+    length: Any
+    following: Any
+    correction: Curve
+    size: Any
+    accepted: Any
+
+
+def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -> Outcome:
+    xp, curve = system.xp, state.curve
+    factors, start = factor(system, curve, strength, state.scales, effort.precise)
+    step, sizes = factors.step(curve, start), curve.sizes
+    scales = scales_for(system, xp.maximum(sizes, step.sizes), factors.coupling, state.scales)
+    size = (step.sizes / scales).max()
+    # Rounding, or a rough Jacobian, keeps a step this small from shrinking further.
+    slight = size <= xp.maximum(precision(scales) ** (1 / 3), effort.tol)
+
+    def attempt(last: _Trial) -> _Trial:
+        length = last.following
+        correction = factors.step(curve, residual(system, curve.plus(step, length), strength))
+        left = (correction.sizes / scales).max()
+        accepted = (left <= (1 - length / 4) * size) | (slight & xp.isfinite(left))
+        # What the correction holds beyond the untaken part of the step measures the curvature.
+        bend = (correction.plus(step, length - 1).sizes / scales).max()
+        best = xp.where(bend < xp.inf, length * length * size / (2 * bend), length / 4)
+        following = xp.minimum(xp.maximum(best, _MOST_SHORTENING * length), length / 2)
+        return _Trial(length, following, correction, left, accepted)
+
+    first = xp.where(xp.isfinite(size), xp.minimum(4 * state.length, 1.0), 0.0)
+    trial = while_loop(
+        lambda trial: ~trial.accepted & (trial.following >= _SHORTEST),
+        attempt,
+        _Trial(first, first, step, size, xp.asarray(False)),
+    )
+    whole = trial.accepted & (trial.length == 1)
+    remaining = xp.where(2 * trial.size < size, 2 * trial.size * trial.size / size, trial.size)
+    converged = whole & ((remaining <= effort.tol) | (slight & (2 * trial.size > size)))
+    moved = switch(trial.accepted, lambda: curve, lambda: curve.plus(step, trial.length))
+    moved = switch(converged, lambda: moved, lambda: moved.plus(trial.correction))
+    stuck = ~trial.accepted | (~converged & (state.steps + 1 >= effort.steps))
+    return Outcome(
+        curve=moved,
+        scales=scales_for(system, moved.sizes, factors.coupling, scales),
+        converged=converged,
+        stuck=stuck,
+        steps=state.steps + 1,
+        remaining=remaining,
+        length=trial.length,
+        response=switch(converged | stuck, lambda: state.response, lambda: factors.response(moved)),
+        stiffness=factors.stiffness,
+    )
+
+
+def newton(
+    system: System, start: Curve, strength: Vector, scales: Vector, effort: Effort
+) -> Outcome:
+    """Solve the collocation equations on the mesh of `start`."""
+    xp, (m, nodes, _) = system.xp, start.numbers.shape
+    no, stiffness = xp.asarray(False), xp.zeros((nodes - 1, m, scales.size))
+    return while_loop(
+        lambda state: ~state.converged & ~state.stuck,
+        lambda state: _advance(system, strength, effort, state),
+        Outcome(start, scales, no, no, 0, 1.0, 1.0, xp.zeros(2), stiffness),
+    )

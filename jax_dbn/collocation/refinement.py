@@ -1,0 +1,119 @@
+"""The error in each segment, and the meshes that it calls for."""
+
+import numpy as np
+
+from ..runtime.arrays import Vector, compressed, room_for
+from ..runtime.floats import divisor, precision
+from ..splines.mesh import equidistribute, is_anchored
+from .curve import Curve
+from .newton import Outcome
+from .system import System
+
+# Above this error a segment is not resolved, and its error says little of what it needs.
+UNRESOLVED = 1e-2
+# While some are so, only those within this part of the worst are cut.
+_WORST = 0.05
+_MOST_PARTS = 4
+# A segment is cut into this many times the parts that its error suggests, to spare a round.
+_GENEROSITY = 1.1
+# No part spans fewer floating-point numbers than this.
+NARROWEST = 64
+# Off centre, so that the finer mesh shares no symmetry with the coarser.
+_OFF_CENTRE = 0.46
+# A slope at a segment's end that misses by so many times its top modes betrays a jump in the data.
+_SHARP = 10.0
+# Neighbours are merged if their joint error would still be under this part of the aim.
+_SPARE = 0.1
+
+
+def _top_modes(curve: Curve, scales: Vector) -> tuple[Vector, Vector]:
+    """The last two modes together, and what the next two would be, going by the last four."""
+    modes = abs(curve.numbers[:, :-1, -4:]) / scales[: len(curve.numbers), None, None]
+    lower, top = modes[..., 0] + modes[..., 1], modes[..., 2] + modes[..., 3]
+    if curve.numbers.shape[-1] == 4:
+        return top, top
+    return top, top * curve.xp.minimum(2 * top / divisor(lower), 1)
+
+
+def truncation(curve: Curve, scales: Vector) -> Vector:
+    """Each segment's error as far as its modes show it, relative to the scales."""
+    return _top_modes(curve, scales)[1].max(axis=0)
+
+
+def local_errors(system: System, solved: Outcome, strength: Vector) -> Vector:
+    """Each segment's error, relative to the scales."""
+    top, following = _top_modes(solved.curve, solved.scales)
+    return system.xp.maximum(following, _hidden_jumps(system, solved, strength, top)).max(axis=0)
+
+
+def _hidden_jumps(system: System, solved: Outcome, strength: Vector, top: Vector) -> Vector:
+    """The error from a jump between a node and its nearest Gauss point, which no mode sees."""
+    xp, curve, m = system.xp, solved.curve, len(top)
+    widths, tables = curve.widths, curve.scheme
+    ends = xp.stack([curve.nodes[:-1], curve.nodes[1:]], axis=1)
+    x = ends + xp.minimum(4 * system.spacing(ends), widths[:, None] / 4) * np.array([1.0, -1.0])
+    y = xp.stack([curve.values[:, :-1], curve.values[:, 1:]], axis=2)
+    # The domain's ends may be singular, so the middle of the data stands in for them.
+    inside = (ends > system.places[0]) & (ends < system.places[-1]) & (widths > 0)[:, None]
+    x = xp.where(inside, x, curve.nodes[0] + tables.t[0] * widths[0])
+    f = system.slopes(x, y, curve.constants) * strength[:, None, None] * widths[:, None]
+    misses = abs(f - curve.coefficients @ tables.end_slopes) / solved.scales[:m, None, None]
+    misses = xp.where(inside & xp.isfinite(misses), misses, 0).max(axis=2)
+    doubts = top + 100 * precision(top) + solved.remaining
+    stiff = xp.einsum("nij,jn->in", solved.stiffness[..., :m], doubts)
+    smooth = doubts * abs(tables.end_slopes[-1, 0]) + stiff
+    return xp.where(misses > _SHARP * smooth, tables.t[0] * misses, 0)
+
+
+def with_cuts(nodes: Vector, cuts: Vector, wanted: Vector) -> tuple[Vector, Vector]:
+    """Add the wanted ones of each segment's ascending cuts. Also the number of segments then."""
+    xp = nodes.__array_namespace__()
+    places = xp.concatenate([nodes[:-1, None], cuts], axis=1).ravel()
+    kept = xp.concatenate([(nodes[1:] > nodes[:-1])[:, None], wanted], axis=1).ravel()
+    return compressed(places, kept, nodes), kept.sum()
+
+
+def room(system: System, nodes: Vector) -> Vector:
+    """Into how many parts rounding lets each segment be cut."""
+    spacing = system.spacing(system.xp.maximum(abs(nodes[1:]), abs(nodes[:-1])))
+    return (nodes[1:] - nodes[:-1]) / (NARROWEST * spacing)
+
+
+def refined(system: System, curve: Curve, errors: Vector, aim: Vector) -> tuple[Vector, Vector]:
+    """Cut the segments whose error is over the aim, into equal parts."""
+    xp, nodes, worst = system.xp, curve.nodes, errors.max()
+    parts = xp.ceil(_GENEROSITY * (errors / aim) ** (1 / (curve.numbers.shape[-1] + 1)))
+    wanted = (errors > aim) & ((worst < UNRESOLVED) | (errors > _WORST * worst))
+    most = xp.minimum(xp.floor(room(system, nodes)), _MOST_PARTS)
+    parts, ranks = xp.where(wanted, xp.minimum(parts, most), 1)[:, None], np.arange(1, _MOST_PARTS)
+    cuts = nodes[:-1, None] + curve.widths[:, None] * (ranks / divisor(parts))
+    return with_cuts(nodes, cuts, ranks < parts)
+
+
+def halved(system: System, nodes: Vector) -> tuple[Vector, Vector]:
+    """Cut every segment in two."""
+    cuts = nodes[:-1] + _OFF_CENTRE * (nodes[1:] - nodes[:-1])
+    return with_cuts(nodes, cuts[:, None], (room(system, nodes) > 0.25)[:, None])
+
+
+def equidistributed(system: System, curve: Curve, errors: Vector, count: int) -> Vector:
+    """So many segments that share the error evenly, with a node on every anchor."""
+    xp, order = curve.xp, curve.numbers.shape[-1] + 1
+    # Under rounding an error says nothing, and the segments there stay about as they are.
+    shares = xp.maximum(errors, precision(errors)) ** (1 / order) * (curve.widths > 0)
+    size = room_for(xp.asarray(count), curve.widths.size)
+    anchors = compressed(system.anchors[:-1], xp.diff(system.anchors) > 0, system.anchors)
+    return equidistribute(curve.nodes, shares, anchors, size, count)
+
+
+def merged(curve: Curve, errors: Vector, aim: Vector, kept: Vector) -> Vector:
+    """Drop nodes between segments whose error is far under the aim, but none of those `kept`."""
+    xp, widths, order = curve.xp, curve.widths, curve.numbers.shape[-1] + 1
+    reach = widths * (_SPARE * aim / xp.maximum(errors, precision(errors))) ** (1 / order)
+    spare = widths[1:] + widths[:-1] < xp.minimum(reach[1:], reach[:-1])
+    spare &= ~is_anchored(curve.nodes[1:-1], kept)
+    # Of a run of such nodes, every other one goes.
+    index = xp.arange(spare.size)
+    dropped = spare & ((index - xp.maximum.accumulate(xp.where(spare, -1, index))) % 2 == 1)
+    stays = xp.concatenate([xp.ones(1, bool), ~dropped]) & (widths > 0)
+    return compressed(curve.nodes[:-1], stays, curve.nodes)

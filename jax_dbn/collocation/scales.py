@@ -1,0 +1,91 @@
+"""The size against which each component is measured, so that nothing depends on its units.
+
+That is its largest value. A component that is zero, or only rounding, takes the size at which it
+would matter to the others.
+"""
+
+from typing import NamedTuple
+
+from ..runtime.arrays import Vector
+from ..runtime.control import switch, while_loop
+from ..runtime.floats import divisor, precision
+from .curve import Curve
+from .system import System
+
+# A component is only rounding under so many roundings of the size at which it would matter, and
+# under this part of what the others would drive it to.
+_ROUNDINGS, _UNDRIVEN = 1e3, 1e-3
+
+
+class Coupling(NamedTuple):
+    """The largest derivatives of the slope, times the domain's length, and of the conditions."""
+
+    slope: Vector
+    conditions: Vector
+
+    @classmethod
+    def of(cls, system: System, jacobian: Vector, blocks: Vector) -> "Coupling":
+        xp, (m, d) = system.xp, jacobian.shape[:2]
+        largest = abs(jacobian).reshape(m, d, -1).max(axis=2)
+        across = xp.where(xp.isfinite(largest) & (xp.eye(m, d) == 0), system.length * largest, 0)
+        return cls(across, abs(blocks).max(axis=0))
+
+
+def _natural(sizes: Vector, coupling: Coupling) -> Vector:
+    xp, m, tiny = sizes.__array_namespace__(), len(coupling.slope), _ROUNDINGS * precision(sizes)
+    own = xp.arange(sizes.size) < m
+    # The conditions tell only of the constants: a component's own would hold it to itself.
+    levels = xp.concatenate([sizes[:m], coupling.conditions[:, :m] @ sizes[:m]])[:, None]
+    pulls = xp.concatenate([coupling.slope, xp.where(own, 0, coupling.conditions)])
+    matters = xp.where((pulls > 0) & (levels > 0), levels / divisor(pulls), xp.inf).min(axis=0)
+    driven = xp.concatenate([(coupling.slope * sizes).max(axis=1), 0 * sizes[m:]])
+    natural = xp.where(matters < xp.inf, matters, driven)
+    idle = (sizes <= tiny * natural) & ((sizes <= _UNDRIVEN * driven) | (driven == 0))
+    return xp.where(idle, natural, sizes)
+
+
+def scales_for(system: System, sizes: Vector, coupling: Coupling, otherwise: Vector) -> Vector:
+    """The scales of components of these sizes. Those that nothing determines take `otherwise`."""
+    xp, m = system.xp, len(coupling.slope)
+
+    def shared(sizes: Vector) -> Vector:
+        if not system.paired:
+            return sizes
+        parts = (part.reshape(2, -1).max(axis=0) for part in (sizes[:m], sizes[m:]))
+        return xp.concatenate([half for part in parts for half in (part, part)])
+
+    def spread(state: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        return state[0] + 1, state[2], _natural(state[2], coupling)
+
+    def changing(state: tuple[Vector, ...]) -> Vector:
+        return (state[0] < sizes.size) & (state[1] != state[2]).any()
+
+    sizes = shared(sizes)
+    found = while_loop(changing, spread, (0, -xp.ones_like(sizes), sizes))[2]
+    return shared(xp.where((found > 0) & (found < xp.inf), found, otherwise))
+
+
+def first_scales(system: System, guess: Curve, x: Vector, y: Vector) -> Vector:
+    """The scales before any solve: the guess's, or what the conditions or the source suggest."""
+    xp, sizes = system.xp, guess.sizes
+    f, jacobian = system.linearised(x, y, guess.constants, 0 * sizes)
+    misses, blocks, _ = system.linearised_conditions(guess, 0 * sizes)
+    coupling, ones = Coupling.of(system, jacobian, blocks), xp.ones_like(sizes)
+    # A condition tells of its components if their present sizes are nothing beside its miss.
+    tells = coupling.conditions @ sizes < _UNDRIVEN * abs(misses)
+    told = (coupling.conditions > 0) & (tells & xp.isfinite(misses))[:, None]
+    asked = xp.where(told, abs(misses)[:, None] / divisor(coupling.conditions), 0).max(axis=0)
+    sizes = xp.maximum(sizes, asked)
+
+    def from_source() -> Vector:
+        source = xp.where(xp.isfinite(f), abs(f), 0).reshape(len(f), -1).mean(axis=1)
+        source = xp.concatenate([system.length * source, 0 * guess.constants])
+        # A homogeneous problem has no size of its own, so any will do for one component.
+        return xp.where(source.any(), source, xp.where(xp.arange(sizes.size) == 0, ones, 0))
+
+    return scales_for(
+        system,
+        switch(sizes[: len(f)].any(), lambda: sizes + from_source(), lambda: sizes),
+        coupling,
+        ones,
+    )

@@ -1,0 +1,48 @@
+"""Find narrow features of the data, which could fall between the Gauss points of a coarse mesh.
+
+The slope is sampled finely in x with y held still. Where its high differences are large, at one of
+several spacings, the first mesh gets segments short enough to see what is there.
+"""
+
+from math import comb
+
+import numpy as np
+
+from ..runtime.arrays import Vector
+from ..runtime.floats import precision
+from .system import System
+
+# The finest cells, and the samples in each. They leave gaps of 1/4096 of the domain.
+CELLS, _SAMPLES = 512, 8
+# Each level has cells this many of the finest wide.
+_LEVELS = 1, 4, 16
+# The seventh difference, and the same across the edge between two cells.
+_DIFFERENCE = np.array([(-1) ** k * comb(_SAMPLES - 1, k) for k in range(_SAMPLES)]) / 128
+# A feature counts if its differences, over the data's variation, are this part of the tolerance,
+# and more than the second number, which a smooth function may leave.
+_SHARE, _SMOOTH = 1e-1, 1e-8
+_PLACES = (np.arange(CELLS * _SAMPLES) + 0.5) / (CELLS * _SAMPLES)
+
+
+def rough_edges(system: System, y: Vector, constants: Vector, tol: Vector) -> Vector:
+    """Which of the finest cells' left edges should be nodes."""
+    xp, x = system.xp, system.places[0] + system.length * _PLACES
+    data = system.slopes(x, y[:, None] + xp.zeros_like(x), constants)
+    data = xp.where(xp.isfinite(data), data, 0)
+    coarse = data[:, 5::37]
+    variation = abs(coarse - coarse.mean(axis=1, keepdims=True)).mean(axis=1)
+    noise = (
+        1e3 * precision(x) * (abs(coarse).max(axis=1) + variation * abs(x).max() / system.length)
+    )
+    least = (xp.maximum(_SHARE * tol, _SMOOTH) * variation + noise)[:, None]
+    edges, half, no = xp.zeros(CELLS, bool), _SAMPLES // 2, xp.zeros(1, bool)
+    for width in _LEVELS:
+        samples = data[:, width // 2 :: width]
+        within, across = (
+            (abs(part.reshape(len(y), -1, _SAMPLES) @ _DIFFERENCE) > least).any(axis=0)
+            for part in (samples, samples[:, half:-half])
+        )
+        rough = within | xp.concatenate([across, no]) | xp.concatenate([no, across])
+        bounds = rough | xp.concatenate([no, rough[:-1]])
+        edges |= (bounds[:, None] & (np.arange(width) == 0)).ravel()
+    return edges

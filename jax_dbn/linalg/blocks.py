@@ -1,0 +1,29 @@
+"""Stacks of small dense matrices, on either back end."""
+
+import numpy as np
+
+from ..runtime.arrays import Vector
+
+
+def inverses(matrices: Vector) -> Vector:
+    """The inverse of each. One that is singular spoils them with NaN, and raises nothing."""
+    try:
+        return matrices.__array_namespace__().linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return matrices * np.nan
+
+
+def real_parts(matrices: Vector) -> Vector:
+    """The real parts of each one's eigenvalues. Entries that are not finite count as 0."""
+    xp, size = matrices.__array_namespace__(), matrices.shape[-1]
+    matrices = xp.where(xp.isfinite(matrices), matrices, 0)
+    if size == 1:
+        return matrices[..., 0]
+    if size > 2:
+        return xp.linalg.eigvals(matrices).real
+    a, b, c, d = (matrices[..., i, j] for i in (0, 1) for j in (0, 1))
+    mean, discriminant = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
+    far = mean + xp.copysign(xp.sqrt(xp.maximum(discriminant, 0)), mean)
+    # The difference would lose the slow mode beside a fast one.
+    near = xp.where(discriminant > 0, (a * d - b * c) / xp.where(far == 0, 1, far), mean)
+    return xp.stack([far, near], axis=-1)

@@ -1,0 +1,203 @@
+"""The chain z[i + 1] = T[i] z[i] + r[i], with conditions at a few of its nodes, in O(n).
+
+Multiplying the T together would be shooting, and overflow. So both forms pivot: LAPACK's banded LU
+on NumPy, and a sweep of small Householder eliminations under JAX. A singular chain gives a huge
+solution, not an error.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.linalg import lapack
+
+from ..runtime.arrays import Vector, by_back_end
+from ..runtime.control import fori_loop, scan
+from ..runtime.floats import divisor, precision
+
+# Up to this many unknowns a node, a sum of products beats XLA's batched matrix product.
+_FEW = 8
+
+
+def factor_chain(transfers: Vector, conditions: Vector, places: Vector) -> Any:
+    """Factors, whose `solve(r, g)` gives the z that meet Σ conditions[k] z[places[k]] = g.
+
+    The first place is 0 and the last is the chain's end, beyond which T is padding. r, g and z have
+    a last axis of right-hand sides. Each z should be scaled to about 1.
+    """
+    return by_back_end(transfers, _Banded.of, _Swept.of)(transfers, conditions, places)
+
+
+class _Banded(NamedTuple):
+    """A condition that joins several places is carried along the chain, as a running sum."""
+
+    band: np.ndarray
+    pivots: np.ndarray
+    lower: int
+    upper: int
+    weights: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    top: int
+
+    @classmethod
+    def of(cls, transfers: np.ndarray, conditions: np.ndarray, places: np.ndarray) -> "_Banded":
+        n, d, _ = transfers.shape
+        used = conditions.any(axis=2)
+        left = ~used[1:].any(axis=0)
+        right = ~used[:-1].any(axis=0) & ~left
+        first, last, joined = left.nonzero()[0], right.nonzero()[0], (~left & ~right).nonzero()[0]
+        size, top = d + joined.size, first.size + joined.size
+        lower, upper = top + size - 1, 2 * size - 1 - top
+        height = 2 * lower + upper + 1
+        band = np.zeros(((n + 1) * size, height))
+
+        def blocks(row: int, column: int, *shape: int) -> np.ndarray:
+            """A view of blocks down the diagonal, in LAPACK's banded storage."""
+            offset = 8 * (column * (height - 1) + row + lower + upper)
+            return np.ndarray(shape, float, band, offset, (8 * size * height, 8, 8 * height - 8))
+
+        weights = 1 / np.maximum(abs(transfers).max(axis=2, keepdims=True), 1)
+        links, head = blocks(top, 0, n, size, 2 * size), blocks(0, 0, 1, top, size)[0]
+        tail = blocks(top + n * size, n * size, 1, size - top, size)[0]
+        links[:, :d, :d], links[:, :d, size : size + d] = -weights * transfers, weights * np.eye(d)
+        head[: first.size, :d], tail[: last.size, :d] = conditions[0, first], conditions[-1, last]
+        if joined.size:
+            same = np.eye(joined.size)
+            links[:, d:, d:size], links[:, d:, size + d :] = -same, same
+            head[first.size :, :d], head[first.size :, d:] = -conditions[0, joined], same
+            for place, block in zip(places[1:], conditions[1:, joined], strict=True):
+                if place:
+                    links[place - 1, d:, size : size + d] -= block
+                else:
+                    head[first.size :, :d] -= block
+            tail[last.size :, d:], last = same, np.concatenate([last, joined])
+        band, pivots, zero_pivot = lapack.dgbtrf(band.T, lower, upper, overwrite_ab=True)
+        if zero_pivot:
+            band[lower + upper, band[lower + upper] == 0] = precision(band)
+        return cls(band, pivots, lower, upper, weights, first, last, top)
+
+    def solve(self, r: np.ndarray, g: np.ndarray, transposable: bool = False) -> np.ndarray:
+        (n, d, sides), rows = r.shape, self.pivots.size
+        size, loads = rows // (n + 1), np.zeros((rows, sides))
+        loads[: self.first.size], loads[rows - self.last.size :] = g[self.first], g[self.last]
+        loads[self.top : self.top + n * size].reshape(n, size, sides)[:, :d] = self.weights * r
+        z, _ = lapack.dgbtrs(self.band, self.lower, self.upper, loads, self.pivots)
+        return z.reshape(n + 1, size, sides)[:, :d]
+
+
+def product(left: Vector, right: Vector) -> Vector:
+    """`left @ right`, for stacks of small matrices."""
+    if isinstance(left, np.ndarray) or left.shape[-1] > _FEW * 8 or right.shape[-1] > _FEW:
+        return left @ right
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
+
+
+def _eliminate(rows: Vector, columns: int) -> Vector:
+    """Reflect the first columns into a triangle, and reduce that to the identity."""
+    index = jnp.arange(len(rows))
+
+    def eliminate(k: Vector, rows: Vector) -> Vector:
+        column = lax.dynamic_index_in_dim(rows, k, 1, False, allow_negative_indices=False)
+        below, own = jnp.where(index >= k, column, 0), index == k
+        length = jnp.maximum(jnp.sqrt(jnp.sum(below * below)), precision(rows) ** 2)
+        pivot = jnp.where(jnp.sum(jnp.where(own, column, 0)) > 0, -length, length)
+        normal = below - jnp.where(own, pivot, 0)
+        mirrored = jnp.sum(normal[:, None] * rows, axis=0) * (2 / divisor(jnp.sum(normal * normal)))
+        rows -= normal[:, None] * mirrored[None]
+        row = jnp.sum(jnp.where(own[:, None], rows, 0), axis=0, keepdims=True) / pivot
+        return jnp.where(own[:, None], row, rows - jnp.where(index < k, column, 0)[:, None] * row)
+
+    return fori_loop(columns, eliminate, rows)
+
+
+def _recur(factors: Vector, terms: Vector, start: Vector, count: Any, reverse: bool) -> Vector:
+    """y[i + 1] = factors[i] y[i] + terms[i], or its mirror image, for every node.
+
+    With no `count` the padding is swept too, and JAX can transpose the loop.
+    """
+    if count is None:
+
+        def step(y: Vector, row: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            return (y := product(row[0], y) + row[1]), y
+
+        parts = [start[None], scan(step, start, (factors, terms), reverse=reverse)]
+        return jnp.concatenate(parts[::-1] if reverse else parts)
+
+    def fill(step: Vector, y: Vector) -> Vector:
+        i = count - 1 - step if reverse else step
+        row = product(_row(factors, i), _row(y, i + int(reverse))) + _row(terms, i)
+        return lax.dynamic_update_index_in_dim(y, row, i + int(not reverse), 0)
+
+    return fori_loop(count, fill, jnp.broadcast_to(start, (len(terms) + 1, *start.shape)))
+
+
+def _row(array: Vector, index: Vector) -> Vector:
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+class _Swept(NamedTuple):
+    """Each inner z in terms of both ends, which leaves 2d equations for the ends themselves.
+
+    Attributes:
+        mixing: From the pending right-hand side and r[i], to that of z[i] and the next pending one.
+        onward: How z[i] depends on z[i + 1].
+        spread: How z[i] depends on both ends.
+        ends: The inverse of the equations for the ends.
+    """
+
+    mixing: Vector
+    onward: Vector
+    spread: Vector
+    ends: Vector
+    conditions: Vector
+    places: Vector
+
+    @classmethod
+    def of(cls, transfers: Vector, conditions: Vector, places: Vector) -> "_Swept":
+        (n, d, _), count = transfers.shape, places[-1]
+        one, zero = jnp.eye(d, dtype=transfers.dtype), jnp.zeros((d, d), transfers.dtype)
+        weights = 1 / jnp.maximum(abs(transfers).max(axis=2, keepdims=True), 1)
+        # Columns: z[i], z[i + 1], z[0], and what has become of the two right-hand sides.
+        links = (
+            jnp.concatenate(
+                [-transfers, jnp.broadcast_to(jnp.block([one, zero, zero, one]), (n, d, 4 * d))],
+                axis=2,
+            )
+            * weights
+        )
+
+        def sweep(i: Vector, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            pending, done = state
+            kept = jnp.concatenate([pending[:, :d], zero, pending[:, d:], one, zero], axis=1)
+            rows = _eliminate(jnp.concatenate([kept, _row(links, i)]), d)[:, d:]
+            return rows[d:, : 2 * d], lax.dynamic_update_index_in_dim(done, rows, i, 0)
+
+        idle = jnp.block([[-one, zero, zero, zero], [zero, zero, one, zero]])
+        start = jnp.block([one, -one]), jnp.broadcast_to(idle, (n, *idle.shape))
+        pending, done = fori_loop(count, sweep, start)
+        onward, from_first = -done[:, :d, :d], -done[:, :d, d : 2 * d]
+        terms = jnp.concatenate([jnp.zeros_like(from_first), from_first], axis=2)
+        spread = _recur(onward, terms, jnp.block([one, zero]), count, True)
+        ends = jnp.concatenate([pending, product(conditions, spread[places]).sum(axis=0)])
+        sizes = divisor(abs(ends).max(axis=1, keepdims=True))
+        rows = jnp.concatenate([ends, jnp.eye(2 * d, dtype=ends.dtype)], axis=1) / sizes
+        return cls(
+            done[..., 2 * d :],
+            onward,
+            spread,
+            _eliminate(rows, 2 * d)[:, 2 * d :],
+            conditions,
+            places,
+        )
+
+    def solve(self, r: Vector, g: Vector, transposable: bool = False) -> Vector:
+        d, zero, count = len(g), jnp.zeros_like(g), None if transposable else self.places[-1]
+        own = product(self.mixing[..., d:], r)
+        pending = _recur(self.mixing[:, d:, :d], own[:, d:], zero, count, False)
+        loads = product(self.mixing[:, :d, :d], pending[:-1]) + own[:, :d]
+        inner = _recur(self.onward, loads, zero, count, True)
+        left = g - product(self.conditions, inner[self.places]).sum(axis=0)
+        ends = product(self.ends, jnp.concatenate([pending[self.places[-1]], left]))
+        return inner + product(self.spread, ends[None])

@@ -1,0 +1,230 @@
+"""A function of (x, y, constants) at many points at once, with its Jacobian.
+
+x has the shape (points,), y (components, points), and a result (rows, points). A Jacobian is
+(rows, components + constants, points). Any Python function is differenced, on NumPy. One written
+in JAX has exact derivatives.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Vector, on_host
+from .compiling import compiled, like_its_arguments
+from .functions import Function, trace
+from .trees import record
+
+# Forward differences step by this part of a number, which is never under a tenth of its scale.
+_STEP, _LEAST = 2.0**-26, 0.1
+# Five points at this spacing give about 13 digits. They are trusted where they confirm four.
+_WIDE, _CONFIRMED = 2.0**-11, 1e-4
+# With no scale to go by, each entry takes the first of these steps that changes so many digits.
+_LADDER, _NOTICED = 10.0 ** np.arange(-32, 25, 8), 1e-12
+# Compiled functions take points in batches of these sizes alone.
+_BATCHES = 1, 512, 16_384
+
+
+class Pointwise(Protocol):
+    def values(self, x: Vector, y: Vector, constants: Vector) -> Vector: ...
+
+    def linearised(
+        self, x: Vector, y: Vector, constants: Vector, scales: Vector, precise: Any = False
+    ) -> tuple[Vector, Vector]:
+        """The values and the Jacobian. `scales` are the sizes of y and the constants, or zeros."""
+
+
+class Differenced:
+    """A function that takes whole NumPy arrays."""
+
+    def __init__(self, values: Callable[[Vector, Vector, Vector], Vector]):
+        self.values = values
+
+    def _shifted(self, x: Vector, y: Vector, constants: Vector, shifts: Vector) -> Vector:
+        """The values unmoved, then with each variable moved: rows × (1 + variables) × points."""
+        count = len(y)
+        moved = np.repeat(y[:, None], count + 1, axis=1)
+        moved[np.arange(count), np.arange(1, count + 1)] += shifts[:count]
+        found = self.values(np.concatenate([x] * (count + 1)), moved.reshape(count, -1), constants)
+        found = found.reshape(len(found), count + 1, x.size)
+        if not constants.size:
+            return found
+        others = [self.values(x, y, constants + row) for row in np.diag(shifts[count:, 0])]
+        return np.concatenate([found, np.stack(others, axis=1)], axis=1)
+
+    def linearised(
+        self, x: Vector, y: Vector, constants: Vector, scales: Vector, precise: Any = False
+    ) -> tuple[Vector, Vector]:
+        if not scales.any():
+            return self._without_scales(x, y, constants)
+        at = np.vstack([y, np.repeat(constants[:, None], x.size, 1)]) if constants.size else y
+        sizes = np.maximum(abs(at), _LEAST * scales[:, None])
+        steps = (at + _STEP * sizes) - at
+        found = self._shifted(x, y, constants, steps)
+        jacobian = (found[:, 1:] - found[:, :1]) / steps
+        if not np.isfinite(jacobian).all():
+            # At the upper edge of the function's domain.
+            back = (found[:, :1] - self._shifted(x, y, constants, -steps)[:, 1:]) / steps
+            jacobian = np.where(np.isfinite(jacobian), jacobian, back)
+        if precise:
+            steps = _WIDE * 2 ** np.floor(np.log2(np.broadcast_to(scales[:, None], at.shape)))
+            a, b, c, d = (self._shifted(x, y, constants, k * steps)[:, 1:] for k in (-2, -1, 1, 2))
+            better = (8 * (c - b) - (d - a)) / (12 * steps)
+            slack = _CONFIRMED * (abs(jacobian) + abs(found[:, :1]) / sizes)
+            jacobian = np.where(abs(better - jacobian) <= slack, better, jacobian)
+        return found[:, 0], jacobian
+
+    def _without_scales(self, x: Vector, y: Vector, constants: Vector) -> tuple[Vector, Vector]:
+        """A rough Jacobian that owes nothing to the units."""
+        least = _STEP * np.concatenate([abs(y).max(axis=1), abs(constants)])
+        steps = np.maximum(least[:, None], _LADDER)
+        if constants.size:
+            found = np.stack([self._shifted(x, y, constants, s[:, None]) for s in steps.T], axis=2)
+        else:
+            rungs = _LADDER.size
+            found = self._shifted(
+                np.tile(x, rungs), np.tile(y, rungs), constants, steps.repeat(x.size, 1)
+            )
+            found = found.reshape(*found.shape[:2], rungs, x.size)
+        changes = found[:, 1:] - found[:, :1]
+        noticed = (abs(changes) > _NOTICED * abs(found[:, :1])) & np.isfinite(changes)
+        first = noticed & (noticed.cumsum(axis=2) == 1)
+        return found[:, 0, 0], np.where(first, changes / steps[:, :, None], 0).sum(axis=2)
+
+
+def as_rows(result: Any, points: tuple[int, ...]) -> np.ndarray:
+    """An array from a result. In a list, a number stands for itself at every point."""
+    if isinstance(result, list | tuple) and points:
+        result = [np.broadcast_to(row, points) if np.ndim(row) == 0 else row for row in result]
+    array = np.asarray(result)
+    return array if array.dtype.kind == "c" else array.astype(float, copy=False)
+
+
+class OnArrays:
+    """A function of one point. It is called on whole arrays for as long as that proves the same."""
+
+    def __init__(self, function: Callable[[Any, Vector, Vector], Any], rows: int):
+        self.function, self.rows, self.whole, self.calls = function, rows, True, 0
+
+    def __call__(self, x: Vector, y: Vector, constants: Vector) -> Vector:
+        # With as many points as rows, a wrong shape would go unseen.
+        if self.whole and x.size > 2 and x.size not in (self.rows, len(y)):
+            with contextlib.suppress(Exception):
+                found = as_rows(self.function(x.copy(), y.copy(), constants.copy()), x.shape)
+                found = found.reshape(1, -1) if self.rows == 1 else found
+                if found.shape == (self.rows, x.size) and self._agrees(found, x, y, constants):
+                    return found
+            self.whole = False
+        return np.array([self._at(*point, constants) for point in zip(x, y.T, strict=True)]).T
+
+    def _at(self, x: Any, y: Vector, constants: Vector) -> Vector:
+        try:
+            return as_rows(self.function(x, y.copy(), constants.copy()), ()).reshape(self.rows)
+        except (ArithmeticError, ValueError):
+            # Newton's method may try a point outside the domain of math.log or of a table.
+            return np.full(self.rows, np.nan)
+
+    def _agrees(self, found: Vector, x: Vector, y: Vector, constants: Vector) -> bool:
+        """Check other points on each call: a norm, a sum or an `if` may join the points."""
+        slack = 1e-10 * abs(found).max(axis=1, initial=0, where=np.isfinite(found))
+        for _ in range(1 if self.calls else 3):
+            self.calls += 1
+            index = int(x.size * (self.calls * 0.6180339887 % 1))
+            single, column = self._at(x[index], y[:, index], constants), found[:, index]
+            if (abs(single - column) <= slack).all():
+                continue
+            if not np.allclose(single, column, 1e-10, 0, equal_nan=True):
+                return False
+        return True
+
+
+@record
+class Traced:
+    """A JAX function of one point, inside a JAX program."""
+
+    function: Function
+
+    def values(self, x: Vector, y: Vector, constants: Vector) -> Vector:
+        return jax.vmap(self.function, (0, 1, None), 1)(x, y, constants)
+
+    def linearised(
+        self, x: Vector, y: Vector, constants: Vector, scales: Any = None, precise: Any = False
+    ) -> tuple[Vector, Vector]:
+        def along(direction: Vector) -> tuple[Vector, Vector]:
+            change = jnp.broadcast_to(direction[: len(y), None], y.shape), direction[len(y) :]
+            return jax.jvp(lambda *z: self.values(x, *z), (y, constants), change)
+
+        directions = jnp.eye(len(y) + len(constants), dtype=y.dtype)
+        values, jacobian = jax.vmap(along, out_axes=(None, 1))(directions)
+        # Where sqrt(max(y, 0)) and its like are switched off, the chain rule gives 0 · inf.
+        return values, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+_values, _linearised = compiled(Traced.values), compiled(Traced.linearised)
+
+
+class Batched:
+    """A JAX function on NumPy arrays. Only the function is compiled, for a few sizes."""
+
+    def __init__(self, function: Function):
+        self.traced = Traced(function)
+
+    def _run(self, program: Any, x: Vector, y: Vector, constants: Vector) -> Any:
+        size = next((size for size in _BATCHES if x.size <= 4 * size and size > 1), _BATCHES[-1])
+        size, parts = 1 if x.size == 1 else size, []
+        for start in range(0, x.size, size):
+            index = np.minimum(np.arange(start, start + size), x.size - 1)
+            parts.append(
+                like_its_arguments(
+                    lambda *z: program(self.traced, *z), x[index], y[:, index], constants
+                )
+            )
+        return jax.tree.map(lambda *rows: np.concatenate(rows, axis=-1)[..., : x.size], *parts)
+
+    def values(self, x: Vector, y: Vector, constants: Vector) -> Vector:
+        return self._run(_values, x, y, constants)
+
+    def linearised(
+        self, x: Vector, y: Vector, constants: Vector, scales: Any = None, precise: Any = False
+    ) -> tuple[Vector, Vector]:
+        return self._run(_linearised, x, y, constants)
+
+
+def _traced(name: str, function: Callable[..., Any], *point: Any) -> Function:
+    like = (jax.ShapeDtypeStruct(jnp.shape(v), jax.dtypes.canonicalize_dtype(float)) for v in point)
+    return trace(name, lambda *z: jnp.asarray(function(*z)) * 1.0, *like)
+
+
+def _first_call(name: str, function: Callable[..., Any], *point: Any) -> Any:
+    try:
+        return function(*point)
+    except Exception as error:
+        error.add_note(f"This came from {name}, which was called at x = {point[0]:.8g}.")
+        raise
+
+
+def pointwise(name: str, function: Callable[..., Any], *point: Any) -> Pointwise:
+    """A function of one (x, y, constants), for arguments like these and on their back end."""
+    if not on_host(point):
+        return Traced(_traced(name, function, *point))
+    result = _first_call(name, function, *point)
+    if not on_host(result):
+        # One that mixes JAX with `if` is called like any other.
+        with contextlib.suppress(TypeError):
+            return Batched(_traced(name, function, *point))
+    return Differenced(OnArrays(function, result.size))
+
+
+def at_each(name: str, function: Callable[..., Any], *columns: Vector) -> Vector:
+    """A function's results for each row of the columns, stacked."""
+    first = [column[len(column) // 2] for column in columns]
+    if not on_host(columns):
+        like = (jax.ShapeDtypeStruct(row.shape, row.dtype) for row in first)
+        return jax.vmap(trace(name, lambda *z: jnp.asarray(function(*z)) * 1.0, *like))(*columns)
+    if not on_host(_first_call(name, function, *first)):
+        with contextlib.suppress(TypeError):
+            return np.asarray(at_each(name, function, *map(jnp.asarray, columns)))
+    return np.array([as_rows(function(*row), ()) for row in zip(*columns, strict=True)])
