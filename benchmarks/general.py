@@ -77,10 +77,12 @@ def reach() -> None:
     ]
     report(
         "## The Cash–Mazzia test set",
-        f"Each problem at ε = 1e-1 to 1e-8, from a constant guess, with tol = {REACH_TOL:g}. ● is a "
-        "true error under that in the first component, ✗ is success with a larger one, and · is a "
-        "reported failure. Without a closed form, the truth is our solve at the tightest of 1e-11, "
-        f"1e-9 and 1e-7 that succeeds. SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}.",
+        f"Each problem at ε = 1e-1 to 1e-8, from a constant guess, with tol = {REACH_TOL:g}. "
+        "● is a "
+        "true error under that in the first component, ✗ is success with a larger one, and · is "
+        "a reported failure. Without a closed form, the truth is our solve at the tightest of "
+        f"1e-11, 1e-9 and 1e-7 that succeeds. "
+        f"SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}.",
         table(
             ("problem", "`solve`", "SciPy's `solve_bvp`"),
             [*rows, *totals, ("time for all", *map(duration, seconds))],
@@ -119,7 +121,8 @@ def speed() -> None:
     plain, compiled = (times(geometric_mean(column)) for column in zip(*ratios, strict=True))
     report(
         "## General problems against solve_bvp",
-        f"`solve(BoundaryValueProblem, tol={GOAL:g})` beside SciPy at its loosest tolerance, in steps "
+        f"`solve(BoundaryValueProblem, tol={GOAL:g})` beside SciPy at its loosest "
+        "tolerance, in steps "
         "of √10, whose true error is as small. Both get the same NumPy functions and no Jacobian. "
         "The jitted call has the default room.",
         table(
@@ -135,7 +138,7 @@ def speed() -> None:
             ),
             rows,
         ),
-        f"The geometric means are **{plain}** for a plain call and **{compiled}** for a jitted one.",
+        f"The geometric means are **{plain}** for a plain call and **{compiled}** jitted.",
     )
 
 

@@ -11,6 +11,7 @@ from measuring import ROOT
 from tqdm import tqdm
 
 BENCHMARKS = (
+    "general",
     "boundary_value",
     "fitting",
     "optimisers",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, table
 from .curve import Curve, sample_points, through
 from .system import System
 
@@ -54,7 +54,7 @@ def offsets(count: int, points: int = 1) -> np.ndarray:
 def plain_rows(system: System, guess: Curve, scales: Vector) -> Vector:
     """Which rows of the slope are a constant times one other component."""
     xp, m = system.xp, len(guess.numbers)
-    x = system.places[0] + system.length * _GENERIC
+    x = system.places[0] + system.length * table(xp, _GENERIC)
     y = guess.at(x, 0 * x) + scales[:m, None] * offsets(m, x.size)
     f, jacobian = system.linearised(x, y, guess.constants, scales)
     terms = jacobian[:, :m, :1] * y

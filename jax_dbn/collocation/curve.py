@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, table
 from ..runtime.floats import divisor
 from ..runtime.trees import assembled
 from ..splines.basis import gauss, heights, lobatto, shapes
 from ..splines.mesh import count_segments
 from ..splines.network import Spline, locate
+
+# Modes that decay slowly, as at a kink, have a tail of up to so many times the last two.
+_ROUGH = 12
 
 
 class Scheme(NamedTuple):
@@ -38,18 +41,22 @@ class Scheme(NamedTuple):
     fitting: np.ndarray
 
 
+def scheme(degree: int, xp: Any) -> Scheme:
+    return table(xp, _scheme(degree))
+
+
 @cache
-def scheme(degree: int) -> Scheme:
+def _scheme(degree: int) -> Scheme:
     t, places, tall = gauss(degree)[0], lobatto(degree + 1)[:-1], heights(degree)[1:]
 
-    def table(points: np.ndarray, order: int = 0) -> np.ndarray:
+    def at(points: np.ndarray, order: int = 0) -> np.ndarray:
         return shapes(degree, points, order)[1:] / tall[:, None]
 
     inner = places[1:]
-    quotients = table(inner)[1:] / (inner * (1 - inner))
+    quotients = at(inner)[1:] / (inner * (1 - inner))
     powers = np.linalg.solve(np.vander(2 * inner - 1, increasing=True), quotients.T)
-    ends, fitting = table(np.array([0.0, 1.0]), 1), np.linalg.inv(table(inner)[1:])
-    return Scheme(t, table(t), table(t, 1), ends, tall, powers, places, fitting)
+    ends, fitting = at(np.array([0.0, 1.0]), 1), np.linalg.inv(at(inner)[1:])
+    return Scheme(t, at(t), at(t, 1), ends, tall, powers, places, fitting)
 
 
 class Curve(NamedTuple):
@@ -71,7 +78,7 @@ class Curve(NamedTuple):
 
     @property
     def scheme(self) -> Scheme:
-        return scheme(self.numbers.shape[-1])
+        return scheme(self.numbers.shape[-1], self.xp)
 
     @property
     def values(self) -> Vector:
@@ -138,7 +145,21 @@ def sample_points(nodes: Vector, tables: Scheme) -> tuple[Vector, Vector]:
 
 def through(nodes: Vector, samples: Vector, constants: Vector) -> Curve:
     """The curve that takes these values at the `sample_points`."""
-    xp, tables, values = samples.__array_namespace__(), scheme(samples.shape[-1]), samples[..., :1]
+    xp, values = samples.__array_namespace__(), samples[..., :1]
+    tables = scheme(samples.shape[-1], xp)
     rises = xp.concatenate([values[:, 1:], values[:, -1:]], axis=1) - values
     modes = (samples[..., 1:] - values - rises * tables.places[1:]) @ tables.fitting
     return Curve(nodes, xp.concatenate([values, modes], axis=-1), constants)
+
+
+def top_modes(curve: Curve, scales: Vector) -> tuple[Vector, Vector]:
+    """The last two modes together, and what the next two would be, going by the last four."""
+    modes = abs(curve.numbers[:, :-1, -4:]) / scales[: len(curve.numbers), None, None]
+    lower, top = modes[..., 0] + modes[..., 1], modes[..., 2] + modes[..., 3]
+    decay = curve.xp.minimum(top / divisor(lower), 1) if curve.numbers.shape[-1] > 4 else 0.2
+    return top, top * decay * (2 + _ROUGH * decay)
+
+
+def truncation(curve: Curve, scales: Vector) -> Vector:
+    """Each segment's error as far as its modes show it, relative to the scales."""
+    return top_modes(curve, scales)[1].max(axis=0)

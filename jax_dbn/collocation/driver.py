@@ -19,10 +19,14 @@ from .refinement import UNRESOLVED, equidistributed, halved, local_errors, merge
 from .system import System
 from .verdict import SENSITIVE, SINGULAR, judge, largest_at
 
-# Local errors are brought to this part of the tolerance, and on the way there to the second number.
-_SAFETY, _ON_THE_WAY = 0.3, 1e-4
+# Before the mesh is halved, local errors are brought to this multiple of the tolerance, which
+# is never over the last number. The steps of a continuation aim at the second.
+_SAFETY, _ON_THE_WAY = 3.0, 1e-4
+_LOOSEST = 1e-3
 # Newton's method stops at this part of the aim, or after so many steps from a guess or a solution.
-_NEWTON_SHARE, _COLD_STEPS, _WARM_STEPS = 0.03, 30, 10
+_NEWTON_SHARE, _COLD_STEPS, _WARM_STEPS = 0.01, 30, 10
+# Errors under so many roundings are noise.
+_LEAST_AIM = 256
 # The judge may object so often, and each time the aim falls by this factor.
 _OBJECTIONS, _TIGHTENING = 4, 0.05
 # A non-linear problem may stay unresolved for so many rounds. What it found may be spurious.
@@ -61,6 +65,7 @@ class State(NamedTuple):
         worst, response: The largest local error and response of the last round.
         unresolved: Rounds at this strength that were far from resolved.
         singular: How many of the first attempts met a singular Jacobian.
+        diagnosis: What to report if the continuation fails.
     """
 
     curve: Curve
@@ -81,6 +86,7 @@ class State(NamedTuple):
     objections: Any = 0
     sweeps: Any = 0
     singular: Any = 0
+    diagnosis: Any = int(Result.not_converged)
     rounds: Any = 0
     steps: Any = 0
     work: Any = 0
@@ -113,7 +119,11 @@ def _failed(system: System, state: State, solved: Outcome, _: Vector) -> State:
         at_once, lambda: state.plain, partial(plain_rows, system, good, state.good_scales)
     )
     path = switch(sharpen | nudge, partial(path.after_failure, xp), lambda: path)
-    result = xp.where(state.singular + singular > 1, Result.no_solution, Result.not_converged)
+    # A singular Jacobian makes the step explode, unless the equations can be met in spite of it.
+    kind = xp.where(
+        solved.leap < precision(solved.scales) ** -0.4, Result.not_unique, Result.no_solution
+    )
+    diagnosis = xp.where(singular & (state.singular > 0), kind, state.diagnosis)
     start = state.good.on(solved.curve.nodes)
     cause, place, row = _undefined(system, start)
     undefined = cause != Result.successful
@@ -129,7 +139,8 @@ def _failed(system: System, state: State, solved: Outcome, _: Vector) -> State:
         precise=state.precise | sharpen,
         unresolved=0,
         singular=state.singular + singular,
-        result=xp.where(undefined, cause, result),
+        result=xp.where(undefined, cause, diagnosis),
+        diagnosis=diagnosis,
         error=xp.where(undefined, row, np.inf),
         x=xp.where(undefined, place, largest_at(solved.curve.plus(start, -1), solved.scales)),
         done=undefined | path.lost,
@@ -193,7 +204,9 @@ def _judged(
     aim = xp.where(blunt, state.aim, _TIGHTENING * xp.minimum(state.aim, last.worst))
     final = verdict.final | (state.objections >= _OBJECTIONS) | (goal.count is not None)
     # The finer mesh is judged in its turn, unless its own errors call for cuts first.
-    nodes, count = refined(system, solved.curve, errors, xp.maximum(aim, 64 * precision(errors)))
+    nodes, count = refined(
+        system, solved.curve, errors, xp.maximum(aim, _LEAST_AIM * precision(errors))
+    )
     return state._replace(
         curve=solved.curve if goal.count is None else last.curve,
         nodes=switch(blunt, lambda: nodes, lambda: last.nodes),
@@ -210,7 +223,7 @@ def _judged(
 
 
 def _aim(system: System, state: State) -> Vector:
-    aim = system.xp.maximum(state.aim, 64 * precision(state.scales))
+    aim = system.xp.maximum(state.aim, _LEAST_AIM * precision(state.scales))
     return system.xp.where(state.path.strength < 1, system.xp.maximum(aim, _ON_THE_WAY), aim)
 
 
@@ -282,5 +295,14 @@ def drive(
         return ~state.done & (state.rounds < goal.rounds) & (state.work < goal.work)
 
     count, plain = count_segments(guess.nodes), xp.zeros(len(guess.numbers), bool)
-    start = State(guess, guess.nodes, count, guess, scales, scales, plain, _SAFETY * goal.tol)
+    start = State(
+        guess,
+        guess.nodes,
+        count,
+        guess,
+        scales,
+        scales,
+        plain,
+        xp.minimum(_SAFETY * goal.tol, _LOOSEST),
+    )
     return while_loop(running, advance, start)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..results.solution import Solution
-from ..runtime.arrays import Vector, certainly, room_for
+from ..runtime.arrays import Vector, certainly, room_for, table
 from ..runtime.functions import check_arguments
 from ..runtime.pointwise import at_each
 from ..runtime.trees import assembled
@@ -34,7 +34,7 @@ def _from_samples(x: Vector, y: Vector, xp: Any) -> tuple[Spline, Vector]:
 def _stated(guess: Any, domain: Vector, xp: Any) -> tuple[Spline, Vector]:
     if callable(guess):
         check_arguments("A guess", guess, "x", 1)
-        x = domain[0] + (domain[1] - domain[0]) * _SAMPLES
+        x = domain[0] + (domain[1] - domain[0]) * table(xp, _SAMPLES)
         y = at_each("the guess", guess, x).reshape(x.size, -1)
         if certainly(~(finite := xp.isfinite(y).all(axis=1)).all()):
             raise ValueError(

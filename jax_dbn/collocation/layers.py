@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg.blocks import real_parts
-from ..runtime.arrays import Vector, in_use
+from ..runtime.arrays import Vector, in_use, table
 from ..runtime.control import blockwise, while_loop
 from ..runtime.floats import divisor
 from ..splines.mesh import count_segments, is_anchored
@@ -63,7 +63,7 @@ def _cut(system: System, nodes: Vector, rates: Vector) -> tuple[Vector, Vector, 
     enters = (modes > _STIFF) & (modes * before[..., None] < _RUNGS[-2] * 1.1)
     enters &= ((before * _VARYING < 1) & ~singular & ~turning)[..., None]
     speed = xp.where(enters, modes, 0).max(axis=2)[..., None]
-    reach = _LADDER / divisor(speed)
+    reach = table(xp, _LADDER) / divisor(speed)
     least_step = NARROWEST * system.spacing(xp.stack([nodes[:-1], nodes[1:]]))[..., None]
     rungs = (reach < _REACH) & (speed * before[..., None] < _RUNGS) & (speed * least_step < widths)
     halves = (turning & (widths[:, 0] > 2 * least_step.max(axis=(0, 2))))[:, None]

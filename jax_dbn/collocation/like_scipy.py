@@ -152,7 +152,7 @@ def _powers(degree: int) -> np.ndarray:
     """The shapes, one a row, in powers of t from the first."""
     table, bubble = np.zeros((degree, degree + 1)), Polynomial([0, 1, -1])
     table[0, 1] = 1
-    for row, column in zip(table[1:], scheme(degree).powers.T, strict=True):
+    for row, column in zip(table[1:], scheme(degree, np).powers.T, strict=True):
         coefficients = (bubble * Polynomial(column)(Polynomial([-1, 2]))).coef
         row[: coefficients.size] = coefficients
     return table[:, 1:]

@@ -6,16 +6,18 @@ residual, whose size depends on how the equations were written (Deuflhard's natu
 
 from typing import Any, NamedTuple
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, certainly
 from ..runtime.control import switch, while_loop
 from ..runtime.floats import precision
-from .curve import Curve
+from .curve import Curve, truncation
 from .scales import scales_for
 from .step import factor, residual
 from .system import System
 
 # The least part of a step to take, and the most by which a trial shortens the one before.
 _SHORTEST, _MOST_SHORTENING = 1e-4, 0.1
+# It may stop at this part of the mesh's error, or of the second number if that is less.
+_MESH_SHARE, _ROUGH = 0.03, 1e-2
 
 
 class Effort(NamedTuple):
@@ -31,6 +33,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         remaining: About how far the curve is from the solution on this mesh.
+        leap: The longest step that was proposed, in the scales before it.
         length: The part of the last step that was taken.
         response, stiffness: As for the last `Factors`.
     """
@@ -41,6 +44,7 @@ class Outcome(NamedTuple):
     stuck: Any
     steps: Any
     remaining: Any
+    leap: Any
     length: Any
     response: Vector
     stiffness: Vector
@@ -80,19 +84,34 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
         attempt,
         _Trial(first, first, step, size, xp.asarray(False)),
     )
-    whole = trial.accepted & (trial.length == 1)
-    remaining = xp.where(2 * trial.size < size, 2 * trial.size * trial.size / size, trial.size)
-    converged = whole & ((remaining <= effort.tol) | (slight & (2 * trial.size > size)))
+    whole, contracts = trial.accepted & (trial.length == 1), 2 * trial.size < size
+    remaining = xp.where(contracts, 2 * trial.size * trial.size / size, trial.size)
     moved = switch(trial.accepted, lambda: curve, lambda: curve.plus(step, trial.length))
-    moved = switch(converged, lambda: moved, lambda: moved.plus(trial.correction))
+    # The correction is a further step, and is already paid for.
+    moved = switch(
+        whole & (contracts | slight), lambda: moved, lambda: moved.plus(trial.correction)
+    )
+    # A curve that shrinks toward zero would never stop changing beside its own size.
+    m = len(curve.numbers)
+    vanished = (moved.sizes[:m] < precision(scales) ** 0.75 * scales[:m]).all() & sizes[:m].any()
+    moved = switch(vanished, lambda: moved, lambda: moved._replace(numbers=0 * moved.numbers))
+    own = scales_for(system, moved.sizes, factors.coupling, scales)
+    remaining = xp.where(vanished, 1.0, remaining * (scales / own).max())
+    # On a mesh that will be refined, Newton's method need only beat the mesh's own error.
+    enough = effort.tol
+    if not certainly(whole & (remaining <= enough)):
+        error = xp.minimum(truncation(moved, own).max(), _ROUGH)
+        enough = xp.where(_MESH_SHARE * error > enough, _MESH_SHARE * error, enough)
+    converged = whole & ((remaining <= enough) | (slight & ~contracts))
     stuck = ~trial.accepted | (~converged & (state.steps + 1 >= effort.steps))
     return Outcome(
         curve=moved,
-        scales=scales_for(system, moved.sizes, factors.coupling, scales),
+        scales=own,
         converged=converged,
         stuck=stuck,
         steps=state.steps + 1,
         remaining=remaining,
+        leap=xp.maximum(state.leap, (step.sizes / state.scales).max()),
         length=trial.length,
         response=switch(converged | stuck, lambda: state.response, lambda: factors.response(moved)),
         stiffness=factors.stiffness,
@@ -108,5 +127,5 @@ def newton(
     return while_loop(
         lambda state: ~state.converged & ~state.stuck,
         lambda state: _advance(system, strength, effort, state),
-        Outcome(start, scales, no, no, 0, 1.0, 1.0, xp.zeros(2), stiffness),
+        Outcome(start, scales, no, no, 0, 1.0, 0.0, 1.0, xp.zeros(2), stiffness),
     )

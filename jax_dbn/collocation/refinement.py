@@ -5,7 +5,7 @@ import numpy as np
 from ..runtime.arrays import Vector, compressed, room_for
 from ..runtime.floats import divisor, precision
 from ..splines.mesh import equidistribute, is_anchored
-from .curve import Curve
+from .curve import Curve, top_modes
 from .newton import Outcome
 from .system import System
 
@@ -20,34 +20,21 @@ _GENEROSITY = 1.1
 NARROWEST = 64
 # Off centre, so that the finer mesh shares no symmetry with the coarser.
 _OFF_CENTRE = 0.46
-# A slope at a segment's end that misses by so many times its top modes betrays a jump in the data.
-_SHARP = 10.0
+# A slope at a segment's end may miss by so many times what stiffness and rounding explain. Beyond
+# that the miss counts, over so many times the gap to the nearest Gauss point.
+_SHARP, _GAPS = 4.0, 2.0
 # Neighbours are merged if their joint error would still be under this part of the aim.
 _SPARE = 0.1
 
 
-def _top_modes(curve: Curve, scales: Vector) -> tuple[Vector, Vector]:
-    """The last two modes together, and what the next two would be, going by the last four."""
-    modes = abs(curve.numbers[:, :-1, -4:]) / scales[: len(curve.numbers), None, None]
-    lower, top = modes[..., 0] + modes[..., 1], modes[..., 2] + modes[..., 3]
-    if curve.numbers.shape[-1] == 4:
-        return top, top
-    return top, top * curve.xp.minimum(2 * top / divisor(lower), 1)
-
-
-def truncation(curve: Curve, scales: Vector) -> Vector:
-    """Each segment's error as far as its modes show it, relative to the scales."""
-    return _top_modes(curve, scales)[1].max(axis=0)
-
-
 def local_errors(system: System, solved: Outcome, strength: Vector) -> Vector:
     """Each segment's error, relative to the scales."""
-    top, following = _top_modes(solved.curve, solved.scales)
+    top, following = top_modes(solved.curve, solved.scales)
     return system.xp.maximum(following, _hidden_jumps(system, solved, strength, top)).max(axis=0)
 
 
 def _hidden_jumps(system: System, solved: Outcome, strength: Vector, top: Vector) -> Vector:
-    """The error from a jump between a node and its nearest Gauss point, which no mode sees."""
+    """The error from a jump or a kink near a node, of which the modes see little or nothing."""
     xp, curve, m = system.xp, solved.curve, len(top)
     widths, tables = curve.widths, curve.scheme
     ends = xp.stack([curve.nodes[:-1], curve.nodes[1:]], axis=1)
@@ -59,10 +46,10 @@ def _hidden_jumps(system: System, solved: Outcome, strength: Vector, top: Vector
     f = system.slopes(x, y, curve.constants) * strength[:, None, None] * widths[:, None]
     misses = abs(f - curve.coefficients @ tables.end_slopes) / solved.scales[:m, None, None]
     misses = xp.where(inside & xp.isfinite(misses), misses, 0).max(axis=2)
-    doubts = top + 100 * precision(top) + solved.remaining
-    stiff = xp.einsum("nij,jn->in", solved.stiffness[..., :m], doubts)
-    smooth = doubts * abs(tables.end_slopes[-1, 0]) + stiff
-    return xp.where(misses > _SHARP * smooth, tables.t[0] * misses, 0)
+    noise = 100 * precision(top) + solved.remaining
+    stiff = xp.einsum("nij,jn->in", solved.stiffness[..., :m], top + noise)
+    explained = _SHARP * (stiff + noise * abs(tables.end_slopes[-1, 0]))
+    return xp.where(misses > explained, _GAPS * tables.t[0] * misses, 0)
 
 
 def with_cuts(nodes: Vector, cuts: Vector, wanted: Vector) -> tuple[Vector, Vector]:

@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, table
 from ..runtime.floats import precision
 from .system import System
 
@@ -26,7 +26,7 @@ _PLACES = (np.arange(CELLS * _SAMPLES) + 0.5) / (CELLS * _SAMPLES)
 
 def rough_edges(system: System, y: Vector, constants: Vector, tol: Vector) -> Vector:
     """Which of the finest cells' left edges should be nodes."""
-    xp, x = system.xp, system.places[0] + system.length * _PLACES
+    xp, x = system.xp, system.places[0] + system.length * table(system.xp, _PLACES)
     data = system.slopes(x, y[:, None] + xp.zeros_like(x), constants)
     data = xp.where(xp.isfinite(data), data, 0)
     coarse = data[:, 5::37]
@@ -39,7 +39,7 @@ def rough_edges(system: System, y: Vector, constants: Vector, tol: Vector) -> Ve
     for width in _LEVELS:
         samples = data[:, width // 2 :: width]
         within, across = (
-            (abs(part.reshape(len(y), -1, _SAMPLES) @ _DIFFERENCE) > least).any(axis=0)
+            (abs(part.reshape(len(y), -1, _SAMPLES) @ table(xp, _DIFFERENCE)) > least).any(axis=0)
             for part in (samples, samples[:, half:-half])
         )
         rough = within | xp.concatenate([across, no]) | xp.concatenate([no, across])

@@ -5,13 +5,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..runtime.arrays import Vector, certainly, compressed
+from ..runtime.arrays import Vector, certainly, compressed, table
 from ..runtime.trees import record
 from ..splines.mesh import is_anchored
 from ..splines.network import Spline, evaluate
 from .continuation import offsets
-from .curve import Curve, sample_points, scheme, through
-from .refinement import NARROWEST, merged, truncation
+from .curve import Curve, sample_points, scheme, through, truncation
+from .refinement import NARROWEST, merged
 from .scales import first_scales
 from .screen import CELLS, rough_edges
 from .system import System
@@ -66,13 +66,13 @@ def begin(
         return xp.moveaxis(xp.where(xp.isfinite(y), y, 0), -1, 0)
 
     def on(nodes: Vector) -> Curve:
-        starts, steps = sample_points(nodes, scheme(degree))
+        starts, steps = sample_points(nodes, scheme(degree, xp))
         return through(nodes, guessed(starts + steps), guess.constants)
 
     hints = xp.where(
         stretch == 1, guess.hints + (low - own[0]), low + (guess.hints - own[0]) / stretch
     )
-    edges, x = low + length * _CELL_EDGES, low + length * _PROBES
+    edges, x = low + length * table(xp, _CELL_EDGES), low + length * table(xp, _PROBES)
     curve = on(_union(system, like, edges[_EVEN], hints))
     y = guessed(x)
     scales = first_scales(system, curve, x, y)

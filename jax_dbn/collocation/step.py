@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.blocks import inverses
 from ..linalg.chain import factor_chain, product
-from ..runtime.arrays import Vector, in_use
+from ..runtime.arrays import Vector, in_use, table
 from ..runtime.control import blockwise
 from ..runtime.floats import divisor
 from ..splines.mesh import count_segments
@@ -91,14 +91,14 @@ def _kicks(size: int) -> np.ndarray:
 
 @cache
 def _without_slope(components: int, degree: int) -> np.ndarray:
-    return np.kron(np.eye(components), scheme(degree).slopes.T)
+    return np.kron(np.eye(components), scheme(degree, np).slopes.T)
 
 
 def _eliminated(gains: Vector) -> tuple[Vector, Vector]:
     """For segments × components × points × variables of width × the slope's Jacobian."""
-    n, m, degree, d = gains.shape
-    pulls = gains[..., :m, None] * scheme(degree).values.T[:, None]
-    matrices = _without_slope(m, degree) - pulls.reshape(n, m * degree, m * degree)
+    xp, (n, m, degree, d) = gains.__array_namespace__(), gains.shape
+    pulls = gains[..., :m, None] * scheme(degree, xp).values.T[:, None]
+    matrices = table(xp, _without_slope(m, degree)) - pulls.reshape(n, m * degree, m * degree)
     # Pivoting needs rows of like size.
     weights = 1 / (1 + abs(gains).sum(axis=3).reshape(n, -1, 1))
     inverse = inverses(matrices * weights) * weights.transpose(0, 2, 1)

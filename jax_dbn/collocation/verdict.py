@@ -10,6 +10,8 @@ from .newton import Outcome
 
 # At a singularity, halving gains little, and the finer error is up to so many times the difference.
 _SLOWEST = 20.0
+# On a smooth solution it gains hundreds of times, but is credited with no more than this.
+_CAUTION, _BEST = 4.0, 1 / 8
 # If rounding could change this part of the solution, the problem is singular at any tolerance.
 SINGULAR = 1e-4
 # Past this response to a kick, a differenced Jacobian needs more digits to be believed.
@@ -49,12 +51,12 @@ def judge(
     sizes = xp.maximum(change.sizes, xp.concatenate([inner, 0 * fine.scales[m:]]))
     gain = xp.minimum(errors[1] / divisor(errors[0]), _SLOWEST / (_SLOWEST + 1))
     gain = xp.where(errors[1] > 100 * precision(sizes), gain, 0)
-    difference = (sizes / fine.scales).max() * xp.maximum(2 * gain / (1 - gain), 1)
+    difference = (sizes / fine.scales).max() * xp.maximum(_CAUTION * gain / (1 - gain), _BEST)
     nearness, rounding = (
         precision(sizes) * fine.response[0],
         _ROUNDINGS * precision(sizes) * fine.response[1],
     )
-    error = xp.maximum(difference, errors[1]) + fine.remaining + rounding
+    error = xp.maximum(difference, 2 * _CAUTION * errors[1]) + fine.remaining + rounding
     singular = ~(nearness < xp.maximum(SINGULAR, precision(sizes) ** 0.3))
     unsettled = fine.response[0] > xp.maximum(_GROWING * response, SENSITIVE)
     met = (error <= tol) & ~unsettled

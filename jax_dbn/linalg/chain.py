@@ -5,6 +5,7 @@ on NumPy, and a sweep of small Householder eliminations under JAX. A singular ch
 solution, not an error.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +17,8 @@ from ..runtime.arrays import Vector, by_back_end
 from ..runtime.control import fori_loop, scan
 from ..runtime.floats import divisor, precision
 
-# Up to this many unknowns a node, a sum of products beats XLA's batched matrix product.
-_FEW = 8
+# Up to this many terms, a plain sum beats XLA's product and fuses with what is around it.
+_FEW, _UNROLLED = 16, 3
 
 
 def factor_chain(transfers: Vector, conditions: Vector, places: Vector) -> Any:
@@ -89,27 +90,33 @@ class _Banded(NamedTuple):
 
 def product(left: Vector, right: Vector) -> Vector:
     """`left @ right`, for stacks of small matrices."""
-    if isinstance(left, np.ndarray) or left.shape[-1] > _FEW * 8 or right.shape[-1] > _FEW:
+    if isinstance(left, np.ndarray) or left.shape[-1] > _FEW:
         return left @ right
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
+    return reduce(
+        jnp.add, (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
+    )
 
 
 def _eliminate(rows: Vector, columns: int) -> Vector:
     """Reflect the first columns into a triangle, and reduce that to the identity."""
-    index = jnp.arange(len(rows))
+    index = np.arange(len(rows))[:, None]
 
-    def eliminate(k: Vector, rows: Vector) -> Vector:
-        column = lax.dynamic_index_in_dim(rows, k, 1, False, allow_negative_indices=False)
-        below, own = jnp.where(index >= k, column, 0), index == k
-        length = jnp.maximum(jnp.sqrt(jnp.sum(below * below)), precision(rows) ** 2)
-        pivot = jnp.where(jnp.sum(jnp.where(own, column, 0)) > 0, -length, length)
-        normal = below - jnp.where(own, pivot, 0)
-        mirrored = jnp.sum(normal[:, None] * rows, axis=0) * (2 / divisor(jnp.sum(normal * normal)))
-        rows -= normal[:, None] * mirrored[None]
-        row = jnp.sum(jnp.where(own[:, None], rows, 0), axis=0, keepdims=True) / pivot
-        return jnp.where(own[:, None], row, rows - jnp.where(index < k, column, 0)[:, None] * row)
+    def eliminate(k: Any, rows: Vector) -> Vector:
+        own = index == k
+        # The addition is lost in rounding, unless the column is all zero.
+        column = lax.dynamic_slice_in_dim(rows, k, 1, axis=1) + jnp.where(
+            own, precision(rows) ** 2, 0
+        )
+        below, corner = jnp.where(index >= k, column, 0), _row(column, k)[None]
+        squares = product(below.T, below)
+        pivot = jnp.where(corner > 0, -1, 1) * jnp.sqrt(squares)
+        row = product(below.T, rows) / squares
+        mirrored = (_row(rows, k)[None] - pivot * row) / (corner - pivot)
+        return jnp.where(own, row, rows - column * jnp.where(index < k, row, mirrored))
 
-    return fori_loop(columns, eliminate, rows)
+    if columns > _UNROLLED:
+        return fori_loop(columns, eliminate, rows)
+    return reduce(lambda rows, k: eliminate(k, rows), range(columns), rows)
 
 
 def _recur(factors: Vector, terms: Vector, start: Vector, count: Any, reverse: bool) -> Vector:

@@ -117,3 +117,11 @@ def guarded(ok: Vector, poison: bool, tangents: Any) -> Any:
         return nan_unless(ok, leaf) if poison else jnp.where(ok, leaf, 0)
 
     return jax.tree.map(guard, tangents)
+
+
+def table(xp: Any, tables: Any) -> Any:
+    """Constants that outlive a call, for use on that back end.
+
+    JAX remembers an array in the precision in which it first met it, so it gets new views.
+    """
+    return tables if xp is np else jax.tree.map(np.ndarray.view, tables)

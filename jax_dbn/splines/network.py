@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..runtime.arrays import certainly
 from ..runtime.floats import divisor
+from ..runtime.sharding import mesh_of
 from ..runtime.sorting import ascending_order
 from ..runtime.trees import assembled, is_traced, replaced
 from ..runtime.words import counted
@@ -23,19 +25,19 @@ def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
     if isinstance(nodes, np.ndarray):
         return nodes[1:-1].searchsorted(x, side="right")
     few = nodes.size * x.size <= _MOST_COMPARISONS and nodes.size < _MOST_COMPARED_NODES
+    # On a mesh with explicit axes, JAX cannot batch the bisection.
+    few |= bool(jax.sharding.get_abstract_mesh().explicit_axes)
     method = "compare_all" if few else "scan_unrolled"
     return jnp.searchsorted(nodes[1:-1], x, side="right", method=method).astype(int)
-
-
-def _last_segment(nodes: Any) -> Any:
-    return nodes.__array_namespace__().maximum(nodes.searchsorted(nodes[-1]) - 1, 0).astype(int)
 
 
 def evaluate(spline: "Spline", x: Any, order: int) -> Any:
     """Values (order 0) or slopes (order 1) at x, in NumPy or JAX as the nodes are."""
     xp = spline.nodes.__array_namespace__()
     # The end piece extends over any padding.
-    segment = xp.minimum(locate(spline.nodes, x), _last_segment(spline.nodes))
+    segment = locate(spline.nodes, x)
+    if not certainly(spline.nodes[-2] < spline.nodes[-1]):
+        segment = xp.minimum(segment, xp.maximum((spline.nodes < spline.nodes[-1]).sum() - 1, 0))
     left, right = spline.nodes[segment], spline.nodes[segment + 1]
     start, end = spline.values[segment], spline.values[segment + 1]
     width = divisor(right - left)
@@ -120,7 +122,8 @@ class Spline(eqx.Module):
         if isinstance(self.nodes, np.ndarray) and not is_traced(x):
             return evaluate(self, np.asarray(x, self.nodes.dtype), order)
         dtype = jax.dtypes.canonicalize_dtype(self.nodes.dtype)
-        return _evaluate_compiled(self, jnp.asarray(x, dtype), order)
+        with mesh_of([self.nodes, x]):
+            return _evaluate_compiled(self, jnp.asarray(x, dtype), order)
 
 
 class ShallowReLU(Spline):

@@ -15,6 +15,11 @@ RESULTS = {
     "spline": lambda: dbn.solve(dbn.DiffusionReaction(1e-3, 1.0, 1.0)),
     "refined": lambda: dbn.solve(dbn.DiffusionReaction(f=1.0), 4, solver=dbn.AFEM(0.1)),
     "batch": lambda: jax.tree.map(lambda leaf: np.stack([leaf, leaf]), RESULTS["network"]()),
+    "system": lambda: dbn.solve(
+        dbn.BoundaryValueProblem(
+            lambda x, y, p: p * y, lambda a, b, p: [a[0] - 1, b[0] - 1j], guess=[1j], unknown=[1j]
+        )
+    ),
     "fit": lambda: dbn.fit(DAYS, abs(np.arange(20) - 7.3) + np.cos(np.arange(20.0) ** 3) / 9),
 }
 
@@ -44,10 +49,15 @@ def test_files_of_format_1_still_open():
     assert "breakpoint 1  2020-01-08" in fit.summary() and "BIC chose" in fit.summary()
 
 
+def test_files_of_format_2_still_open():
+    s = dbn.load(SAMPLES / "system-2.npz")
+    np.testing.assert_allclose([s.unknown[0], s(0.5)[0]], [0.5j * np.pi, 1j**0.5])
+
+
 def test_a_newer_or_foreign_file(tmp_path):
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
-        archive.writestr("header.json", '{"format": "jax-dbn", "version": 2}')
-    with pytest.raises(ValueError, match="version 2.*newer"):
+        archive.writestr("header.json", '{"format": "jax-dbn", "version": 99}')
+    with pytest.raises(ValueError, match="version 99.*newer"):
         dbn.load(tmp_path / "newer")
     np.savez(tmp_path / "foreign.npz", nodes=np.array([None]))
     with pytest.raises(ValueError, match="not a saved jax-dbn result"):

@@ -1,0 +1,152 @@
+"""Convergence from a poor guess, and the truth of the tolerance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cash_mazzia import NUMBERS, POWERS, case, true_error
+from systems import disguised, drawn, manufactured, stated, worst_error
+
+import jax_dbn as dbn
+
+# The first power of ε that rounding, or the limit on size, may put out of reach.
+BEYOND = {9: 8, 16: 5, 23: 2, 33: 5, 35: 2}
+# The first component at x = 0.13, 0.41 and 0.77, for ε = 1e-3.
+VALUES = {
+    19: [-0.680988568, -0.586455102, -0.302181696],
+    22: [0.885854318, 0.709572819, 0.565049966],
+    24: [1.020952706, 1.238745682, 0.497901115],
+    25: [-0.203333333, -0.001812656, 0.103349143],
+    26: [0.001258996, 0.000000177, -0.000046593],
+    27: [0.001258996, 0.000006431, 0.103349144],
+    28: [0.63, 0.91, 1.27],
+    29: [0.63, 0.91, 1.27],
+    30: [-1.036666667, 0.91, 1.27],
+    31: [0.048231028, 0.104705344, 0.076083262],
+    32: [0.180618144, 0.588007060, 0.933279853],
+    33: [-0.121879145, -0.014074725, 0.048276315],
+}
+
+
+@pytest.mark.parametrize("number", NUMBERS)
+def test_cash_and_mazzia_as_stated_and_in_disguise(number):
+    for power in POWERS[: BEYOND.get(number, 9) - (number == 16)]:
+        c = case(number, power)
+        problem, back, length = disguised(c, [number, power])
+        s, other = (dbn.solve(p, tol=1e-6, throw=False) for p in (stated(c), problem))
+        assert (s.success and other.success) or power >= BEYOND.get(number, 9)
+        first = c.exact or (lambda x, s=s: s(x)[:, 0])
+        if s.success:
+            assert true_error(lambda x, s=s: s(x)[:, 0], first, s.network.nodes) <= 1e-6
+        if other.success:
+            assert true_error(back(other), first, np.sort(other.network.nodes / length)) <= 1e-6
+
+
+@pytest.mark.parametrize("number", VALUES)
+def test_published_values(number):
+    s = dbn.solve(stated(case(number, 3)), tol=1e-10)
+    np.testing.assert_allclose(s([0.13, 0.41, 0.77])[:, 0], VALUES[number], atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("power", [2, 3, 5, 8])
+@pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6])
+def test_an_answer_that_rounding_decides_is_never_a_success(power, tol):
+    assert not dbn.solve(stated(case(35, power)), tol=tol, throw=False).success
+
+
+@pytest.mark.parametrize("m", range(1, 9))
+def test_manufactured_systems_on_numpy(m):
+    for seed in range(6):
+        problem, exact = manufactured(drawn(seed, m), np)
+        for tol in 1e-3, 1e-6, 1e-10:
+            assert worst_error(dbn.solve(problem, tol=tol), exact) <= tol
+
+
+@pytest.mark.parametrize(
+    "m", [1, 3, *(pytest.param(m, marks=pytest.mark.slow) for m in (2, 4, 5, 6, 7, 8))]
+)
+def test_manufactured_systems_under_jit(m):
+    solve = jax.jit(lambda numbers, tol: dbn.solve(manufactured(numbers, jnp)[0], tol=tol))
+    for seed in range(4):
+        for tol in 1e-3, 1e-6, 1e-10:
+            assert (
+                worst_error(solve(drawn(seed, m), tol), manufactured(drawn(seed, m), np)[1]) <= tol
+            )
+
+
+@pytest.mark.parametrize(
+    "number", [30, *(pytest.param(n, marks=pytest.mark.slow) for n in (6, 20, 24, 32))]
+)
+def test_continuation_and_layers_under_jit(number):
+    c, plain = case(number, 6, jnp), dbn.solve(stated(case(number, 6)), tol=3e-8)
+    solve = jax.jit(lambda: dbn.solve(stated(c)))
+    assert "callback" not in str(solve.trace().jaxpr)
+    assert worst_error(solve(), plain) <= 1e-6
+
+
+def second_order(bend, **options):
+    """u'' = bend(x, u, u'), with zero ends."""
+    return dbn.BoundaryValueProblem(
+        lambda x, y: [y[1], bend(x, *y)], lambda a, b: [a[0], b[0]], guess=[0, 0], **options
+    )
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-7])
+def test_narrow_sources_are_found(tol):
+    from scipy.special import erf
+
+    random = np.random.default_rng(1)
+    for centre, width in zip(
+        random.uniform(0.02, 0.98, 60), 10 ** random.uniform(-4, -2, 60), strict=True
+    ):
+
+        def twice_integrated(x, c=centre, w=width):
+            z = (x - c) / w
+            return w * (z * erf(z) * np.pi**0.5 + np.exp(-z * z)) / 2 + x * x / 2
+
+        def exact(x, u=twice_integrated):
+            return u(x) - u(0.0) - x * (u(1.0) - u(0.0))
+
+        problem = second_order(
+            lambda x, u, v, c=centre, w=width: 1 + np.exp(-(((x - c) / w) ** 2)) / w
+        )
+        assert worst_error(dbn.solve(problem, tol=tol), exact) <= tol
+
+
+@pytest.mark.parametrize("power", [0, 1, 0.5])
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
+def test_undeclared_jumps_and_kinks(power, tol):
+    for c in np.random.default_rng(2).uniform(0.01, 0.99, 25):
+
+        def exact(x, c=c):
+            u = (np.maximum(x - c, 0) ** (power + 2) - x * (1 - c) ** (power + 2)) / (power + 2)
+            slope = np.maximum(x - c, 0) ** (power + 1) - (1 - c) ** (power + 2) / (power + 2)
+            return np.stack([u, slope], axis=1) / (power + 1)
+
+        problem = second_order(lambda x, u, v, c=c: (x > c) * np.abs(x - c) ** power)
+        assert worst_error(dbn.solve(problem, tol=tol), exact) <= tol
+
+
+@pytest.mark.parametrize("power", [0.1, 0.3, 0.5, 0.8])
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-8])
+def test_a_singular_solution_is_right_or_refused(power, tol):
+    root = dbn.BoundaryValueProblem(lambda x, y: power * x ** (power - 1), lambda a, b: a, guess=0)
+    s = dbn.solve(root, tol=tol, throw=False)
+    assert worst_error(s, lambda x: x**power) <= tol if s.success else power < 0.3
+
+
+def test_sixty_components():
+    rates = np.linspace(1, 30, 30)
+
+    def slope(x, y):
+        return np.concatenate([y[30:], (rates**2 * y[:30].T).T])
+
+    problem = dbn.BoundaryValueProblem(
+        slope, lambda a, b: [*a[30:], *(b[:30] - 1)], guess=np.zeros(60)
+    )
+    assert (
+        worst_error(
+            dbn.solve(problem, tol=1e-8), lambda x: np.cosh(np.outer(x, rates)) / np.cosh(rates)
+        )
+        <= 1e-8
+    )
