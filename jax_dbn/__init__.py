@@ -14,6 +14,7 @@ _HOMES = {
     "BoundaryValueProblem": "problems.boundary_value",
     "DBN": "ritz.solvers.dbn",
     "DiffusionReaction": "problems.variational",
+    "Equations": "problems.equations",
     "Fit": "regression.result",
     "JointNewton": "ritz.solvers.newton",
     "LeastSquares": "problems.variational",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from .problems.boundary import Penalty as Penalty
     from .problems.boundary import Robin as Robin
     from .problems.boundary_value import BoundaryValueProblem as BoundaryValueProblem
+    from .problems.equations import Equations as Equations
     from .problems.variational import DiffusionReaction as DiffusionReaction
     from .problems.variational import LeastSquares as LeastSquares
     from .regression.fit import fit as fit

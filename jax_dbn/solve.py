@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from .collocation.functions import solve_functions
-from .problems.boundary_value import BoundaryValueProblem
+from .collocation.posing import General, solve_general
 from .problems.request import Request
 from .problems.variational import Problem
 from .results.solution import Solution
@@ -19,7 +18,7 @@ from .runtime.trees import is_traced
 
 
 def solve(
-    problem: BoundaryValueProblem | Problem,
+    problem: General | Problem,
     segments: int | None = None,
     *,
     tol: float | None = None,
@@ -31,21 +30,25 @@ def solve(
     throw: bool = True,
     freeze_breakpoints: bool = False,
 ) -> Solution:
-    """Find the spline of least energy, breakpoints included.
+    """Solve a problem. The result is a spline whose breakpoints lie where they are needed.
+
+    It works under `jit`, `vmap` and `grad` too.
 
     Args:
-        problem: A `DiffusionReaction` or a `LeastSquares`.
+        problem: `Equations` or a `BoundaryValueProblem`, which are solved by collocation. Or a
+            `DiffusionReaction` or a `LeastSquares`, whose energy is minimised.
         segments: The number of pieces.
-        tol: Ask for max |error| ≤ tol · max |u|. If nothing fixes the size, it chooses size and
-            degree, and defaults to 1e-6 (1e-3 in float32). With `segments`, or breakpoints as
-            `init`, it has no default and is only checked.
-        degree: The degree of the pieces. With `segments` it defaults to 1.
+        tol: Ask for max |error| ≤ tol · max |u|, in each component. If nothing fixes the size, it
+            chooses that, and defaults to 1e-6 (1e-3 in float32). With `segments`, or breakpoints
+            as `init`, it has no default and is only checked.
+        degree: The degree of the pieces. For an energy with `segments` it defaults to 1, and for
+            collocation to 8.
         solver: `DBN`, `AdBN`, `AFEM` or `Optax`, in place of the default `JointNewton`.
         init: A function of x, which is a guess at the solution. Or an earlier solution, whose
-            breakpoints serve too. Or an array of breakpoints, which fixes the size as `segments`.
-        max_steps: A limit on the solver's steps. Reaching it is no failure.
+            breakpoints serve too. Or, for an energy, an array of breakpoints, which fixes the size.
+        max_steps: A limit on the solver's steps. For an energy, reaching it is no failure.
         max_segments: The most that `tol` may choose. Under `jit`, `vmap` and `grad` the result
-            has just so many, by default 128.
+            has room for just so many, and time goes with that room.
         throw: Raise `SolveError` if the answer cannot be trusted. Under `jit` or `vmap` nothing can
             be raised, so its numbers and derivatives are NaN. With `False`, check `success`.
         freeze_breakpoints: Leave the breakpoints' motion out of derivatives.
@@ -66,8 +69,8 @@ def solve(
         throw=bool(throw),
         freeze_breakpoints=bool(freeze_breakpoints),
     )
-    if isinstance(problem, BoundaryValueProblem):
-        solution = solve_functions(problem, request)
+    if isinstance(problem, General):
+        solution = solve_general(problem, request)
     elif isinstance(problem, Problem):
         solution = minimise(problem, request)
     else:

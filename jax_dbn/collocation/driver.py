@@ -44,6 +44,7 @@ class Goal(NamedTuple):
         kept: Nodes that are never merged away.
         work: The most Newton steps, each counted once for every segment.
         count: The number of segments that the result must have, or `None`.
+        patient: Whether to go on by continuation when Newton's method fails.
     """
 
     tol: Any
@@ -52,6 +53,7 @@ class Goal(NamedTuple):
     rounds: Any
     work: Any
     count: int | None
+    patient: bool
 
 
 class State(NamedTuple):
@@ -107,7 +109,7 @@ def _undefined(system: System, curve: Curve) -> tuple[Any, Any, Any]:
     return xp.where(slopes.any(), Result.slope_not_finite, cause), x.ravel()[point], row * 1.0
 
 
-def _failed(system: System, state: State, solved: Outcome, _: Vector) -> State:
+def _failed(system: System, goal: Goal, state: State, solved: Outcome, _: Vector) -> State:
     """Go back to the last good curve: with a better Jacobian, a nudge, or weaker equations."""
     xp, path, good, response = system.xp, state.path, state.good, solved.response[0]
     sharpen = ~state.precise & ~(response < SENSITIVE)
@@ -143,7 +145,7 @@ def _failed(system: System, state: State, solved: Outcome, _: Vector) -> State:
         diagnosis=diagnosis,
         error=xp.where(undefined, row, np.inf),
         x=xp.where(undefined, place, largest_at(solved.curve.plus(start, -1), solved.scales)),
-        done=undefined | path.lost,
+        done=undefined | path.lost | (~sharpen & (not goal.patient)),
     )
 
 
@@ -254,7 +256,7 @@ def _round(system: System, goal: Goal, last: State, start: Curve, strength: Vect
     rough = cuttable & (last.stalls < _STALLS) & (last.sweeps == 0)
     moving = (goal.count is not None) & (last.sweeps < _SWEEPS)
     choices = [
-        (failed, partial(_failed, system, state._replace(precise=last.precise))),
+        (failed, partial(_failed, system, goal, state._replace(precise=last.precise))),
         (last.judging, partial(_judged, system, goal, last, start, state)),
         (rough, partial(_refine, system, state._replace(worst=last.worst))),
         (last.path.strength < 1, partial(_strengthen, system, goal, state)),

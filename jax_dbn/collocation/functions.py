@@ -1,21 +1,19 @@
 """A `BoundaryValueProblem` as a system: its functions checked, made real, and put on arrays."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..problems.boundary_value import BoundaryValueProblem
-from ..problems.request import Request
-from ..results.solution import Solution
-from ..runtime.arrays import Vector, namespace, numpy_rules
-from ..runtime.compiling import back_end
+from ..runtime.arrays import Vector, as_parts, namespace
 from ..runtime.functions import check_arguments
 from ..runtime.pointwise import as_rows, pointwise
 from ..runtime.words import counted
 from .guesses import first_guess
-from .run import as_parts, as_solution, collocate
+from .run import Posed, as_solution
 from .system import System
 
 
@@ -116,10 +114,9 @@ def _pose(problem: BoundaryValueProblem, init: Any, xp: Any, paired: bool) -> tu
     return system, guess
 
 
-def solve_functions(problem: BoundaryValueProblem, request: Request) -> Solution:
-    with back_end() as xp, numpy_rules():
-        try:
-            system, guess = _pose(problem, request.init, xp, False)
-        except _Complex:
-            system, guess = _pose(problem, request.init, xp, True)
-        return as_solution(collocate(system, guess, request), system.paired)
+def pose_functions(problem: BoundaryValueProblem, init: Any, xp: Any) -> Posed:
+    try:
+        system, guess = _pose(problem, init, xp, False)
+    except _Complex:
+        system, guess = _pose(problem, init, xp, True)
+    return Posed(system, guess, None, partial(as_solution, paired=system.paired))

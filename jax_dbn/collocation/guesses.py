@@ -6,23 +6,22 @@ import jax
 import numpy as np
 
 from ..results.solution import Solution
-from ..runtime.arrays import Vector, certainly, room_for, table
+from ..runtime.arrays import Vector, as_parts, certainly, room_for, table
 from ..runtime.functions import check_arguments
 from ..runtime.pointwise import at_each
 from ..runtime.trees import assembled
 from ..splines.basis import lobatto
 from ..splines.network import Spline
-from .run import as_parts
 from .start import Guess
 
 # A function is sampled here, densely toward the ends but never on them.
-_SAMPLES = np.clip(lobatto(257), 1e-9, 1 - 1e-9)
+SAMPLES = np.clip(lobatto(257), 1e-9, 1 - 1e-9)
 # A guess gets two first segments for each of its turns, up to this many.
 _MOST_HINTS = 512
 _TRACED_HINTS = 16
 
 
-def _from_samples(x: Vector, y: Vector, xp: Any) -> tuple[Spline, Vector]:
+def from_samples(x: Vector, y: Vector, xp: Any) -> tuple[Spline, Vector]:
     """The polyline, and enough of its nodes to follow it."""
     signs = xp.sign(xp.diff(y.real, axis=0))
     turns = (signs[1:] * signs[:-1] < 0).sum(axis=0).max(initial=0)
@@ -34,15 +33,13 @@ def _from_samples(x: Vector, y: Vector, xp: Any) -> tuple[Spline, Vector]:
 def _stated(guess: Any, domain: Vector, xp: Any) -> tuple[Spline, Vector]:
     if callable(guess):
         check_arguments("A guess", guess, "x", 1)
-        x = domain[0] + (domain[1] - domain[0]) * table(xp, _SAMPLES)
+        x = domain[0] + (domain[1] - domain[0]) * table(xp, SAMPLES)
         y = at_each("the guess", guess, x).reshape(x.size, -1)
         if certainly(~(finite := xp.isfinite(y).all(axis=1)).all()):
             raise ValueError(
                 f"The guess must be finite, but it is not at x = {x[finite.argmin()]:.8g}."
             )
-        spline, hints = _from_samples(xp.concatenate([domain[:1], x[1:-1], domain[1:]]), y, xp)
-        # Its samples say nothing of where nodes belong.
-        return spline, xp.linspace(domain[0], domain[1], hints.size + 2)[1:-1]
+        return from_samples(xp.concatenate([domain[:1], x[1:-1], domain[1:]]), y, xp)
     if isinstance(guess, tuple):
         x, y = map(xp.asarray, guess)
         # Where the guess stops short of an end, it goes on level.
@@ -50,17 +47,22 @@ def _stated(guess: Any, domain: Vector, xp: Any) -> tuple[Spline, Vector]:
             x, y = xp.concatenate([domain[:1], x]), xp.concatenate([y[:1], y])
         if certainly(x[-1] < domain[1]):
             x, y = xp.concatenate([x, domain[1:]]), xp.concatenate([y, y[-1:]])
-        return _from_samples(x, y, xp)
-    return _from_samples(domain, xp.stack([guess, guess]), xp)
+        return from_samples(x, y, xp)
+    return from_samples(domain, xp.stack([guess, guess]), xp)
 
 
 def first_guess(
-    guess: Any, unknown: Any, domain: Any, init: Any, xp: Any, paired: bool
+    guess: Any, unknown: Any, domain: Any, init: Any, xp: Any, paired: bool, even: bool = False
 ) -> tuple[Guess, bool]:
-    """The real form of the guess or of `init`, and whether the problem is complex."""
+    """The real form of the guess or of `init`, and whether the problem is complex.
+
+    With `even`, the guess's own x say nothing of where nodes belong.
+    """
     domain = xp.stack([xp.asarray(end, float) for end in domain])
-    spline, hints = _stated(guess, domain, xp)
     constants = xp.zeros(0) if unknown is None else xp.asarray(unknown)
+    spline, hints = _stated(guess, domain, xp)
+    if even or callable(guess):
+        hints = xp.linspace(domain[0], domain[1], hints.size + 2)[1:-1]
     earlier = isinstance(init, Solution | Spline)
     paired |= spline.values.dtype.kind == "c" or constants.dtype.kind == "c"
     if init is not None:
@@ -68,12 +70,18 @@ def first_guess(
             raise TypeError(
                 f"init must be an earlier solution or a function of x, but it is {init!r}."
             )
-        if isinstance(init, Solution) and getattr(init.unknown, "shape", None) == constants.shape:
-            constants = xp.asarray(init.unknown)
+        if (
+            isinstance(init, Solution)
+            and getattr(known := getattr(init, "constants", init.unknown), "shape", None)
+            == constants.shape
+        ):
+            constants = xp.asarray(known)
             constants = xp.where(xp.isfinite(constants), constants, 0)
         components = spline.values.shape[1:]
         if earlier:
-            spline = jax.tree.map(xp.asarray, getattr(init, "network", init))
+            spline = jax.tree.map(
+                xp.asarray, getattr(init, "states", getattr(init, "network", init))
+            )
             # Its judge had cut every segment in two.
             hints = spline.nodes[2:-1:2]
         else:

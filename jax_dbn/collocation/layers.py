@@ -65,7 +65,11 @@ def _cut(system: System, nodes: Vector, rates: Vector) -> tuple[Vector, Vector, 
     speed = xp.where(enters, modes, 0).max(axis=2)[..., None]
     reach = table(xp, _LADDER) / divisor(speed)
     least_step = NARROWEST * system.spacing(xp.stack([nodes[:-1], nodes[1:]]))[..., None]
-    rungs = (reach < _REACH) & (speed * before[..., None] < _RUNGS) & (speed * least_step < widths)
+    rungs = (
+        (reach < _REACH)
+        & (speed * before[..., None] < table(xp, _RUNGS))
+        & (speed * least_step < widths)
+    )
     halves = (turning & (widths[:, 0] > 2 * least_step.max(axis=(0, 2))))[:, None]
     left, right = nodes[:-1, None], nodes[1:, None]
     cuts = [left + widths * reach[0], left + widths / 2, right - widths * reach[1, :, ::-1]]

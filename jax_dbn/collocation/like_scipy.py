@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 from ..problems.request import Request
 from ..results.status import Result
 from ..runtime.arguments import as_count, as_positive
-from ..runtime.arrays import numpy_rules
+from ..runtime.arrays import as_complex, as_parts, numpy_rules
 from ..runtime.compiling import back_end
 from ..runtime.pointwise import Differenced
 from ..runtime.progress import meter
@@ -23,7 +23,8 @@ from ..splines.mesh import count_segments
 from .curve import Curve, scheme
 from .driver import State
 from .guesses import first_guess
-from .run import Found, as_complex, as_parts, largest_mesh, make_plan, search, watching
+from .plan import largest_mesh, make_plan
+from .search import Found, search, watching
 from .start import Guess
 from .system import System
 

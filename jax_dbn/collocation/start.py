@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..runtime.arrays import Vector, certainly, compressed, table
-from ..runtime.trees import record
+from ..runtime.trees import record, replaced
 from ..splines.mesh import is_anchored
 from ..splines.network import Spline, evaluate
 from .continuation import offsets
@@ -25,7 +25,7 @@ _PROBES = np.array([0.0371, 0.2843, 0.4729, 0.6917, 0.9533])
 
 @record
 class Guess:
-    """Where to start. The spline is stretched to the domain.
+    """Where to start.
 
     Attributes:
         hints: Nodes for the first mesh, on the spline's own interval.
@@ -36,6 +36,40 @@ class Guess:
     constants: Vector
     hints: Vector
     spare: bool = eqx.field(static=True, default=False)
+
+    def at(self, x: Vector) -> Vector:
+        """The components at x."""
+        xp, y = x.__array_namespace__(), evaluate(self.spline, x, 0)
+        # An earlier solve that failed has left NaN, which must not spread to this one.
+        return xp.moveaxis(xp.where(xp.isfinite(y), y, 0), -1, 0)
+
+    def on(self, nodes: Vector, degree: int) -> Curve:
+        starts, steps = sample_points(nodes, scheme(degree, nodes.__array_namespace__()))
+        return through(nodes, self.at(starts + steps), self.constants)
+
+    def within(self, low: Vector, high: Vector) -> "Guess":
+        """The part between two points of its own interval."""
+        xp = self.hints.__array_namespace__()
+        inside = xp.sort(
+            xp.where(
+                (self.spline.nodes > low) & (self.spline.nodes < high), self.spline.nodes, high
+            )
+        )
+        places = xp.concatenate([low[None], inside])
+        nodes = compressed(places, places < high, xp.broadcast_to(high, places.shape))
+        spline = self.on(nodes, self.spline.degree).spline()
+        return Guess(spline, self.constants, xp.clip(self.hints, low, high), self.spare)
+
+    def stretched(self, system: System) -> "Guess":
+        """To the system's domain. On the same one, every node stays to the last bit."""
+        xp, own, (low, high) = system.xp, self.spline.nodes, system.places[np.array([0, -1])]
+
+        def moved(x: Vector) -> Vector:
+            stretched = low + (x - own[0]) * (system.length / (own[-1] - own[0]))
+            return xp.where((own[0] == low) & (own[-1] == high), x, stretched)
+
+        spline = replaced(self.spline, nodes=moved(own))
+        return Guess(spline, self.constants, moved(self.hints), self.spare)
 
 
 def _union(system: System, like: Vector, *parts: Vector) -> Vector:
@@ -48,40 +82,32 @@ def _union(system: System, like: Vector, *parts: Vector) -> Vector:
     return compressed(places[:-1], kept & (places[:-1] < anchors[-1]), like)
 
 
+def first_curve(system: System, guess: Guess, degree: int, room: int) -> Curve:
+    """A guess that has been stretched, on even segments and its hints."""
+    xp = system.xp
+    even = system.places[0] + system.length * table(xp, _CELL_EDGES)[_EVEN]
+    return guess.on(
+        _union(system, xp.broadcast_to(system.places[-1], room + 1), even, guess.hints), degree
+    )
+
+
 def begin(
     system: System, guess: Guess, tol: Any, degree: int, room: int
 ) -> tuple[Curve, Vector, Vector]:
     """The first curve, its scales, and the nodes that must never be merged away."""
-    xp, (low, high), length = system.xp, (system.places[0], system.places[-1]), system.length
-    own = guess.spline.nodes
-    stretch, like = (own[-1] - own[0]) / length, xp.broadcast_to(high, room + 1)
-
-    def guessed(x: Vector) -> Vector:
-        y = evaluate(
-            guess.spline,
-            xp.where(stretch == 1, x + (own[0] - low), own[0] + (x - low) * stretch),
-            0,
-        )
-        # An earlier solve that failed has left NaN, which must not spread to this one.
-        return xp.moveaxis(xp.where(xp.isfinite(y), y, 0), -1, 0)
-
-    def on(nodes: Vector) -> Curve:
-        starts, steps = sample_points(nodes, scheme(degree, xp))
-        return through(nodes, guessed(starts + steps), guess.constants)
-
-    hints = xp.where(
-        stretch == 1, guess.hints + (low - own[0]), low + (guess.hints - own[0]) / stretch
-    )
-    edges, x = low + length * table(xp, _CELL_EDGES), low + length * table(xp, _PROBES)
-    curve = on(_union(system, like, edges[_EVEN], hints))
-    y = guessed(x)
+    xp, guess = system.xp, guess.stretched(system)
+    curve, hints = first_curve(system, guess, degree, room), guess.hints
+    edges, x = (system.places[0] + system.length * v for v in table(xp, (_CELL_EDGES, _PROBES)))
+    y = guess.at(x)
     scales = first_scales(system, curve, x, y)
     held = y[:, 2] + scales[: len(y)] * offsets(len(y))[:, 0]
     rough = rough_edges(system, held, guess.constants, tol) & ~_EVEN
-    cuts = compressed(edges, rough | _EVEN, like)
-    kept = _union(system, like, cuts, *([] if guess.spare else [hints]))
-    if guess.spare:
-        hints = merged(curve, truncation(curve, scales), tol, kept)
-    elif certainly(~rough.any()):
-        return curve, scales, kept
-    return on(_union(system, like, cuts, hints)), scales, kept
+    if not guess.spare and certainly(~rough.any()):
+        return curve, scales, curve.nodes
+    cuts = compressed(edges, rough | _EVEN, curve.nodes)
+    if not guess.spare:
+        nodes = _union(system, curve.nodes, cuts, hints)
+        return guess.on(nodes, degree), scales, nodes
+    kept = _union(system, curve.nodes, cuts)
+    hints = merged(curve, truncation(curve, scales), tol, kept)
+    return guess.on(_union(system, curve.nodes, cuts, hints), degree), scales, kept

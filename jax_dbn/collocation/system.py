@@ -16,7 +16,7 @@ class System:
     """y' = slope(x, y, constants), and conditions(y at each of `places`, constants) = 0.
 
     Attributes:
-        conditions: Its y is that of all places, one after the other, at a single point.
+        conditions: Its y is that of all places, one after the other. Its x is the length.
         places: The left end, the interior points of the conditions, and the right end.
         interfaces: Other points that must be nodes.
         paired: Whether the components, and the constants, are real parts and then imaginary ones.
@@ -60,7 +60,7 @@ class System:
 
     def _at_places(self, curve: Curve) -> tuple[Vector, tuple[Vector, Vector, Vector]]:
         index = curve.nodes.searchsorted(self.places)
-        return index, (self.places[:1], curve.values[:, index].T.reshape(-1, 1), curve.constants)
+        return index, (self.length[None], curve.values[:, index].T.reshape(-1, 1), curve.constants)
 
     def misses(self, curve: Curve) -> Vector:
         """The residuals of the conditions."""

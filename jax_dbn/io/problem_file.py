@@ -5,7 +5,6 @@ import dataclasses
 import keyword
 import re
 import tomllib
-import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,8 +20,8 @@ from ..formulas.expressions import (
     parse,
     parse_function,
     parse_number,
-    syntax_tree,
 )
+from ..formulas.spelling import normal, parsed
 from ..problems.boundary import Condition, Neumann, Penalty, Robin
 from ..problems.variational import DiffusionReaction
 from ..runtime.words import suggest
@@ -120,8 +119,7 @@ def _parameters(table: Any) -> dict[str, float]:
             raise ValueError(
                 f"'{name}' cannot name a parameter: it is reserved, or is not one word."
             )
-        # Python's parser normalises names, the micro sign to the Greek letter for one.
-        parameters[unicodedata.normalize("NFKC", name)] = _number(name, value, parameters)
+        parameters[normal(name)] = _number(name, value, parameters)
     return parameters
 
 
@@ -133,7 +131,7 @@ def _condition(label: str, value: Any, parameters: Mapping[str, float]) -> Condi
         return parse_number(label, text, parameters)
     kind, counts = _CONDITIONS[named[1].lower()]
     try:
-        call = syntax_tree(text)
+        call = parsed(text).tree
     except ValueError as error:
         raise ValueError(f"Cannot read {label}: {error}") from None
     match call:

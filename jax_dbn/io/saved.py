@@ -1,26 +1,60 @@
 """`load`: a saved file's arrays, as the result that they were."""
 
+import json
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..collocation.text.solution import TextSolution
+from ..formulas.model import model_of
+from ..formulas.statements import Names
 from ..regression.data import Data
 from ..regression.dates import Calendar
 from ..regression.result import Fit
 from ..regression.statistics import Uncertainty
-from ..results.archive import DATA, FIT, NETWORK, SOLUTION, STATUS, SYSTEM, UNCERTAINTY, read
+from ..results.archive import DATA, FIT, NETWORK, SOLUTION, STATUS, SYSTEM, TEXT, UNCERTAINTY, read
 from ..results.solution import Solution
 from ..results.status import Status
 from ..results.writing import Where
 from ..runtime.floats import in_64_bit_mode
+from ..runtime.trees import assembled, replaced
 from ..splines.network import Spline, as_network
 
 
 def _unboxed(array: Any) -> Any:
     """A NumPy array of no axes as a scalar, which is what a fit computes."""
     return array[()] if isinstance(array, np.ndarray) else array
+
+
+def _with_text(
+    header: dict[str, Any], arrays: dict[str, Any], states: Spline, status: Status
+) -> TextSolution:
+    variable, *groups = header["names"]
+    names = Names(variable, *map(tuple, groups))
+    model = model_of(header["text"], names, header["algebraic"])
+    if json.loads(json.dumps([state.value for state in model.states])) != header["states"]:
+        raise ValueError("its states are not those of its text")
+    parameters: dict[str, Any] = {}
+    for index, name in enumerate((*names.numbers, *names.callables)):
+        value = arrays.get(f"parameter_{index}")
+        is_table = value is not None and name in names.callables
+        parameters[name] = (value[..., 0].real, value[..., 1]) if is_table else value
+    solution = assembled(
+        TextSolution,
+        **{name: arrays[name] for name in TEXT},
+        **dict.fromkeys(("network", "energy", "flux")),
+        status=status,
+        stats={name: arrays[f"stats_{name}"] for name in header["stats"]},
+        unknown=arrays["constants"][..., : len(names.constants)],
+        states=states,
+        parameters=parameters,
+        model=model,
+        sides=tuple(header["sides"]),
+    )
+    network = Spline(states.nodes, arrays["function_values"], arrays["function_modes"])
+    return replaced(solution, network=network)
 
 
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
@@ -35,6 +69,8 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
         return {name.removeprefix("status_"): _unboxed(arrays[name]) for name in names}
 
     network = as_network(Spline(**fields(NETWORK)))
+    if header["kind"] == "equations":
+        return _with_text(header, arrays, network, Status(**fields(STATUS)))
     if header["kind"] != "fit":
         stats = {name: arrays[f"stats_{name}"] for name in header["stats"]}
         own = fields(SOLUTION if header["kind"] == "solution" else SYSTEM)

@@ -24,6 +24,7 @@ _HEADER = "header.json"
 NETWORK = {"nodes": ("f", "N"), "values": ("f", "N"), "modes": ("f", "pn")}
 SOLUTION = {"energy": ("f", ""), "flux": ("f", "2"), "error_estimate": ("f", "")}
 SYSTEM = {"error_estimate": ("f", ""), "unknown": ("fc", "u")}
+TEXT = {"error_estimate": ("f", ""), "constants": ("fc", "u"), "tails": ("fc", "22m")}
 _COMPONENTS = {"values": ("fc", "Nm"), "modes": ("fc", "pnm")}
 STATUS = {"status_code": ("i", ""), "status_x": ("f", ""), "status_value": ("f", "")}
 FIT = {"ssr": ("f", ""), "fixed_slopes": ("f", "n"), "candidates": ("f", "k2")}
@@ -33,6 +34,7 @@ UNCERTAINTY |= {"parameters": ("i", ""), "held": ("b", "b")}
 _ENTRIES = {
     "solution": NETWORK | SOLUTION | STATUS,
     "system": NETWORK | _COMPONENTS | SYSTEM | STATUS,
+    "equations": NETWORK | _COMPONENTS | TEXT | STATUS,
     "fit": NETWORK | FIT | DATA | UNCERTAINTY,
 }
 
@@ -100,7 +102,7 @@ def _check(arrays: dict[str, np.ndarray], kind: str) -> None:
 
 def _arrays(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) -> dict[str, Any]:
     stats = (f"stats_{name}" for name in header.get("stats", ()))
-    names = dict.fromkeys([*_ENTRIES[header["kind"]], *stats])
+    names = dict.fromkeys([*_ENTRIES[header["kind"]], *stats, *header.get("extras", ())])
     arrays = {name: _array(_entry(archive, f"{name}.npy", file_size)) for name in names}
     _check(arrays, header["kind"])
     return arrays

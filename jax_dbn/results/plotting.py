@@ -14,7 +14,7 @@ from ..splines.network import Spline, in_words, on_host, outline, trimmed
 
 LINE, MARK, FAINT = "#1f5fa8", "#d1495b", "#8a8f98"
 # Beyond this many, markers would hide the curve.
-_MOST_MARKERS, MOST_PANELS = 300, 12
+_MOST_MARKERS, _MOST_PANELS = 300, 12
 # What XML, and so SVG, cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -76,47 +76,50 @@ def plot_spline(
     return ax
 
 
-def draw_components(
-    axes: Sequence[Axes], x: np.ndarray, curves: np.ndarray, nodes: np.ndarray, at_nodes: np.ndarray
-) -> None:
-    """One column of the curves on each of the axes, with the breakpoints."""
-    for ax, curve, marks in zip(axes, curves.T, at_nodes.T, strict=False):
-        ax.plot(x, curve.real, color=LINE, label="real" if np.iscomplexobj(curve) else None)
-        if np.iscomplexobj(curve):
-            ax.plot(x, curve.imag, color=LINE, linestyle="--", label="imaginary")
-        if 0 < nodes.size <= _MOST_MARKERS:
-            ax.plot(nodes, marks.real, "o", color=MARK, markersize=2.5, label="breakpoints")
+def plot_curves(
+    curves: Callable[[np.ndarray], Any],
+    x: np.ndarray,
+    breakpoints: np.ndarray,
+    variable: str,
+    names: Sequence[str],
+    spline: Spline,
+    given: Any = None,
+    exact: Callable[[Any], Any] | None = None,
+) -> Any:
+    """Draw a system, one of its named components on each of the `given` axes or of new ones."""
+    axes = panels(len(names)) if given is None else np.ravel(np.array(given, object))
+    if axes.size > len(names) or not all(isinstance(ax, Axes) for ax in axes):
+        raise TypeError(f"ax must be Matplotlib axes, at most one for each of {len(names)} curves.")
+    if exact is not None:
+        known = np.array([exact(point) for point in x]).reshape(x.size, -1).real
+        for ax, curve in zip(axes, known.T, strict=False):
+            ax.plot(x, curve, color=FAINT, linewidth=4, alpha=0.45, label="exact")
+    lines, marks = (np.reshape(curves(v), (v.size, len(names))).T for v in (x, breakpoints))
+    for ax, name, line, mark in zip(axes, names, lines, marks, strict=False):
+        draw(ax, x, line)
+        if 0 < breakpoints.size <= _MOST_MARKERS:
+            ax.plot(breakpoints, mark.real, "o", color=MARK, markersize=2.5, label="breakpoints")
+        if not ax.get_ylabel():
+            label(ax, y=name)
     if axes[0].get_legend_handles_labels()[0]:
         axes[0].legend(frameon=False)
-
-
-def panels(count: int, given: Any = None) -> Any:
-    """The user's axes for so many components, or those of a new figure."""
     if given is None:
-        return np.array(new_figure([1] * min(count, MOST_PANELS), interactive=True)[1])
-    axes = np.ravel(np.array(given, object))
-    if axes.size > count or not all(isinstance(ax, Axes) for ax in axes):
-        raise TypeError(f"ax must be Matplotlib axes, at most one for each of {count} components.")
+        part = f": the first {axes.size} of {len(names)} components" * (axes.size < len(names))
+        label(axes[0], title=in_words(trimmed(spline)) + part)
+    if not axes[-1].get_xlabel():
+        label(axes[-1], x=variable)
     return axes
 
 
-def plot_components(spline: Spline, given: Any, exact: Callable[[Any], Any] | None) -> Any:
-    """Draw a system's spline, a panel for each component."""
-    spline = trimmed(spline)
-    count, x = spline.values.shape[1], outline(spline, 24)
-    axes = panels(count, given)
-    if exact is not None:
-        curves = np.array([exact(point) for point in x]).reshape(x.size, -1).real
-        for ax, curve in zip(axes, curves.T, strict=False):
-            ax.plot(x, curve, color=FAINT, linewidth=4, alpha=0.45, label="exact")
-    draw_components(axes, x, np.asarray(spline(x)), spline.breakpoints, spline.values[1:-1])
-    if given is None:
-        for index, ax in enumerate(axes):
-            label(ax, y=f"y[{index}]")
-        shown = f": the first {axes.size} of {count} components" if axes.size < count else ""
-        label(axes[0], title=in_words(spline) + shown)
-        label(axes[-1], x="x")
-    return axes
+def panels(count: int, interactive: bool = True) -> Any:
+    return np.array(new_figure([1] * min(count, _MOST_PANELS), interactive=interactive)[1])
+
+
+def draw(ax: Axes, x: np.ndarray, curve: np.ndarray) -> None:
+    """A complex curve is drawn as its two parts."""
+    ax.plot(x, curve.real, color=LINE, label="real" if np.iscomplexobj(curve) else None)
+    if np.iscomplexobj(curve):
+        ax.plot(x, curve.imag, color=LINE, linestyle="--", label="imaginary")
 
 
 def solution_figure(

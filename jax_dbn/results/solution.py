@@ -17,7 +17,7 @@ from ..runtime.functions import Function, sample, trace_scalar
 from ..runtime.pointwise import at_each
 from ..runtime.trees import is_traced, replaced
 from ..splines.basis import gauss_columns
-from ..splines.network import Spline, padded, trimmed
+from ..splines.network import Spline, outline, padded, trimmed
 from . import archive
 from .status import Result, Status, check
 
@@ -97,10 +97,13 @@ class Solution(eqx.Module):
 
         A system has a panel for each component, and an array of axes.
         """
-        from .plotting import plot_components, plot_spline
+        from .plotting import plot_curves, plot_spline
 
         if self.energy is None:
-            return plot_components(self.network, ax, exact)
+            spline = trimmed(self.network)
+            names = [f"y[{index}]" for index in range(spline.values.shape[1])]
+            x, nodes = outline(spline, 24), spline.breakpoints
+            return plot_curves(spline, x, nodes, "x", names, spline, ax, exact)
         return plot_spline(self.network, ax, exact=exact)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -108,7 +111,8 @@ class Solution(eqx.Module):
         archive.save(to_bytes(self), path)
 
 
-def _gauss_rule(spline: Spline) -> tuple[Any, Any]:
+def gauss_rule(spline: Spline) -> tuple[Any, Any]:
+    """Points and weights on each segment."""
     nodes, widths = spline.nodes, spline.widths[None]
     t, weights = gauss_columns(spline.degree + 1 + _INTEGRAND_POINTS, nodes.dtype)
     x = nodes[None, :-1] + t * widths
@@ -118,7 +122,7 @@ def _gauss_rule(spline: Spline) -> tuple[Any, Any]:
 
 @compiled
 def _integral(spline: Spline, integrand: Function | None) -> Array:
-    x, weights = _gauss_rule(spline)
+    x, weights = gauss_rule(spline)
     values = spline(x) if integrand is None else sample(integrand, x, spline(x))
     return jnp.sum(weights.astype(values.dtype) * values)
 
@@ -127,7 +131,7 @@ def integral(spline: Spline, integrand: Callable[[Any, Any], Any] | None) -> Any
     """For a system. In a plain call the integrand may be any Python, and return any shape."""
     with back_end() as xp, numpy_rules():
         spline = trimmed(spline) if xp is np else jax.tree.map(xp.asarray, spline)
-        x, weights = (array.ravel() for array in _gauss_rule(spline))
+        x, weights = (array.ravel() for array in gauss_rule(spline))
         values = spline(x) if integrand is None else at_each("integrand", integrand, x, spline(x))
         return xp.tensordot(weights, values, 1)[()]
 

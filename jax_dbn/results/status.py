@@ -49,6 +49,8 @@ class Result(enum.IntEnum):
     not_converged = 27
     no_solution = 28
     not_unique = 29
+    no_limit = 30
+    boundary_crossed = 31
 
 
 # The value of a successful status whose solution is zero everywhere. No error is negative.
@@ -132,8 +134,8 @@ _MESSAGES = {
         "Loosen tol, hold an end more firmly, or choose units that bring the data nearer to 1."
     ),
     Result.slope_not_finite: (
-        "Component {value} of the slope is not finite at x = {x}, for the guess. Give a guess at "
-        "which the equations are defined, and look there for a division by zero, or a root or a "
+        "The equations are not finite at x = {x} for the guess, in component {value}. Give a "
+        "guess at which they are defined, and look there for a division by zero, or a root or a "
         "logarithm of a negative number."
     ),
     Result.conditions_not_finite: (
@@ -153,6 +155,15 @@ _MESSAGES = {
         "The solution is not unique, to within rounding: the equations and conditions leave "
         "something free, most of all near x = {x}. Add a condition that fixes it in place of one "
         "that repeats the others. If a constant is unknown, give a guess that is not zero."
+    ),
+    Result.boundary_crossed: (
+        "The free boundary has moved past another point of the problem, so the domain is turned "
+        "over. Give its unknown a better guess."
+    ),
+    Result.no_limit: (
+        "No solution was found that has those limits at infinity: with the domain cut off at "
+        "x = {x}, a longer one still changes the solution by {value} of its size. Check that the "
+        "equations allow the limits. If the solution nears them very slowly, loosen tol."
     ),
 }
 _ZERO = (

@@ -5,6 +5,7 @@ this file is what they spell differently. `control` has the loops and branches.
 """
 
 import contextlib
+import importlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -125,3 +126,20 @@ def table(xp: Any, tables: Any) -> Any:
     JAX remembers an array in the precision in which it first met it, so it gets new views.
     """
     return tables if xp is np else jax.tree.map(np.ndarray.view, tables)
+
+
+def special(xp: Any) -> Any:
+    """`scipy.special`, or JAX's."""
+    return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+def as_complex(parts: Vector) -> Vector:
+    """From real parts and then imaginary ones, along the last axis."""
+    half = parts.shape[-1] // 2
+    with numpy_rules():
+        return parts[..., :half] + 1j * parts[..., half:]
+
+
+def as_parts(numbers: Vector, axis: int = -1) -> Vector:
+    """The inverse of `as_complex`, along any axis."""
+    return numbers.__array_namespace__().concatenate([numbers.real, numbers.imag], axis=axis)

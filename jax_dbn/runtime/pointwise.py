@@ -7,16 +7,18 @@ in JAX has exact derivatives.
 
 import contextlib
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Vector, on_host
+from .arrays import Vector, namespace, on_host
 from .compiling import compiled, like_its_arguments
-from .functions import Function, trace
+from .functions import Function, check_arguments, trace
 from .trees import record
+from .words import counted
 
 # Forward differences step by this part of a number, which is never under a tenth of its scale.
 _STEP, _LEAST = 2.0**-26, 0.1
@@ -61,6 +63,7 @@ class Differenced:
         if not scales.any():
             return self._without_scales(x, y, constants)
         at = np.vstack([y, np.repeat(constants[:, None], x.size, 1)]) if constants.size else y
+        scales = np.where(scales > 0, scales, scales.max())
         sizes = np.maximum(abs(at), _LEAST * scales[:, None])
         steps = (at + _STEP * sizes) - at
         found = self._shifted(x, y, constants, steps)
@@ -228,3 +231,43 @@ def at_each(name: str, function: Callable[..., Any], *columns: Vector) -> Vector
         with contextlib.suppress(TypeError):
             return np.asarray(at_each(name, function, *map(jnp.asarray, columns)))
     return np.array([as_rows(function(*row), ()) for row in zip(*columns, strict=True)])
+
+
+def elementwise(
+    name: str, function: Callable[..., Any], orders: tuple[int, ...], xp: Any
+) -> Callable[..., Vector]:
+    """A function of real scalars, on arrays. It is differentiated in each argument of `orders`."""
+    ready: list[Pointwise] = []
+
+    def at_point(_: Any, arguments: Vector, __: Any) -> Vector:
+        try:
+            value = function(*arguments)
+        except TypeError:
+            check_arguments(name, function, counted(len(arguments), "argument"), len(arguments))
+            raise
+        value = namespace(value, arguments).asarray(value)
+        if value.size != arguments[0].size:
+            raise ValueError(
+                f"{name} must return one number, but it returned the shape {value.shape}."
+            )
+        return value.reshape(1, *arguments.shape[1:])
+
+    def differentiated(inner: Pointwise, index: int) -> Pointwise:
+        def values(x: Vector, y: Vector, none: Vector) -> Vector:
+            return inner.linearised(x, y, none, abs(y).max(axis=1), True)[1][:, index]
+
+        return (
+            Differenced(values)
+            if xp is np
+            else Traced(lambda x, y, none: values(x[None], y[:, None], none)[:, 0])
+        )  # type: ignore[arg-type]
+
+    def call(*arguments: Vector) -> Vector:
+        stacked = xp.real(xp.stack(xp.broadcast_arrays(*arguments))) * 1.0
+        y, none = stacked.reshape(len(stacked), -1), xp.zeros(0)
+        if not ready:
+            first = pointwise(name, at_point, y[0, y.shape[1] // 2], y[:, y.shape[1] // 2], none)
+            ready.append(reduce(differentiated, orders, first))
+        return ready[0].values(y[0], y, none).reshape(stacked.shape[1:])
+
+    return call

@@ -32,7 +32,7 @@ def locate(nodes: Float[Array, " n+1"], x: Array) -> Int[Array, "..."]:
 
 
 def evaluate(spline: "Spline", x: Any, order: int) -> Any:
-    """Values (order 0) or slopes (order 1) at x, in NumPy or JAX as the nodes are."""
+    """Values (order 0) or a derivative at x, in NumPy or JAX as the nodes are."""
     xp = spline.nodes.__array_namespace__()
     # The end piece extends over any padding.
     segment = locate(spline.nodes, x)
@@ -50,11 +50,11 @@ def evaluate(spline: "Spline", x: Any, order: int) -> Any:
         near, far = t.astype(start.dtype), (1 - t).astype(start.dtype)
         result = xp.where(t < 0.5, start + near * (end - start), end - far * (end - start))
     else:
-        result = xp.where(xp.isnan(t), xp.nan, end - start)
+        result = xp.where(xp.isnan(t), xp.nan, end - start if order == 1 else 0 * end)
     if spline.degree > 1:
         modes = shapes(spline.degree, t, order)[2:].astype(result.dtype)
         result += xp.sum(spline.modes[:, segment] * modes, axis=0)
-    return result / width.astype(result.dtype) if order else result
+    return result / width.astype(result.dtype) ** order if order else result
 
 
 _evaluate_compiled = jax.jit(evaluate, static_argnums=2)
@@ -115,10 +115,7 @@ class Spline(eqx.Module):
         return self._at(x, 1)
 
     def _at(self, x: Any, order: int) -> Array:
-        if self.nodes.ndim != 1:
-            raise ValueError(
-                "This is a batch of functions. Evaluate it with jax.vmap(lambda u: u(x))(batch)."
-            )
+        check_single(self)
         if isinstance(self.nodes, np.ndarray) and not is_traced(x):
             return evaluate(self, np.asarray(x, self.nodes.dtype), order)
         dtype = jax.dtypes.canonicalize_dtype(self.nodes.dtype)
@@ -181,6 +178,13 @@ class ShallowReLU(Spline):
         slopes = self.slopes
         xp = slopes.__array_namespace__()
         return xp.concatenate([slopes[..., :1], slopes[..., 1:] - slopes[..., :-1]], axis=-1)
+
+
+def check_single(spline: Spline) -> None:
+    if spline.nodes.ndim != 1:
+        raise ValueError(
+            "This is a batch of functions. Evaluate it with jax.vmap(lambda u: u(x))(batch)."
+        )
 
 
 def polyline(nodes: Array, values: Array, degree: int = 1) -> Spline:

@@ -208,9 +208,9 @@ def resonance(right, guess=(0, 0), k=1.0):
         ),
         (
             Problem(lambda x, y: [y[1], np.sqrt(0.7 - x)], ends, guess=[0, 0]),
-            "Component 1 .* x = 0.70",
+            "x = 0.70.* component 1",
         ),
-        (Problem(lambda x, y: [y[1], 1 / y[0]], ends, guess=[0, 0]), "Component 1 .* not finite"),
+        (Problem(lambda x, y: [y[1], 1 / y[0]], ends, guess=[0, 0]), "not finite .* component 1"),
         (Problem(lambda x, y: y, lambda a, b: np.log(a), guess=[0]), "Condition 0"),
         (Problem(lambda x, y: 1 / (x - 0.3) ** 2, lambda a, b: a, guess=[0]), "x = 0.3|x = 0.29"),
     ],

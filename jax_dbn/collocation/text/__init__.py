@@ -1,0 +1,1 @@
+"""`Equations` on the collocation engine: their places, their guess, and their solution."""

@@ -1,0 +1,53 @@
+"""Exact derivatives of trees."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+
+from .operations import OPERATIONS
+from .reading import Reader
+from .tree import ONE, ZERO, Node, node, rewritten, walk
+
+_OPERANDS = [node("operand", value=name) for name in "abc"]
+_CHANGES = [node("operand", value=f"d{name}") for name in "abc"]
+# What these are made of does not change them.
+_FIXED = "root", "at", "value", "integral"
+
+
+@cache
+def _rule(operation: str) -> Node:
+    names = {leaf.value: leaf for leaf in _OPERANDS + _CHANGES}
+    return Reader(names).read(OPERATIONS[operation].differential)
+
+
+def _through_call(call: Node, changes: list[Node]) -> Node:
+    """A call's value holds the function's name, and the arguments in which it is differentiated."""
+    name, orders = call.value
+    total = ZERO
+    for index, change in enumerate(changes):
+        total += (
+            node("call", *call.operands, value=(name, tuple(sorted((*orders, index))))) * change
+        )
+    return total
+
+
+def differentials(roots: Iterable[Node], change: Callable[[Node], Node | None]) -> list[Node]:
+    """How the roots change. `change` gives that of any node that has its own, and else `None`."""
+    roots, found = list(roots), {}
+    for part in walk(roots):
+        changes = [found[operand] for operand in part.operands]
+        if (own := change(part)) is not None:
+            found[part] = own
+        elif all(inner is ZERO for inner in changes) or part.kind in _FIXED:
+            found[part] = ZERO
+        elif part.kind == "call":
+            found[part] = _through_call(part, changes)
+        else:
+            given = dict(zip(_OPERANDS, part.operands, strict=False))
+            given |= zip(_CHANGES, changes, strict=False)
+            (found[part],) = rewritten([_rule(part.kind)], given.get)
+    return [found[root] for root in roots]
+
+
+def partial(root: Node, leaf: Node) -> Node:
+    """The derivative in one leaf."""
+    return differentials([root], {leaf: ONE}.get)[0]

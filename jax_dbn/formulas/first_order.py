@@ -1,0 +1,194 @@
+"""Equations of any order as an explicit system of first order.
+
+Each function's derivatives below its highest are states. A bracket with a prime becomes a function
+of its own wherever it can, so that it stays continuous, and is multiplied out where it cannot.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+from .calculus import differentials, partial
+from .operations import OPERATIONS
+from .statements import MAX_ORDER, Statement, Text, derivative, free_parts
+from .tree import ONE, ZERO, Node, X, combined, node, parts, substituted, walk
+
+# Cramer's rule needs no pivot, which a formula could not choose. Its work doubles with each row.
+_MOST_COUPLED = 8
+
+
+def along_x(root: Node) -> Node:
+    """The total derivative of a tree without primed brackets."""
+
+    def change(part: Node) -> Node | None:
+        if part.kind == "derivative":
+            return derivative(part.value[0], part.value[1] + 1)
+        return ONE if part is X else None
+
+    return differentials([root], change)[0]
+
+
+def without_primes(root: Node, kept: dict[Node, int]) -> Node:
+    """Multiply out each primed bracket. One that is `kept` becomes the function of that number."""
+    new: dict[Node, Node] = {}
+    for old in walk([root]):
+        if old.kind != "prime":
+            new[old] = node(old.kind, *(new[v] for v in old.operands), value=old.value)
+        elif (inner := old.operands[0]) in kept:
+            new[old] = derivative(kept[inner], 1)
+        else:
+            new[old] = along_x(new[inner])
+    return new[root]
+
+
+def orders_in(roots: list[Node]) -> dict[Any, int]:
+    """The highest derivative of each function, outside point values and integrals."""
+    orders: dict[Any, int] = {}
+    for name, order in (v.value for root in roots for v in free_parts(root) if v is not X):
+        orders[name] = max(order, orders.get(name, 0))
+    return orders
+
+
+def _unmatched(rows: list[Node], tops: list[Node]) -> list[int]:
+    """The rows left over once each, in turn, is given a highest derivative of its own."""
+    reads = [[v for v in free_parts(row) if v in tops] for row in rows]
+    owners: dict[Node, int] = {}
+
+    def claim(row: int, tried: set[Node]) -> bool:
+        for top in reads[row]:
+            if top not in tried:
+                tried.add(top)
+                if top not in owners or claim(owners[top], tried):
+                    owners[top] = row
+                    return True
+        return False
+
+    return [row for row in range(len(rows)) if not claim(row, set())]
+
+
+def _cramer(rows: list[Node], tops: list[Node]) -> dict[Node, Node]:
+    matrix = [[partial(row, top) for top in tops] for row in rows]
+    loads = [-substituted(row, dict.fromkeys(tops, ZERO)) for row in rows]
+
+    @cache
+    def minor(columns: tuple[int, ...]) -> Node:
+        """Of the last rows. Column -1 is the loads."""
+        row, total = len(rows) - len(columns), ZERO if columns else ONE
+        for k, column in enumerate(columns):
+            entry = loads[row] if column < 0 else matrix[row][column]
+            term = entry * minor(columns[:k] + columns[k + 1 :])
+            total = total - term if k % 2 else total + term
+        return total
+
+    every = tuple(range(len(tops)))
+    return {
+        top: minor((*every[:k], -1, *every[k + 1 :])) / minor(every) for k, top in enumerate(tops)
+    }
+
+
+def _by_bisection(row: Node, top: Node) -> Node:
+    """Two Newton steps from the root change nothing in it, and give it its derivatives."""
+    leaves = tuple(v for v in walk([row]) if not v.operands and v.kind != "number" and v is not top)
+    found, slope = node("root", *leaves, value=(row, top, leaves)), partial(row, top)
+    step = combined("where", slope, row / combined("where", slope, slope, ONE), ZERO)
+    for _ in range(2):
+        found -= substituted(step, {top: found})
+    return found
+
+
+def _solved(rows: list[tuple[Node, Statement]], tops: list[Node]) -> dict[Node, Node]:
+    """Each highest derivative in terms of the states, the simplest equations first."""
+    solved: dict[Node, Node] = {}
+    while rows:
+        reads = [{v for v in free_parts(row) if v in tops and v not in solved} for row, _ in rows]
+        first = min(range(len(rows)), key=lambda k: len(reads[k]))
+        group = [first] if len(reads[first]) == 1 else range(len(rows))
+        block, unknown = (
+            [substituted(rows[k][0], solved) for k in group],
+            [v for v in tops if any(v in reads[k] for k in group)],
+        )
+        linear = all(is_linear(row, unknown) for row in block)
+        vanishes = all(partial(block[0], top) is ZERO for top in unknown)
+        if len(block) > (_MOST_COUPLED if linear else 1) or len(block) != len(unknown) or vanishes:
+            raise rows[first][1].error(
+                "it cannot be solved for its highest derivatives. Equations that share them must "
+                f"be linear in them, and no more than {_MOST_COUPLED}."
+            )
+        solved |= (
+            _cramer(block, unknown) if linear else {unknown[0]: _by_bisection(block[0], unknown[0])}
+        )
+        rows = [row for k, row in enumerate(rows) if k not in group]
+    return solved
+
+
+def _switches(roots: list[Node], leaves: list[Node]) -> bool:
+    """Whether a leaf is read by an operation, such as sign, whose derivative hides it."""
+    flat = [
+        v for v in walk(roots) if v.kind in OPERATIONS and OPERATIONS[v.kind].differential == "0"
+    ]
+    return bool(set(leaves) & set(walk(flat)))
+
+
+def is_linear(root: Node, leaves: list[Node]) -> bool:
+    """Whether a tree is a sum of the leaves times what is free of them, plus the like."""
+    slopes = [partial(root, leaf) for leaf in leaves]
+    return not set(leaves) & set(walk(slopes)) and not _switches([root], leaves)
+
+
+class Reduction(NamedTuple):
+    """A function is named by its name, and a bracket by its number.
+
+    Attributes:
+        brackets: The brackets that became functions.
+        states: Each as a derivative.
+        rows: The equations in states and highest derivatives, with the brackets' definitions.
+        tops: Each highest derivative in terms of the states.
+    """
+
+    brackets: dict[Node, int]
+    states: list[Node]
+    rows: list[Node]
+    tops: dict[Node, Node]
+
+    def in_states(self, root: Node) -> Node:
+        """A tree with every derivative in terms of the states."""
+        root = without_primes(root, self.brackets)
+        for _ in range(2 * MAX_ORDER):
+            beyond = [v for v in parts([root], "derivative") if v not in self.states]
+            if not beyond:
+                return root
+            root = substituted(root, {v: self._lowered(v) for v in beyond})
+        raise ValueError(f"A derivative is beyond the limit of order {MAX_ORDER}.")
+
+    def _lowered(self, leaf: Node) -> Node:
+        top = next(top for top in self.tops if top.value[0] == leaf.value[0])
+        formula = self.tops[top]
+        for _ in range(leaf.value[1] - top.value[1]):
+            formula = substituted(along_x(formula), self.tops)
+        return formula
+
+
+def reduce(
+    text: Text, equations: list[tuple[Node, Statement]], algebraic: bool = True
+) -> Reduction:
+    """Without `algebraic`, every function keeps a state of its own."""
+    owners = {
+        v.operands[0]: statement for root, statement in equations for v in parts([root], "prime")
+    }
+    inner = [v for v in owners if v.kind != "prime" and parts([v], "derivative")]
+    while True:
+        kept = {bracket: index for index, bracket in enumerate(inner)}
+        rows = [(without_primes(root, kept), statement) for root, statement in equations]
+        rows += [(without_primes(v, kept) - derivative(k, 0), owners[v]) for v, k in kept.items()]
+        orders = dict.fromkeys(text.functions, 0) | orders_in([row for row, _ in rows])
+        tops = [derivative(name, order) for name, order in orders.items() if order or algebraic]
+        left = _unmatched([row for row, _ in rows], tops)
+        if not left:
+            break
+        if not inner:
+            raise rows[left[0]][1].error(
+                "it holds no highest derivative that the other equations leave to it. "
+                "Differentiate it, or use it to eliminate a function."
+            )
+        inner.pop(max(left[-1] - len(equations), 0))
+    states = [derivative(name, k) for name, order in orders.items() for k in range(order)]
+    return Reduction(kept, states, [row for row, _ in rows], _solved(rows, tops))

@@ -1,0 +1,79 @@
+"""The numbers, functions and tables that a text is given, on either back end."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..runtime.arrays import Vector
+from ..runtime.floats import divisor
+from ..runtime.pointwise import elementwise
+from .evaluation import Evaluator
+from .tree import Node, X
+
+
+def _table(xp: Any, xs: Vector, ys: Vector, order: int, at: Vector) -> Vector:
+    """Straight lines between the rows, and level beyond them."""
+    xs, ys, at = xp.asarray(xs), xp.asarray(ys), xp.real(at)
+    row = xp.clip(xp.searchsorted(xs, at, side="right") - 1, 0, xs.size - 2)
+    slope = (ys[row + 1] - ys[row]) / divisor(xs[row + 1] - xs[row])
+    if order == 0:
+        return ys[row] + slope * (xp.clip(at, xs[0], xs[-1]) - xs[row])
+    return xp.where((order == 1) & (xs[0] <= at) & (at <= xs[-1]), slope, 0)
+
+
+class Missing(ValueError):
+    """A function that a saved solution does not hold."""
+
+
+class Given:
+    """The values of `parameter` and `call` nodes."""
+
+    def __init__(self, parameters: Mapping[str, Any], xp: Any):
+        self.parameters, self.xp = parameters, xp
+        self._functions: dict[Any, Callable[..., Vector]] = {}
+
+    def __call__(self, part: Node, *operands: Vector) -> Vector:
+        if part.kind == "parameter":
+            return self.parameters[part.value]
+        name, orders = part.value
+        if (given := self.parameters.get(name)) is None:
+            raise Missing(f"This needs the function {name}, which a saved solution does not hold.")
+        if isinstance(given, tuple):
+            if len(operands) != 1:
+                raise ValueError(f"The table {name} takes one argument, not {len(operands)}.")
+            return _table(self.xp, *given, len(orders), *operands)
+        if part.value not in self._functions:
+            self._functions[part.value] = elementwise(name, given, orders, self.xp)
+        return self._functions[part.value](*operands)
+
+
+def value_of(
+    root: Node,
+    x: Vector,
+    given: Given,
+    unknown: Callable[[Node, Vector], Vector],
+    rule: Callable[[], tuple[Vector, Vector]],
+) -> Vector:
+    """A tree without primed brackets, at x.
+
+    `unknown` gives a derivative or a constant at any x, and `rule` points and weights to integrate.
+    """
+
+    def lookup(part: Node, *operands: Vector) -> Vector:
+        if part.kind == "at":
+            subject, point = part.operands
+            return value_of(
+                subject,
+                xp.asarray(value_of(point, x, given, unknown, rule)).real,
+                given,
+                unknown,
+                rule,
+            )
+        if part.kind == "integral":
+            points, weights = rule()
+            return (weights * value_of(part.operands[0], points, given, unknown, rule)).sum()
+        if part.kind in ("derivative", "constant"):
+            return unknown(part, x)
+        return x if part is X else given(part, *operands)
+
+    xp = given.xp
+    return Evaluator([root], closed=("at", "integral"))(xp, lookup)[0]

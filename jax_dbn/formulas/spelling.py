@@ -1,0 +1,118 @@
+"""Text as people type or paste it, in Python's spelling, and parsed but never run."""
+
+import ast
+import keyword
+import re
+import unicodedata
+import warnings
+from typing import NamedTuple
+
+MAX_LENGTH, MAX_DEPTH = 2000, 100
+TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep, which is the limit."
+# No user can type a square bracket that reaches the parser, so an index stands for a prime.
+_PRIME = "[0]"
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+# & and | become words, which bind as loosely as people expect in `x > 0 & x < 1`.
+_SPELLINGS = {"^": "**", "π": "pi", "≤": "<=", "≥": ">=", "≠": "!=", "√": "sqrt", "÷": "/"}
+_SPELLINGS |= {"&&": " and ", "||": " or ", "&": " and ", "|": " or "}
+_SPELLINGS |= dict.fromkeys("−–‐", "-") | dict.fromkeys("×·⋅∙∗", "*")
+_IN_EQUATIONS = {"[": "(", "]": ")", "∞": "inf", "‴": 3 * _PRIME, "⁗": 4 * _PRIME}
+_IN_EQUATIONS |= dict.fromkeys("'′’‘´ʹ", _PRIME) | dict.fromkeys('″"”', 2 * _PRIME)
+_TOKEN = re.compile(
+    rf"(?P<power>[{_SUPERSCRIPTS}]+)"
+    r"|(?P<number>(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?j?)"
+    rf"|(?P<name>[^\W\d{_SUPERSCRIPTS}ʹ][^\W{_SUPERSCRIPTS}ʹ]*)"
+    r"|(?P<space>[\s\u200b\ufeff]+)|&&|\|\||."
+)
+_LOGIC = "and", "or", "not", "if", "else"
+# Marks a name, such as lambda, that Python keeps for itself.
+_ESCAPE = "_0_"
+
+
+class Fault(ValueError):
+    """What is wrong with a formula, and its column, counted from 0."""
+
+    def __init__(self, reason: str, column: int = 0):
+        super().__init__(reason)
+        self.column = column
+
+
+class Syntax(NamedTuple):
+    """Python's tree, and for each byte of its source the column of what was typed."""
+
+    tree: ast.expr
+    columns: list[int]
+
+    def fault(self, part: ast.expr, reason: str) -> Fault:
+        return Fault(reason, self.columns[part.col_offset])
+
+
+def normal(name: str) -> str:
+    """A name as the parser sees it: the micro sign becomes the Greek letter, for one."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def name_of(part: ast.Name) -> str:
+    return part.id.removesuffix(_ESCAPE)
+
+
+def _respelt(token: re.Match[str], spellings: dict[str, str]) -> str:
+    text = token.group()
+    if text in spellings:
+        return spellings[text]
+    match token.lastgroup:
+        case "power":
+            return f"**({normal(text).replace('−', '-')})"
+        case "number":
+            return text.replace("−", "-")
+        case "name":
+            return normal(text) + _ESCAPE * (keyword.iskeyword(text) and text not in _LOGIC)
+        case "space":
+            return " "
+    if text not in "+-*/%(),.<>=!":
+        raise Fault(f"the character {text!r} is not allowed.", token.start())
+    return text
+
+
+def parsed(text: str, primes: bool = False) -> Syntax:
+    """The syntax of one formula."""
+    if len(text) > MAX_LENGTH:
+        raise Fault(f"it has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
+    spellings, source, columns = _SPELLINGS | (_IN_EQUATIONS if primes else {}), "", []
+    opened, last = [], None
+    for token in _TOKEN.finditer(text):
+        piece = _respelt(token, spellings)
+        if piece == "(":
+            opened.append(token.start())
+        elif piece == ")" and not opened:
+            raise Fault("its brackets do not match.", token.start())
+        elif piece == ")":
+            opened.pop()
+        is_term = token.lastgroup in ("name", "number") and piece not in _LOGIC
+        if last is not None and (is_term or (piece == "(" and last.lastgroup == "number")):
+            product = f"{last.group() if last.lastgroup else '...'}*{token.group()}"
+            raise Fault(
+                f"its syntax is not valid. Write every product with *, as in {product}.",
+                token.start(),
+            )
+        if token.lastgroup != "space":
+            ends_term = (is_term and token.group() != "√") or piece.endswith((")", "]"))
+            last = token if ends_term else None
+        if source or piece != " ":
+            source += piece
+            columns += [token.start()] * len(piece.encode(errors="replace"))
+    if opened:
+        raise Fault("its brackets do not match.", opened[-1])
+    if not source.strip():
+        raise Fault("it is empty.")
+    columns.append(len(text))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return Syntax(ast.parse(source, mode="eval").body, columns)
+    except (RecursionError, MemoryError):
+        raise Fault(TOO_DEEP) from None
+    except SyntaxError as error:
+        if "nested" in error.msg:
+            raise Fault(TOO_DEEP) from None
+        place = len(source[: error.offset - 1].encode()) if error.offset else -1
+        raise Fault("its syntax is not valid.", columns[min(place, len(columns) - 1)]) from None

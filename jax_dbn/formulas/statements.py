@@ -1,0 +1,317 @@
+"""Equations, conditions and abbreviations, read from text.
+
+Beside a formula's own nodes, their trees hold these kinds:
+
+    derivative   an unknown function and its order, as the value
+    prime        the derivative of a bracket
+    at           its first operand, at the point that is its second
+    integral     over the domain
+    parameter    a given number, by name
+    constant     an unknown number, by name
+    call         a given function or table
+"""
+
+import ast
+import dataclasses
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from ..runtime.words import suggest
+from .operations import FUNCTIONS
+from .reading import CONSTANTS, Reader
+from .spelling import MAX_LENGTH, Fault, Syntax, name_of, parsed
+from .tree import Node, X, node, number, parts, walk
+
+MAX_TEXT, MAX_STATEMENTS, MAX_ORDER = 20_000, 400, 12
+_INFINITY = "inf", "Inf", "infinity", "Infinity", "oo"
+_MARKS = re.compile(r"[(\[)\],]|(?<![<>!=])==?")
+
+
+@dataclasses.dataclass(frozen=True)
+class Statement:
+    """Its number from 1, its text, and each side of its equals signs with its column."""
+
+    number: int
+    text: str
+    sides: tuple[tuple[int, str], ...] = ()
+
+    def error(self, reason: str, column: int = 0) -> ValueError:
+        start = max(column - 50, 0)
+        shown = self.text[start : start + 100]
+        place = f"Statement {self.number}" if self.number else "The formula"
+        return ValueError(
+            f"{place}, column {column + 1}: {reason}\n    {shown}\n    {' ' * (column - start)}^"
+        )
+
+    def syntax(self) -> Iterator[tuple[int, Syntax]]:
+        for column, side in self.sides:
+            try:
+                yield column, parsed(side, primes=True)
+            except Fault as fault:
+                empty = "a side of = is empty." if not side.strip() else str(fault)
+                raise self.error(empty, column + fault.column) from None
+
+
+def _pieces(line: str) -> Iterator[tuple[str, list[tuple[int, int]]]]:
+    """What stands between a line's outermost commas, with the outermost equals signs."""
+    depth, start, signs = 0, 0, []
+    for mark in _MARKS.finditer(line):
+        depth += (mark.group() in "([") - (mark.group() in ")]")
+        decimal = line[: mark.start()][-1:].isdigit() and line[mark.end() :][:1].isdigit()
+        if depth == 0 and mark.group() == "," and not decimal:
+            yield line[start : mark.start()], signs
+            start, signs = mark.end(), []
+        elif depth == 0 and mark.group().startswith("="):
+            signs.append((mark.start() - start, mark.end() - start))
+    yield line[start:], signs
+
+
+def split(text: str) -> list[Statement]:
+    if len(text) > MAX_TEXT:
+        raise ValueError(f"The text has {len(text):,} characters, and the limit is {MAX_TEXT:,}.")
+    statements: list[Statement] = []
+    lines = (line.partition("#")[0] for line in text.replace("\ufeff", "").splitlines())
+    for piece, signs in (p for line in lines for part in line.split(";") for p in _pieces(part)):
+        if not piece.strip():
+            continue
+        indent, edges = (
+            len(piece) - len(piece.lstrip()),
+            [0, *(v for sign in signs for v in sign), len(piece)],
+        )
+        edges[0] = min(indent, edges[1])
+        sides = tuple(
+            (a - indent, piece[a:b]) for a, b in zip(edges[::2], edges[1::2], strict=True)
+        )
+        statements.append(Statement(len(statements) + 1, piece.strip(), sides))
+        if len(piece.strip()) > MAX_LENGTH:
+            raise statements[-1].error(f"it is longer than the limit of {MAX_LENGTH:,} characters.")
+        if not signs:
+            raise statements[-1].error("it has no equals sign.", len(piece.strip()))
+    if not 0 < len(statements) <= MAX_STATEMENTS:
+        raise ValueError(
+            f"There must be from 1 to {MAX_STATEMENTS} statements, but there are {len(statements)}."
+        )
+    return statements
+
+
+class Names(NamedTuple):
+    """What the text is read with. `callables` are the given functions and tables."""
+
+    variable: str
+    numbers: tuple[str, ...]
+    callables: tuple[str, ...]
+    constants: tuple[str, ...]
+
+    @property
+    def taken(self) -> set[str]:
+        return {self.variable, *self.numbers, *self.callables, *self.constants}
+
+
+def derivative(name: object, order: int) -> Node:
+    return node("derivative", value=(name, order))
+
+
+def free_parts(root: Node) -> list[Node]:
+    """The nodes that vary with x: those outside any point value or integral."""
+    outer = walk([root], lambda part: part.kind not in ("at", "integral"))
+    return [part for part in outer if part is X or part.kind == "derivative"]
+
+
+def _unprimed(part: ast.expr) -> tuple[ast.expr, int]:
+    order = 0
+    while isinstance(part, ast.Subscript):
+        part, order = part.value, order + 1
+    return part, order
+
+
+class Language(Reader):
+    """The reader, with primes, point values, integrals, abbreviations and given functions."""
+
+    primes = True
+
+    def __init__(self, given: Names, functions: list[str], abbreviations: Mapping[str, Statement]):
+        names = dict.fromkeys(_INFINITY, number(math.inf)) | {given.variable: X}
+        names |= {name: node("parameter", value=name) for name in given.numbers}
+        names |= {name: node("constant", value=name) for name in given.constants}
+        super().__init__(names | {name: derivative(name, 0) for name in functions})
+        self.given, self.unread, self.reading = given, dict(abbreviations), set[str]()
+
+    def side(self, statement: Statement, index: int) -> Node:
+        column, syntax = list(statement.syntax())[index]
+        try:
+            return self.convert(syntax, syntax.tree, 0)
+        except Fault as fault:
+            raise _Placed(statement.error(str(fault), column + fault.column)) from None
+
+    def formula(self, text: str) -> Node:
+        """One that stands alone."""
+        if not isinstance(text, str):
+            raise TypeError(f'A formula must be text, such as "u\'(0)", but it is {text!r}.')
+        try:
+            return self.side(Statement(0, text, ((0, text),)), 0)
+        except _Placed as placed:
+            raise placed.args[0] from None
+
+    def name(self, name: str) -> Node:
+        if name in self.reading:
+            raise ValueError(
+                f"{name} is defined in terms of itself. An unknown function needs a prime."
+            )
+        if name in self.unread:
+            self.reading.add(name)
+            self.names[name] = self.side(self.unread.pop(name), 1)
+            self.reading.remove(name)
+        if name in self.given.callables:
+            raise ValueError(
+                f"{name} is a function, so it needs brackets: {name}({self.given.variable})."
+            )
+        if name not in self.names and name not in FUNCTIONS:
+            raise ValueError(f"the name '{name}' is unknown. {self._advice(name)}")
+        return super().name(name)
+
+    def _advice(self, name: str) -> str:
+        if name in ("i", "j"):
+            return "The imaginary unit is 1j."
+        if re.fullmatch(r"d\d?\w+", name) and name.lstrip("d0123456789") in self.names:
+            return "Write a derivative with primes, as in u'."
+        known = [
+            v for v in (*self.names, *self.unread, *self.given.callables) if v not in _INFINITY
+        ]
+        return f"{suggest(name, known)} A number can be given as a parameter."
+
+    def call(self, name: str, arguments: list[Node], order: int = 0) -> Node:
+        if name in self.given.callables:
+            if not arguments or (order and len(arguments) > 1):
+                raise ValueError(f"{name} needs one argument here.")
+            return node("call", *arguments, value=(name, (0,) * order))
+        if name in self.names or name in self.unread:
+            return self._at(self.name(name), arguments, name)
+        if name == "integral":
+            if len(arguments) != 1:
+                raise ValueError("integral takes one formula, and runs over the whole domain.")
+            return node("integral", arguments[0])
+        if name not in FUNCTIONS:
+            known = (
+                *FUNCTIONS,
+                *self.given.callables,
+                *(v for v, n in self.names.items() if n.kind == "derivative"),
+            )
+            raise ValueError(f"the function '{name}' is unknown. {suggest(name, known)}")
+        return super().call(name, arguments)
+
+    def _at(self, subject: Node, arguments: list[Node], label: str) -> Node:
+        if not free_parts(subject) or subject is X:
+            raise ValueError(f"{label} is no function. To multiply, write {label}*(...).")
+        if len(arguments) != 1 or (
+            arguments[0] is not X and parts(arguments, "variable", "derivative", "integral")
+        ):
+            raise ValueError(
+                f"{label} can be taken only at {self.given.variable} or at one fixed point. "
+                f"To multiply, write {label}*(...)."
+            )
+        return subject if arguments[0] is X else node("at", subject, arguments[0])
+
+    def other(self, syntax: Syntax, part: ast.expr, depth: int) -> Node:
+        if isinstance(part, ast.Constant) and isinstance(part.value, complex):
+            return number(part.value)
+        called = isinstance(part, ast.Call) and not part.keywords
+        base, order = _unprimed(part.func if called else part)  # type: ignore[attr-defined]
+        if not (order or called):
+            return super().other(syntax, part, depth)
+        if order > MAX_ORDER:
+            raise ValueError(f"its order is {order}, and the limit is {MAX_ORDER}.")
+        arguments = [self.convert(syntax, v, depth) for v in getattr(part, "args", ())]
+        label = name_of(base) if isinstance(base, ast.Name) else "(...)"
+        if called and label in self.given.callables:
+            return self.call(label, arguments, order)
+        subject = self.convert(syntax, base, depth)
+        if order and not free_parts(subject):
+            raise ValueError(
+                f"{label} does not vary with {self.given.variable}, so it takes no prime."
+            )
+        for _ in range(order):
+            own = subject.kind == "derivative"
+            subject = (
+                derivative(subject.value[0], subject.value[1] + 1)
+                if own
+                else node("prime", subject)
+            )
+        return self._at(subject, arguments, label + "'" * order) if called else subject
+
+
+class _Placed(Exception):
+    """An error that has its statement, on its way out of one that uses that statement."""
+
+
+class Text(NamedTuple):
+    """Each equation and condition as a tree that must vanish, with its statement."""
+
+    statements: list[Statement]
+    language: Language
+    functions: list[str]
+    equations: list[tuple[Node, Statement]]
+    conditions: list[tuple[Node, Statement]]
+
+
+def _names_in(part: ast.expr) -> list[str]:
+    names = (v for v in ast.walk(part) if isinstance(v, ast.Name))
+    return [name_of(name) for name in sorted(names, key=lambda name: name.col_offset)]
+
+
+def _functions(syntaxes: list[Syntax], given: Names, defined: set[str]) -> list[str]:
+    """The names with a prime, or inside a bracket that has one, in the order of appearance."""
+    seen, primed, inside, at_points = [], set(), set(), set()
+    fixed = {*given.numbers, *given.constants, *defined, *_INFINITY, *CONSTANTS}
+    for syntax in syntaxes:
+        seen += _names_in(syntax.tree)
+        for part in ast.walk(syntax.tree):
+            match part:
+                case ast.Subscript(value=ast.Name() as name):
+                    primed.add(name_of(name))
+                case ast.Subscript():
+                    inside.update(_names_in(part))
+                case ast.Call(func=ast.Name() as name, args=[point]):
+                    if fixed.issuperset(_names_in(point)):
+                        at_points.add(name_of(name))
+    # Inside a bracket, only a condition such as u(0) tells a function from a mistyped name.
+    found = primed | (inside & at_points) - defined - FUNCTIONS.keys()
+    found -= given.taken
+    return [name for name in dict.fromkeys(seen) if name in found]
+
+
+def read(text: str, given: Names) -> Text:
+    statements = split(text)
+    trees = [[syntax for _, syntax in statement.syntax()] for statement in statements]
+    heads = [
+        name_of(sides[0].tree) if len(sides) == 2 and isinstance(sides[0].tree, ast.Name) else ""
+        for sides in trees
+    ]
+    functions = _functions([syntax for sides in trees for syntax in sides], given, set(heads))
+    taken, abbreviations, rest = given.taken | {*functions}, {}, []
+    for head, statement in zip(heads, statements, strict=True):
+        if head in abbreviations or head in (*given.numbers, *given.callables):
+            raise statement.error(f"{head} has a value already.")
+        if head and head not in taken:
+            abbreviations[head] = statement
+        else:
+            rest.append(statement)
+    found = Text(statements, Language(given, functions, abbreviations), functions, [], [])
+    try:
+        for name in abbreviations:
+            found.language.name(name)
+        for statement in rest:
+            *sides, last = (found.language.side(statement, k) for k in range(len(statement.sides)))
+            for side in sides:
+                residual = node("subtract", side, last)
+                (found.equations if free_parts(residual) else found.conditions).append(
+                    (residual, statement)
+                )
+    except _Placed as placed:
+        raise placed.args[0] from None
+    except RecursionError:
+        raise ValueError(
+            "The abbreviations are nested too deep. Define each before its use."
+        ) from None
+    return found

@@ -1,0 +1,87 @@
+"""Statements as LaTeX, for notebooks."""
+
+import ast
+import re
+
+from .spelling import name_of
+from .statements import Statement
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
+    "psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
+)
+_SYMBOLS = {name: rf"\{name} " for name in _GREEK.split()}
+_SYMBOLS |= {"eps": r"\varepsilon ", "lam": r"\lambda ", "inf": r"\infty ", "oo": r"\infty "}
+_WRAPPED = {"sqrt": r"\sqrt{%s}", "abs": r"\left|%s\right|", "integral": r"\int %s"}
+# Each operator's sign, and how tightly it binds.
+_SIGNS: dict[type, tuple[str, int]] = {
+    **{ast.Or: (r"\lor ", 0), ast.And: (r"\land ", 0), ast.Not: (r"\lnot ", 1)},
+    **{ast.Lt: ("<", 1), ast.Gt: (">", 1), ast.LtE: (r"\le ", 1), ast.GtE: (r"\ge ", 1)},
+    **{ast.Eq: ("=", 1), ast.NotEq: (r"\ne ", 1), ast.Add: ("+", 2), ast.Sub: ("-", 2)},
+    **{ast.USub: ("-", 3), ast.UAdd: ("+", 3), ast.Mult: (r"\,", 3), ast.Mod: (r"\bmod ", 3)},
+}
+_TIGHTEST = 5
+
+
+def _name(name: str) -> str:
+    head, _, index = name.partition("_")
+    if not index and (numbered := re.fullmatch(r"(\D+)(\d+)", name)):
+        head, index = numbered.groups()
+    head = _SYMBOLS.get(head, head if len(head) == 1 else rf"\mathrm{{{head}}}")
+    return f"{head}_{{{_name(index)}}}" if index else head
+
+
+def _within(part: ast.expr, needed: int) -> str:
+    text, binding = _latex(part)
+    return text if binding >= needed else rf"\left({text}\right)"
+
+
+def _latex(part: ast.expr) -> tuple[str, int]:
+    match part:
+        case ast.Constant():
+            digits, _, power = (
+                f"{part.value:.12g}".replace("0+", "").replace("j", "i").partition("e")
+            )
+            return (
+                (rf"{digits}\times 10^{{{power.lstrip('+')}}}", 3) if power else (digits, _TIGHTEST)
+            )
+        case ast.Name():
+            return _name(name_of(part)), _TIGHTEST
+        case ast.Subscript():
+            inner = part.value
+            return (
+                _latex(inner)[0] if isinstance(inner, ast.Subscript) else _within(inner, _TIGHTEST)
+            ) + "'", 4
+        case ast.BinOp(op=ast.Div()):
+            return rf"\frac{{{_latex(part.left)[0]}}}{{{_latex(part.right)[0]}}}", 4
+        case ast.BinOp(op=ast.Pow()):
+            return f"{_within(part.left, _TIGHTEST)}^{{{_latex(part.right)[0]}}}", 4
+        case ast.BinOp():
+            sign, binding = _SIGNS[type(part.op)]
+            right = _within(part.right, binding + 1)
+            sign = r"\cdot " if isinstance(part.op, ast.Mult) and right[0].isdigit() else sign
+            return _within(part.left, binding) + sign + right, binding
+        case ast.UnaryOp():
+            sign, binding = _SIGNS[type(part.op)]
+            return sign + _within(part.operand, binding), binding
+        case ast.BoolOp():
+            return _SIGNS[type(part.op)][0].join(_within(v, 1) for v in part.values), 0
+        case ast.Compare():
+            rest = zip(part.ops, part.comparators, strict=True)
+            return _within(part.left, 2) + "".join(
+                _SIGNS[type(op)][0] + _within(v, 2) for op, v in rest
+            ), 1
+        case ast.IfExp():
+            return _latex(ast.Call(ast.Name("where"), [part.test, part.body, part.orelse], []))
+    assert isinstance(part, ast.Call)
+    if (name := getattr(part.func, "id", "")) in _WRAPPED:
+        return _WRAPPED[name] % _within(part.args[0], 3 if name == "integral" else 0), 4
+    return rf"{_within(part.func, 4)}({', '.join(_latex(v)[0] for v in part.args)})", _TIGHTEST
+
+
+def typeset(statements: list[Statement]) -> str:
+    lines = []
+    for statement in statements:
+        first, *rest = (_latex(syntax.tree)[0] for _, syntax in statement.syntax())
+        lines.append(f"{first} &= {' = '.join(rest)}")
+    return "$$\\begin{aligned}" + r" \\ ".join(lines) + "\\end{aligned}$$"

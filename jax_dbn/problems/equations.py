@@ -1,0 +1,116 @@
+"""A problem as it is written on paper."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..formulas.model import Model, model_of
+from ..formulas.spelling import normal
+from ..formulas.statements import Names
+from ..formulas.typeset import typeset
+from ..runtime.arguments import as_number, as_numbers
+from ..runtime.trees import is_traced
+from ..runtime.words import suggest
+from .places import as_interfaces
+
+
+def _named(label: str, given: Any) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"{label} must be a dictionary of names and values, but it is {given!r}.")
+    for name in given or ():
+        if not (isinstance(name, str) and normal(name).isidentifier()):
+            raise ValueError(f"{name!r} cannot be a name in {label}: it is not one word.")
+    return {normal(name): value for name, value in (given or {}).items()}
+
+
+def _scalar(name: str, value: Any, expected: str) -> Any:
+    number = as_numbers(name, value)
+    if number.shape != ():
+        raise TypeError(f"{name} must be {expected}, but it has the shape {number.shape}.")
+    return number
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if callable(value):
+        return value
+    if not (isinstance(value, tuple | list) and len(value) == 2):
+        return _scalar(name, value, "a number, a function or a table (xs, ys)")
+    xs, ys = (as_numbers(f"The table {name}", column) for column in value)
+    if xs.ndim != 1 or xs.shape != ys.shape or xs.size < 2:
+        raise ValueError(
+            f"The table {name} needs two columns of one length, at least 2, but their shapes "
+            f"are {xs.shape} and {ys.shape}."
+        )
+    if is_traced(xs):
+        return xs, ys
+    order = np.argsort(xs, kind="stable")
+    return xs[order], ys[order]
+
+
+class Equations(eqx.Module):
+    """Differential equations and their conditions, as text. It is parsed, and never run as code.
+
+    Statements are parted by new lines or `;`. A name with a prime is an unknown function, and a new
+    name on the left of `=` is an abbreviation. `docs/equations.md` has the whole language.
+
+    Args:
+        text: The equations, the conditions and any abbreviations.
+        parameters: Numbers, functions, and tables (xs, ys), by name.
+        unknown: Unknown constants, with their guesses.
+        guess: A formula, a number or a function for some of the unknown functions. The rest get a
+            guess that is built from the conditions.
+        domain: The interval, if it reaches beyond the points that the conditions name.
+        variable: The name of the independent variable.
+        interfaces: Points where the data jump or have a kink. A breakpoint stays on each.
+
+    >>> from jax_dbn import solve
+    >>> flow = Equations("f''' + f*f''/2 = 0; f(0) = 0; f'(0) = 0; f'(inf) = 1")
+    >>> round(float(solve(flow, tol=1e-10)["f''(0)"]), 10)
+    0.3320573362
+    """
+
+    parameters: dict[str, Any]
+    unknown: dict[str, Any]
+    guess: dict[str, Any]
+    domain: Any
+    interfaces: Any
+    model: Model = eqx.field(static=True)
+
+    def __init__(
+        self,
+        text: str,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        unknown: Mapping[str, Any] | None = None,
+        guess: Mapping[str, Any] | None = None,
+        domain: Any = None,
+        variable: str = "x",
+        interfaces: Any = (),
+    ):
+        if not isinstance(text, str):
+            raise TypeError(f"text must be a string of statements, but it is {text!r}.")
+        self.parameters = {k: _parameter(k, v) for k, v in _named("parameters", parameters).items()}
+        self.unknown = {k: _scalar(k, v, "a number") for k, v in _named("unknown", unknown).items()}
+        (variable,) = _named("variable", {variable: None})
+        numbers = [name for name, value in self.parameters.items() if hasattr(value, "dtype")]
+        callables = [name for name in self.parameters if name not in numbers]
+        names = Names(variable, tuple(numbers), tuple(callables), tuple(self.unknown))
+        if len(names.taken) <= len(self.parameters) + len(self.unknown):
+            raise ValueError("A name is given twice, among parameters, unknown and variable.")
+        self.model, self.guess = model_of(text, names), _named("guess", guess)
+        for name in self.guess.keys() - set(self.model.functions):
+            advice = suggest(name, self.model.functions)
+            raise ValueError(f"guess names '{name}', which is no unknown function. {advice}")
+        if domain is not None and not (hasattr(domain, "__len__") and len(domain) == 2):
+            raise ValueError(f"domain must be a pair (low, high), but it is {domain!r}.")
+        self.domain = (
+            domain
+            if domain is None
+            else tuple(as_number("Each end of the domain", end) for end in domain)
+        )
+        self.interfaces = as_interfaces(interfaces, (-np.inf, np.inf))  # type: ignore[arg-type]
+
+    def _repr_latex_(self) -> str:
+        return typeset(self.model.text.statements)
