@@ -28,7 +28,9 @@ _HOMES = {
     "SolveError": "results.status",
     "Spline": "splines.network",
     "compare": "studies.comparison",
+    "eigenvalues": "collocation.spectrum.eigenvalues",
     "fit": "regression.fit",
+    "follow": "collocation.branches.follow",
     "load": "io.saved",
     "solve": "solve",
     "solve_bvp": "collocation.like_scipy",
@@ -39,7 +41,9 @@ __all__ = [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from . import gallery as gallery
     from . import linalg as linalg
+    from .collocation.branches.follow import follow as follow
     from .collocation.like_scipy import solve_bvp as solve_bvp
+    from .collocation.spectrum.eigenvalues import eigenvalues as eigenvalues
     from .io.saved import load as load
     from .problems.boundary import Neumann as Neumann
     from .problems.boundary import Penalty as Penalty

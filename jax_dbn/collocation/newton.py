@@ -16,6 +16,8 @@ from .system import System
 
 # The least part of a step to take, and the most by which a trial shortens the one before.
 _SHORTEST, _MOST_SHORTENING = 1e-4, 0.1
+# A step is slight under so many times the tolerance, or so many times what one rounding does.
+_SLIGHT, _NOISE = 30, 100
 # It may stop at this part of the mesh's error, or of the second number if that is less.
 _MESH_SHARE, _ROUGH = 0.03, 1e-2
 
@@ -64,14 +66,13 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
     step, sizes = factors.step(curve, start), curve.sizes
     scales = scales_for(system, xp.maximum(sizes, step.sizes), factors.coupling, state.scales)
     size = (step.sizes / scales).max()
-    # Rounding, or a rough Jacobian, keeps a step this small from shrinking further.
-    slight = size <= xp.maximum(precision(scales) ** (1 / 3), effort.tol)
+    negligible = size <= xp.maximum(effort.tol / _SLIGHT, _NOISE * precision(scales))
 
     def attempt(last: _Trial) -> _Trial:
         length = last.following
         correction = factors.step(curve, residual(system, curve.plus(step, length), strength))
         left = (correction.sizes / scales).max()
-        accepted = (left <= (1 - length / 4) * size) | (slight & xp.isfinite(left))
+        accepted = (left <= (1 - length / 4) * size) | (negligible & xp.isfinite(left))
         # What the correction holds beyond the untaken part of the step measures the curvature.
         bend = (correction.plus(step, length - 1).sizes / scales).max()
         best = xp.where(bend < xp.inf, length * length * size / (2 * bend), length / 4)
@@ -88,9 +89,7 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
     remaining = xp.where(contracts, 2 * trial.size * trial.size / size, trial.size)
     moved = switch(trial.accepted, lambda: curve, lambda: curve.plus(step, trial.length))
     # The correction is a further step, and is already paid for.
-    moved = switch(
-        whole & (contracts | slight), lambda: moved, lambda: moved.plus(trial.correction)
-    )
+    moved = switch(whole & contracts, lambda: moved, lambda: moved.plus(trial.correction))
     # A curve that shrinks toward zero would never stop changing beside its own size.
     m = len(curve.numbers)
     vanished = (moved.sizes[:m] < precision(scales) ** 0.75 * scales[:m]).all() & sizes[:m].any()
@@ -102,8 +101,19 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
     if not certainly(whole & (remaining <= enough)):
         error = xp.minimum(truncation(moved, own).max(), _ROUGH)
         enough = xp.where(_MESH_SHARE * error > enough, _MESH_SHARE * error, enough)
-    converged = whole & ((remaining <= enough) | (slight & ~contracts))
-    stuck = ~trial.accepted | (~converged & (state.steps + 1 >= effort.steps))
+
+    def is_rounding() -> Any:
+        """Rounding, here or in the user's function, keeps a slight step from shrinking."""
+        rounding = xp.minimum(
+            _NOISE * precision(scales) * factors.response(curve)[0], precision(scales) ** (1 / 3)
+        )
+        return size <= xp.maximum(_SLIGHT * effort.tol, rounding)
+
+    last = ~trial.accepted | (state.steps + 1 >= effort.steps)
+    noisy = switch(last, lambda: negligible & whole, is_rounding) & ~vanished
+    converged = noisy | (whole & (remaining <= enough))
+    remaining = xp.where(noisy & ~(whole & contracts), size, remaining)
+    stuck = last & ~converged
     return Outcome(
         curve=moved,
         scales=own,

@@ -20,7 +20,7 @@ _FIRST_SEGMENTS = 8
 _CELL_EDGES = np.arange(CELLS) / CELLS
 _EVEN = np.arange(CELLS) % (CELLS // _FIRST_SEGMENTS) == 0
 # Where the scales are first looked for, as parts of the domain.
-_PROBES = np.array([0.0371, 0.2843, 0.4729, 0.6917, 0.9533])
+PROBES = np.array([0.0371, 0.2843, 0.4729, 0.6917, 0.9533])
 
 
 @record
@@ -72,7 +72,7 @@ class Guess:
         return Guess(spline, self.constants, moved(self.hints), self.spare)
 
 
-def _union(system: System, like: Vector, *parts: Vector) -> Vector:
+def union(system: System, like: Vector, *parts: Vector) -> Vector:
     """One mesh of all these nodes and the anchors, without slivers."""
     xp, anchors = system.xp, system.anchors
     places = xp.sort(xp.concatenate([anchors, *parts]))
@@ -87,7 +87,7 @@ def first_curve(system: System, guess: Guess, degree: int, room: int) -> Curve:
     xp = system.xp
     even = system.places[0] + system.length * table(xp, _CELL_EDGES)[_EVEN]
     return guess.on(
-        _union(system, xp.broadcast_to(system.places[-1], room + 1), even, guess.hints), degree
+        union(system, xp.broadcast_to(system.places[-1], room + 1), even, guess.hints), degree
     )
 
 
@@ -97,7 +97,7 @@ def begin(
     """The first curve, its scales, and the nodes that must never be merged away."""
     xp, guess = system.xp, guess.stretched(system)
     curve, hints = first_curve(system, guess, degree, room), guess.hints
-    edges, x = (system.places[0] + system.length * v for v in table(xp, (_CELL_EDGES, _PROBES)))
+    edges, x = (system.places[0] + system.length * v for v in table(xp, (_CELL_EDGES, PROBES)))
     y = guess.at(x)
     scales = first_scales(system, curve, x, y)
     held = y[:, 2] + scales[: len(y)] * offsets(len(y))[:, 0]
@@ -106,8 +106,8 @@ def begin(
         return curve, scales, curve.nodes
     cuts = compressed(edges, rough | _EVEN, curve.nodes)
     if not guess.spare:
-        nodes = _union(system, curve.nodes, cuts, hints)
+        nodes = union(system, curve.nodes, cuts, hints)
         return guess.on(nodes, degree), scales, nodes
-    kept = _union(system, curve.nodes, cuts)
+    kept = union(system, curve.nodes, cuts)
     hints = merged(curve, truncation(curve, scales), tol, kept)
-    return guess.on(_union(system, curve.nodes, cuts, hints), degree), scales, kept
+    return guess.on(union(system, curve.nodes, cuts, hints), degree), scales, kept

@@ -19,15 +19,17 @@ _MOST_MARKERS, _MOST_PANELS = 300, 12
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
+def _figure(size: tuple[float, float], interactive: bool) -> Figure:
+    if not interactive:
+        return Figure(figsize=size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
 def new_figure(rows: list[float], *, interactive: bool = False) -> tuple[Figure, list[Axes]]:
     """Panels of the given relative heights, sharing x. pyplot knows only an interactive one."""
-    size = (7.5, 2.8 + 1.3 * len(rows))
-    if interactive:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=size, layout="constrained")
-    else:
-        figure = Figure(figsize=size, layout="constrained")
+    figure = _figure((7.5, 2.8 + 1.3 * len(rows)), interactive)
     axes = figure.subplots(len(rows), sharex=True, height_ratios=rows, squeeze=False)[:, 0]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
@@ -120,6 +122,63 @@ def draw(ax: Axes, x: np.ndarray, curve: np.ndarray) -> None:
     ax.plot(x, curve.real, color=LINE, label="real" if np.iscomplexobj(curve) else None)
     if np.iscomplexobj(curve):
         ax.plot(x, curve.imag, color=LINE, linestyle="--", label="imaginary")
+
+
+def modes_figure(
+    x: np.ndarray, modes: list[Any], values: np.ndarray, names: Sequence[str], interactive: bool
+) -> Figure:
+    """The first modes one above the other, each labelled with its value, beside all the values."""
+    variable, formula, eigenvalue = names
+    figure = _figure((9, 4.8), interactive)
+    left, right = figure.subplots(1, 2, width_ratios=[3, 1.3])
+    shown = modes[:_MOST_PANELS]
+    for level, mode in enumerate(shown):
+        curve = np.asarray(mode(x))
+        left.axhline(level, color=FAINT, linewidth=0.5)
+        draw(
+            left,
+            x,
+            0.45 * curve / (np.abs(curve).max() or 1)
+            + level * (1 + 1j if np.iscomplexobj(curve) else 1),
+        )
+    left.set_yticks(range(len(shown)), [f"{value:.6g}" for value in values[: len(shown)]])
+    if np.iscomplexobj(values):
+        right.plot(values.real, values.imag, "o", color=MARK, markersize=4)
+        label(right, x=f"real part of {eigenvalue}", y="imaginary part")
+    else:
+        right.plot(np.arange(1, values.size + 1), values, "o", color=MARK, markersize=4)
+        right.xaxis.get_major_locator().set_params(integer=True)
+        label(right, x="number", y=eigenvalue)
+    if handles := left.get_legend_handles_labels()[0]:
+        left.legend(
+            handles=handles[:2], frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+        )
+    part = f": the first {len(shown)} of {len(modes)}" * (len(shown) < len(modes))
+    label(left, x=variable, y=eigenvalue, title=f"Modes of {formula}{part}")
+    for ax in left, right:
+        ax.spines[["top", "right"]].set_visible(False)
+    right.grid(alpha=0.25)
+    return figure
+
+
+def draw_branch(ax: Axes, parameters: np.ndarray, heights: np.ndarray, folds: list[int]) -> None:
+    """`folds` are indices."""
+    ax.plot(parameters, heights, ".-", color=LINE, markersize=4)
+    if folds:
+        ax.plot(parameters[folds], heights[folds], "o", color=MARK, label="folds")
+        ax.legend(frameon=False)
+    for index in folds:
+        inward = -1 if parameters[index] > parameters[index - 1] else 1
+        place, side = (parameters[index], heights[index]), "right" if inward < 0 else "left"
+        ax.annotate(
+            f"{parameters[index]:.6g}",
+            place,
+            (10 * inward, 0),
+            textcoords="offset points",
+            ha=side,
+            va="center",
+            color=MARK,
+        )
 
 
 def solution_figure(

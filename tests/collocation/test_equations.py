@@ -240,7 +240,8 @@ def test_text_reaches_as_far_as_functions(number):
     "text",
     [
         "f‴ + f·f″/2 = 0\r\nf(0) = f′(0) = 0, f’(∞) = 1\r\n",
-        "\ufeff# Blasius\n\n f'''(x) == −f(x)**1 * f''(x) / 2 ;; f(0)=0 # wall\n0 = f'(0); f'(+inf) = 1;",
+        "\ufeff# Blasius\n\n f'''(x) == −f(x)**1 * f''(x) / 2 ;; f(0)=0 # wall\n"
+        "0 = f'(0); f'(+inf) = 1;",
         "η = 2⁻¹; f''' + η*[f*f\"] = 0; f(0) = 0; f'(0) = 0; f'(infinity) = 1",
     ],
 )
@@ -285,9 +286,7 @@ def test_what_a_solution_answers():
         np.testing.assert_allclose(s["(u*v)'/w + x"](X), np.cos(np.pi * X / 3) + X)
         assert [ax.get_ylabel() for ax in s.plot()] == ["v", "u"]
     assert not compiles
-    with pytest.raises(
-        ValueError, match="column 3: the name 'uu' is unknown"
-    ):
+    with pytest.raises(ValueError, match="column 3: the name 'uu' is unknown"):
         s["2*uu"]
 
 

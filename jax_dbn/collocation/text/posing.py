@@ -66,7 +66,7 @@ def formulas_of(
     return Formulas(slopes, inner, given, paired), Formulas(conditions, outer, given, paired)
 
 
-def _system(problem: Equations, layout: Layout, y: Vector, constants: Vector, xp: Any) -> System:
+def system_of(problem: Equations, layout: Layout, y: Vector, constants: Vector, xp: Any) -> System:
     """It is complex if the guess, or anything that the equations make of it, is."""
     places, x = layout.places, layout.places[0] + 0.381966 * (layout.places[-1] - layout.places[0])
     slope, conditions = formulas_of(problem, layout, False, xp)
@@ -85,12 +85,12 @@ def _system(problem: Equations, layout: Layout, y: Vector, constants: Vector, xp
     )
 
 
-def _first_length(problem: Equations, layout: Layout, xp: Any) -> Vector:
+def first_length(problem: Equations, layout: Layout, xp: Any) -> Vector:
     lengths, side = trial_lengths(xp), -1 if layout.sides[1] else 0
     sketch = Sketch(problem, layout, lengths, xp)
     x = layout.places[side] + layout.sides[side] * lengths[:, None] / 2
     y, constants = sketch.states(x)[:, 0], sketch.constants()
-    system = _system(problem, layout, y[len(y) // 2], constants, xp)
+    system = system_of(problem, layout, y[len(y) // 2], constants, xp)
     y, constants = (as_parts(v) if system.paired else v for v in (y, constants))
     length = own_length(system, x[:, 0], y.T, constants, lengths)
     for formula in sketch.stated.values():
@@ -106,7 +106,7 @@ def pose_text(problem: Equations, init: Any, xp: Any) -> Posed:
     check_count(model.text, len(model.reduction.states), len(model.names.constants), advice)
     layout, reach, length = layout_of(problem, xp), None, xp.zeros(())
     if any(layout.sides):
-        length = _first_length(problem, layout, xp)
+        length = first_length(problem, layout, xp)
         if (earlier := getattr(init, "states", None)) is not None:
             extra = earlier.nodes[-1] - earlier.nodes[0] - (layout.places[-1] - layout.places[0])
             # One lengthening will confirm it.
@@ -115,7 +115,7 @@ def pose_text(problem: Equations, init: Any, xp: Any) -> Posed:
     sketch = Sketch(problem, layout, length[None], xp)
     x = sketch.low + sketch.span * table(xp, SAMPLES)
     y, constants = sketch.states(x)[0], sketch.constants()
-    system = _system(problem, layout, y[len(y) // 2], constants, xp)
+    system = system_of(problem, layout, y[len(y) // 2], constants, xp)
     real = (as_parts(v) if system.paired else v for v in (y[1:-1:16], constants))
     defined = xp.isfinite(system.slopes(x[0, 1:-1:16], next(real).T, next(real))).all()
     if not certainly(defined):

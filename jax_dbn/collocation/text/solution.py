@@ -156,7 +156,7 @@ def shown(solution: TextSolution) -> tuple[np.ndarray, np.ndarray]:
     return x, nodes[(nodes > ends[0]) & (nodes < ends[1])]
 
 
-def _kept(problem: Equations) -> dict[str, Any]:
+def kept(problem: Equations) -> dict[str, Any]:
     """The parameters. Under a transformation functions are traced, for a result to hold."""
     parameters = dict(problem.parameters)
     if is_transformed():
@@ -218,7 +218,7 @@ def finish(problem: Equations, layout: Layout, paired: bool, found: Found) -> Te
         "sides": layout.sides,
     }
     fields = vars(plain) | own | {"status": status, "unknown": constants[: len(problem.unknown)]}
-    return _with_network(assembled(TextSolution, parameters=_kept(problem), **fields))
+    return _with_network(assembled(TextSolution, parameters=kept(problem), **fields))
 
 
 def to_bytes(solution: TextSolution) -> bytes:

@@ -1,0 +1,1 @@
+"""Branches of solutions in a parameter, followed round their folds."""
