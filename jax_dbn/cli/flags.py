@@ -1,6 +1,7 @@
 """The flags of every command. Nothing here may import JAX."""
 
 import argparse
+import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -69,27 +70,100 @@ def _add_outputs(parser: argparse.ArgumentParser, *suffixes: str) -> None:
 
 def _add_mesh(parser: argparse.ArgumentParser, tol: str) -> None:
     add = parser.add_argument
-    add("--domain", nargs=2, metavar=("LO", "HI"), help="the interval (default: 0 1)")
-    add("--interfaces", nargs="+", metavar="X", help="points where the data jump or have a kink")
+    _add_domain(parser)
     add("--segments", type=_whole, metavar="N", help="the number of pieces")
     add("--degree", type=_whole, metavar="P", help="their degree (default with --segments: 1)")
     add("--tol", metavar="T", help=tol)
 
 
-def _add_solve(parser: argparse.ArgumentParser) -> None:
+def _add_statements(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    parser.description = "Solve -(a u')' + r u + reaction(x, u) = f. Flags override the file."
-    parser.epilog = (
-        'example:\n  jax-dbn solve --a 1e-4 --r 1 --f "exp(-x^2)" --segments 32 --plot u.png'
+    add(
+        "inputs",
+        nargs="*",
+        metavar="STATEMENTS",
+        help="equations and conditions, or a PROBLEM.toml",
     )
-    add("file", nargs="?", metavar="PROBLEM.toml", help="a problem file")
+    for flag, form, text in (
+        ("--set", "NAME=VALUE", "set a parameter"),
+        ("--unknown", "NAME[=GUESS]", "an unknown constant (default guess: 0)"),
+        ("--guess", "NAME=FORMULA", "a guess for an unknown function"),
+    ):
+        add(flag, action="append", default=[], metavar=form, help=text)
+    add("--variable", metavar="NAME", help="the independent variable (default: x)")
+    add(
+        "--report", action="append", metavar="FORMULA", help="a number to print, or a curve to draw"
+    )
+
+
+def _add_domain(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--domain",
+        nargs=2,
+        metavar=("LO", "HI"),
+        help="the interval (default: that of the conditions, or 0 1)",
+    )
+    add("--interfaces", nargs="+", metavar="X", help="points where the data jump or have a kink")
+
+
+def _add_eigenvalues(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    parser.description = "Find the least eigenvalues of linear equations, and their modes."
+    parser.epilog = (
+        "example:\n  jax-dbn eigenvalues \"-u'' + x^2*u = E*u; u(-inf) = 0; u(inf) = 0\" "
+        "--unknown E --count 4"
+    )
+    _add_statements(parser)
+    _add_domain(parser)
+    add("--count", type=_whole, metavar="N", help="how many (default: 6)")
+    add("--near", metavar="VALUE", help="find those nearest to this real or complex value")
+    add("--tol", metavar="T", help="the largest relative error (default: 1e-8)")
+    _add_outputs(parser, ".csv", ".json")
+
+
+def _add_follow(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    parser.description = "Follow a branch of solutions in a parameter, round its folds."
+    parser.epilog = (
+        "example:\n  jax-dbn follow \"u'' + lam*exp(u) = 0; u(0) = 0; u(1) = 0\" "
+        '--vary lam 0.5 4 --report "u(0.5)" --plot bratu.png'
+    )
+    _add_statements(parser)
+    _add_domain(parser)
+    add("--vary", nargs=3, metavar=("NAME", "START", "STOP"), help="the parameter and its range")
+    add("--tol", metavar="T", help="the largest relative error (default: 1e-6)")
+    _add_outputs(parser, ".csv", ".json")
+
+
+def _sort_inputs(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> None:
+    """An argument with = in it holds statements, unless it names a file."""
+    flags.statements = [text for text in flags.inputs if "=" in text and not os.path.isfile(text)]
+    flags.file, *others = [text for text in flags.inputs if text not in flags.statements] or [None]
+    if others or (flags.statements and flags.file and not os.path.exists(flags.file)):
+        stray = others[0] if others and os.path.exists(flags.file) else flags.file
+        parser.error(f"{stray!r} has no = and is no problem file. Put each equation in quotes")
+
+
+def _add_solve(parser: argparse.ArgumentParser) -> None:
+    parser.description = (
+        "Solve equations as they are written, or a problem file. Flags override the file."
+    )
+    parser.epilog = (
+        "examples:\n"
+        '  jax-dbn solve "u\'\' + exp(u) = 0" "u(0) = 0; u(1) = 0" --report "u\'(0)" --plot u.png\n'
+        '  jax-dbn solve --a 1e-4 --r 1 --f "exp(-x^2)" --segments 32 --plot u.png'
+    )
+    _add_statements(parser)
+    _add_mesh(parser, "the largest error, relative to max |u| (default without --segments: 1e-6)")
+    add = parser.add_argument_group(
+        "or, by least energy, -(a u')' + r u + reaction = f"
+    ).add_argument
     for name, default in (("a", 1), ("r", 0), ("f", 0)):
         add(f"--{name}", metavar="EXPR", help=f"a formula in x (default: {default})")
     add("--reaction", metavar="EXPR", help="a formula in x and u")
     for end in ("left", "right"):
         add(f"--{end}", metavar="V", help='a value, "Neumann(g)" or "Robin(k, g)" (default: 0)')
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help="set a parameter")
-    _add_mesh(parser, "the largest error, relative to max |u| (default without --segments: 1e-6)")
     _add_outputs(parser, ".csv", ".json", ".npz")
 
 
@@ -173,13 +247,23 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"jax-dbn {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    _add_solve(commands.add_parser("solve", help="solve a diffusion-reaction equation"))
+    _add_solve(commands.add_parser("solve", help="solve a boundary-value problem"))
+    _add_eigenvalues(commands.add_parser("eigenvalues", help="find eigenvalues and their modes"))
+    _add_follow(commands.add_parser("follow", help="follow a branch round its folds"))
     _add_approximate(commands.add_parser("approximate", help="approximate a function by a table"))
     _add_fit(commands.add_parser("fit", help="fit a piecewise-linear curve to data"))
     for command in commands.choices.values():
         command.register("type", None, _text)
     marked = [_VALUE_MARK + word if re.match(r"-(?!-|h$|$)", word) else word for word in argv]
-    flags = parser.parse_args(marked)
+    flags, rest = parser.parse_known_args(marked)
+    if hasattr(flags, "inputs"):
+        # Statements may also stand after a flag.
+        flags.inputs += [_text(word) for word in rest if not word.startswith("--")]
+        rest = [word for word in rest if word.startswith("--")]
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if hasattr(flags, "inputs"):
+        _sort_inputs(parser, flags)
     source = Path(getattr(flags, "file", None) or "-")
     if flags.output and flags.output.exists() and source.exists() and flags.output.samefile(source):
         parser.error(f"--output would overwrite the input, {source}")

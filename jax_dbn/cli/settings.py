@@ -6,6 +6,7 @@ needs no tracing. Like JAX's own, this cache holds code: its folder must be the 
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
@@ -46,6 +47,7 @@ def _cache_folder() -> str:
     return os.path.join(home, "jax-dbn")
 
 
+@functools.cache
 def _build() -> str:
     """All that a compiled program depends on besides its arguments."""
     sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
@@ -64,10 +66,10 @@ def _is_small(program: Traced) -> bool:
 
 class _Programs:
     def __init__(self, folder: Path, hasty: bool, most_bytes: float):
-        self.folder, self.hasty, self.most_bytes, self.build = folder, hasty, most_bytes, _build()
+        self.folder, self.hasty, self.most_bytes = folder, hasty, most_bytes
 
     def __call__(self, key: str, trace: Callable[[], Traced]) -> Compiled:
-        path = self.folder / f"{_PREFIX}{hashlib.sha256((self.build + key).encode()).hexdigest()}"
+        path = self.folder / f"{_PREFIX}{hashlib.sha256((_build() + key).encode()).hexdigest()}"
         return self._read(path) or self._compile(path, trace())
 
     def _read(self, path: Path) -> Compiled | None:

@@ -6,35 +6,31 @@ from typing import Any
 import numpy as np
 
 from ..io.exports import describe, to_csv
-from ..io.problem_file import FLAG_KEYS, SIZE_KEYS, interpret, read_settings
+from ..io.problem_file import FLAG_KEYS, interpret
 from ..results.solution import to_bytes
 from ..runtime.words import suggest
 from ..solve import solve
 from ..splines.network import in_words, on_host, outline
+from . import solve_equations
 from .report import Report, aligned
+from .statements import assignment, file_settings, study_from
 
 
-def _assign(assignment: str, parameters: Any, flags: argparse.Namespace, formulas: str) -> None:
-    name, equals, value = (part.strip() for part in assignment.partition("="))
-    if not equals:
-        raise ValueError(f"--set needs NAME=VALUE, but it is {assignment!r}.")
+def _assign(text: str, parameters: Any, flags: argparse.Namespace, formulas: str) -> None:
+    name, value = assignment("--set", text)
     if isinstance(parameters, dict):
         if flags.file and name not in parameters and name not in formulas:
             raise ValueError(f"{flags.file} has no parameter '{name}'. {suggest(name, parameters)}")
         parameters[name] = value
 
 
-def _settings(flags: argparse.Namespace) -> dict[str, Any]:
+def _settings(flags: argparse.Namespace, settings: dict[str, Any]) -> dict[str, Any]:
     given = {key: getattr(flags, key) for key in FLAG_KEYS if getattr(flags, key) is not None}
     if flags.file is None and not given:
         raise ValueError(
-            "There is no problem to solve. Give a file, or flags such as --f. "
+            "There is no problem to solve. Give equations, a file, or flags such as --f. "
             "See jax-dbn solve --help."
         )
-    settings = {} if flags.file is None else read_settings(flags.file)
-    if "segments" in given or "tol" in given:
-        # The file's way of choosing the size gives way as a whole.
-        settings = {key: value for key, value in settings.items() if key not in SIZE_KEYS}
     if isinstance(layers := settings.get("layers"), list):
         for name in given.keys() & {"a", "r", "f"}:
             if any(isinstance(layer, dict) and name in layer for layer in layers):
@@ -43,13 +39,26 @@ def _settings(flags: argparse.Namespace) -> dict[str, Any]:
                     "Use a parameter and --set."
                 )
     formulas = " ".join(map(str, given.values()))
-    for assignment in flags.set:
-        _assign(assignment, settings.setdefault("parameters", {}), flags, formulas)
+    for text in flags.set:
+        _assign(text, settings.setdefault("parameters", {}), flags, formulas)
     return settings | given
 
 
 def run(flags: argparse.Namespace) -> Report:
-    statement = interpret(_settings(flags))
+    settings = file_settings(flags)
+    general = bool(flags.statements) or "equations" in settings
+    for flag in (
+        ("a", "r", "f", "reaction", "left", "right")
+        if general
+        else ("unknown", "guess", "report", "variable")
+    ):
+        if getattr(flags, flag):
+            raise ValueError(
+                f"--{flag} {'does not go with' if general else 'needs'} written equations."
+            )
+    if general:
+        return solve_equations.run(study_from(flags, settings))
+    statement = interpret(_settings(flags, settings))
     solution = solve(statement.problem, **statement.options)
     network = on_host(solution.network)
     integrals = {

@@ -66,5 +66,7 @@ def nudged(system: System, guess: Curve, scales: Vector) -> Curve:
     """A guess such as zero can make the Jacobian singular where the problem is not."""
     m, (starts, steps) = len(guess.numbers), sample_points(guess.nodes, guess.scheme)
     t = (starts - system.places[0] + steps) / system.length
-    bump = (scales[:m, None] * offsets(m))[..., None] * (0.5 + t * (1.2 - t))
+    # Away from zero, where a root or a logarithm would fail.
+    heights = system.xp.where(guess.values.sum(axis=1) < 0, -scales[:m], scales[:m])
+    bump = (heights[:, None] * offsets(m))[..., None] * (0.5 + t * (1.2 - t))
     return guess.plus(through(guess.nodes, bump, 0 * guess.constants))

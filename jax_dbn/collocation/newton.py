@@ -105,7 +105,8 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
     def is_rounding() -> Any:
         """Rounding, here or in the user's function, keeps a slight step from shrinking."""
         rounding = xp.minimum(
-            _NOISE * precision(scales) * factors.response(curve)[0], precision(scales) ** (1 / 3)
+            _NOISE * precision(scales) * factors.response(curve, scales)[0],
+            precision(scales) ** (1 / 3),
         )
         return size <= xp.maximum(_SLIGHT * effort.tol, rounding)
 
@@ -123,7 +124,11 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
         remaining=remaining,
         leap=xp.maximum(state.leap, (step.sizes / state.scales).max()),
         length=trial.length,
-        response=switch(converged | stuck, lambda: state.response, lambda: factors.response(moved)),
+        response=switch(
+            converged | stuck,
+            lambda: state.response,
+            lambda: factors.response(moved, xp.where(stuck, factors.scales, own)),
+        ),
         stiffness=factors.stiffness,
     )
 

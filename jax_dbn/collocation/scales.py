@@ -15,6 +15,8 @@ from .system import System
 # A component is only rounding under so many roundings of the size at which it would matter, and
 # under this part of what the others would drive it to.
 _ROUNDINGS, _UNDRIVEN = 1e3, 1e-3
+# A constant may pass through zero, so its scale is at least this part of that size.
+_CONSTANT = 1e-3
 
 
 class Coupling(NamedTuple):
@@ -41,7 +43,7 @@ def _natural(sizes: Vector, coupling: Coupling) -> Vector:
     driven = xp.concatenate([(coupling.slope * sizes).max(axis=1), 0 * sizes[m:]])
     natural = xp.where(matters < xp.inf, matters, driven)
     idle = (sizes <= tiny * natural) & ((sizes <= _UNDRIVEN * driven) | (driven == 0))
-    return xp.where(idle, natural, sizes)
+    return xp.where(idle, natural, xp.where(own, sizes, xp.maximum(sizes, _CONSTANT * natural)))
 
 
 def scales_for(system: System, sizes: Vector, coupling: Coupling, otherwise: Vector) -> Vector:

@@ -9,7 +9,7 @@ from math import comb
 import numpy as np
 
 from ..runtime.arrays import Vector, table
-from ..runtime.floats import precision
+from ..runtime.floats import divisor, precision
 from .system import System
 
 # The finest cells, and the samples in each. They leave gaps of 1/4096 of the domain.
@@ -21,6 +21,7 @@ _DIFFERENCE = np.array([(-1) ** k * comb(_SAMPLES - 1, k) for k in range(_SAMPLE
 # A feature counts if its differences, over the data's variation, are this part of the tolerance,
 # and more than the second number, which a smooth function may leave.
 _SHARE, _SMOOTH = 1e-1, 1e-8
+_MOST_CORNERS = 60
 _PLACES = (np.arange(CELLS * _SAMPLES) + 0.5) / (CELLS * _SAMPLES)
 
 
@@ -46,3 +47,36 @@ def rough_edges(system: System, y: Vector, constants: Vector, tol: Vector) -> Ve
         bounds = rough | xp.concatenate([no, rough[:-1]])
         edges |= (bounds[:, None] & (np.arange(width) == 0)).ravel()
     return edges
+
+
+def corners(system: System, y: np.ndarray, constants: np.ndarray) -> np.ndarray:
+    """On NumPy, the places of the data's strongest jumps and kinks, by closing in on each."""
+
+    def bends(x: np.ndarray) -> np.ndarray:
+        """Second differences along the last axis, over the data's variation, less rounding."""
+        data = system.slopes(x, np.multiply.outer(y, np.ones_like(x)), constants)
+        found = abs(np.diff(data, 2)) - 64 * precision(x) * abs(data[..., 1:-1])
+        return np.where(found > 0, found, 0) * np.isfinite(found)
+
+    x = system.places[0] + system.length * _PLACES
+    first = np.nan_to_num(bends(x[None])[:, 0])
+    around = np.pad(first, ((0, 0), (2, 2)), mode="edge")
+    sharp = (
+        (first > 8 * np.maximum(around[:, :-4], around[:, 4:]))
+        & (first >= around[:, 1:-3])
+        & (first > around[:, 3:-1])
+    )
+    rows, index = np.nonzero(sharp)
+    strongest = np.argsort(-(first / divisor(first.max(axis=1, keepdims=True)))[rows, index])[
+        :_MOST_CORNERS
+    ]
+    rows, centres, reach = rows[strongest], x[index[strongest] + 1], 2 * (x[1] - x[0])
+    while rows.size and reach > system.spacing(np.float64(system.length)) / 16:
+        x = np.clip(centres[:, None] + reach * np.linspace(-1, 1, 17), x.min(), x.max())
+        found = np.nan_to_num(bends(x)[rows, np.arange(rows.size)])
+        centres = np.where(
+            found.any(axis=1), x[np.arange(rows.size), found.argmax(axis=1) + 1], centres
+        )
+        reach /= 4
+    centres = np.sort(centres)
+    return centres[np.diff(centres, prepend=-np.inf) > 1e-7 * system.length]

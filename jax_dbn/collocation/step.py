@@ -68,8 +68,8 @@ class Factors(NamedTuple):
         numbers = xp.concatenate([z[:, :m], modes], axis=2).transpose(1, 0, 2)
         return Curve(curve.nodes, numbers * scales[:m, None, None], z[0, m:, 0] * scales[m:])
 
-    def response(self, curve: Curve) -> Vector:
-        """How far the solution moves, in its scales, if every equation is a little off.
+    def response(self, curve: Curve, scales: Vector) -> Vector:
+        """How far the solution moves, in those scales, if every equation is a little off.
 
         First for errors of each component's scale, which tells how near to singular the problem is.
         Then for errors of its size at each node, as rounding makes them.
@@ -80,7 +80,8 @@ class Factors(NamedTuple):
         local = xp.concatenate([local[1:] + local[:-1], xp.zeros((nodes - 1, d - m))], axis=1)
         r = xp.where((curve.widths > 0)[:, None, None] & (np.arange(d) < m)[:, None], kicks[1:], 0)
         r, g = xp.concatenate([r, r * local[..., None]], axis=2), np.hstack([kicks[0], kicks[0]])
-        return abs(self.chain.solve(r, xp.asarray(g))).reshape(-1, 2, 2).max(axis=(0, 2))
+        moved = abs(self.chain.solve(r, xp.asarray(g))) * (self.scales / scales)[:, None]
+        return moved.reshape(-1, 2, 2).max(axis=(0, 2))
 
 
 @cache

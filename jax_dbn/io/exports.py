@@ -57,7 +57,7 @@ def describe(spline: Spline) -> dict[str, Any]:
 
 
 def to_json(record: dict[str, Any]) -> str:
-    """Strict JSON, in which a number that is not finite is null."""
+    """Strict JSON, in which a number that is not finite is null, and a complex one a pair."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
@@ -66,6 +66,8 @@ def to_json(record: dict[str, Any]) -> str:
             value = value.tolist()
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
+        if isinstance(value, complex):
+            return plain([value.real, value.imag])
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(plain(record)) + "\n"

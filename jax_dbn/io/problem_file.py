@@ -81,25 +81,25 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     return settings
 
 
-def _table(label: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[str, Any]:
+def as_table(label: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise ValueError(f"{label} must be a table of keys and values, but it is {table!r}.")
     for key in table:
         if keys is not None and key not in keys:
-            misplaced = key in _KEYS
+            misplaced = key in _KEYS and "equations" not in keys
             advice = "Move it above the first [heading]." if misplaced else suggest(key, keys)
             raise ValueError(f"The key '{key}' is unknown in {label}. {advice}")
     return table
 
 
-def _list(label: str, items: Any, length: int | None = None) -> list[Any]:
+def as_list(label: str, items: Any, length: int | None = None) -> list[Any]:
     if not isinstance(items, list) or length not in (None, len(items)):
         kind = f"a list of {length} numbers" if length else "a list"
         raise ValueError(f"{label} must be {kind}, but it is {items!r}.")
     return items
 
 
-def _text(label: str, value: Any) -> str:
+def as_text(label: str, value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"{label} must be a number or a formula in quotes, but it is {value!r}.")
     if isinstance(value, float) and not np.isfinite(value):
@@ -108,13 +108,13 @@ def _text(label: str, value: Any) -> str:
 
 
 def _number(label: str, value: Any, parameters: Mapping[str, float]) -> float:
-    return parse_number(label, _text(label, value), parameters)
+    return parse_number(label, as_text(label, value), parameters)
 
 
 def _parameters(table: Any) -> dict[str, float]:
     """Named numbers. Each may use those above it."""
     parameters: dict[str, float] = {}
-    for name, value in _table("[parameters]", table).items():
+    for name, value in as_table("[parameters]", table).items():
         if not name.isidentifier() or keyword.iskeyword(name) or is_reserved(name):
             raise ValueError(
                 f"'{name}' cannot name a parameter: it is reserved, or is not one word."
@@ -126,7 +126,7 @@ def _parameters(table: Any) -> dict[str, float]:
 def _condition(label: str, value: Any, parameters: Mapping[str, float]) -> Condition:
     if isinstance(value, dict):
         raise ValueError(f"{label} must be {_CONDITION_FORMS}.")
-    text = _text(label, value)
+    text = as_text(label, value)
     if not (named := re.match(r"\s*(neumann|robin|penalty)\b", text, re.IGNORECASE)):
         return parse_number(label, text, parameters)
     kind, counts = _CONDITIONS[named[1].lower()]
@@ -172,7 +172,9 @@ def _layers(
     settings: dict[str, Any], parameters: Mapping[str, float], domain: list[float] | None
 ) -> dict[str, Any]:
     """The coefficients, domain and interfaces of a composite. A layer inherits what it omits."""
-    layers = [_table("a layer", one, _LAYER_KEYS) for one in _list("layers", settings["layers"])]
+    layers = [
+        as_table("a layer", one, _LAYER_KEYS) for one in as_list("layers", settings["layers"])
+    ]
     if not 0 < (count := len(layers)) <= MAX_LAYERS:
         raise ValueError(f"There must be from 1 to {MAX_LAYERS} layers, but there are {count}.")
     low, *interfaces, high = _layer_edges(layers, parameters, domain)
@@ -183,7 +185,7 @@ def _layers(
             continue
         if name == "a" and lacking and name not in settings:
             raise ValueError(f"Layer {lacking[0]} has no a, though other layers have.")
-        texts = [_text(name, layer.get(name, settings.get(name, default))) for layer in layers]
+        texts = [as_text(name, layer.get(name, settings.get(name, default))) for layer in layers]
         formulas = [
             parse(f"{name} of layer {number}", text, ("x",), parameters)
             for number, text in enumerate(texts, 1)
@@ -194,14 +196,14 @@ def _layers(
 
 def _problem(settings: dict[str, Any], parameters: Mapping[str, float]) -> DiffusionReaction:
     def numbers(key: str, length: int | None = None) -> list[float]:
-        return [_number(key, item, parameters) for item in _list(key, settings[key], length)]
+        return [_number(key, item, parameters) for item in as_list(key, settings[key], length)]
 
     stated: dict[str, Any] = {}
     for key, value in settings.items():
         if key in _COEFFICIENTS:
-            stated[key] = parse(key, _text(key, value), ("x",), parameters)
+            stated[key] = parse(key, as_text(key, value), ("x",), parameters)
         elif key == "reaction":
-            stated[key] = parse_function(key, _text(key, value), ("x", "u"), parameters)
+            stated[key] = parse_function(key, as_text(key, value), ("x", "u"), parameters)
         elif key in ("left", "right"):
             stated[key] = _condition(key, value, parameters)
         elif key == "domain":
@@ -224,22 +226,28 @@ def _is_used(name: str, value: Any) -> bool:
     return isinstance(value, str) and re.search(rf"\b{name}\b", value) is not None
 
 
-def interpret(settings: dict[str, Any]) -> Statement:
-    """Check the settings, and build what they state."""
-    parameters = _parameters(_table("the problem", settings, _KEYS).get("parameters", {}))
-    for heading in ("parameters", "integrals"):
-        # A key that is written below a heading belongs to it, and would be ignored in silence.
-        for key in _table(f"[{heading}]", settings.get(heading, {})):
-            if key in _KEYS and (heading == "integrals" or not _is_used(key, settings)):
+def check_headings(
+    settings: dict[str, Any], keys: tuple[str, ...], headings: tuple[str, ...]
+) -> None:
+    """A key that is written below a heading belongs to it, and would be ignored in silence."""
+    for heading in headings:
+        for key in table if isinstance(table := settings.get(heading, {}), dict) else ():
+            if key in keys and (heading == "integrals" or not _is_used(key, settings)):
                 raise ValueError(
                     f"The key '{key}' is under [{heading}]. Move it above the first [heading]."
                 )
+
+
+def interpret(settings: dict[str, Any]) -> Statement:
+    """Check the settings, and build what they state."""
+    parameters = _parameters(as_table("the problem", settings, _KEYS).get("parameters", {}))
+    check_headings(settings, _KEYS, ("parameters", "integrals"))
     problem = _problem(settings, parameters)
     options = {key: _number(key, settings[key], parameters) for key in SIZE_KEYS if key in settings}
     options |= {key: int(n) for key, n in options.items() if key != "tol" and n.is_integer()}
     integrals = {
-        name: parse_function(name, _text(name, text), ("x", "u"), parameters)
-        for name, text in settings.get("integrals", {}).items()
+        name: parse_function(name, as_text(name, text), ("x", "u"), parameters)
+        for name, text in as_table("[integrals]", settings.get("integrals", {})).items()
     }
     labels = {key: str(settings[key]) for key in _LABELS if key in settings}
     return Statement(problem, options, integrals, labels)

@@ -145,59 +145,63 @@ def _row(array: Vector, index: Vector) -> Vector:
 
 
 class _Swept(NamedTuple):
-    """Each inner z in terms of both ends, which leaves 2d equations for the ends themselves.
+    """Each z in terms of the places on both sides of it, which leaves equations for those alone.
 
     Attributes:
         mixing: From the pending right-hand side and r[i], to that of z[i] and the next pending one.
-        onward: How z[i] depends on z[i + 1].
-        spread: How z[i] depends on both ends.
-        ends: The inverse of the equations for the ends.
+        onward: How z[i] depends on z[i + 1], within its stretch between two places.
+        spread: How z[i] depends on the places on its right and on its left.
+        inverse: That of the equations for the places.
+        places: In ascending order.
+        stretches: The stretch that each node belongs to.
     """
 
     mixing: Vector
     onward: Vector
     spread: Vector
-    ends: Vector
-    conditions: Vector
+    inverse: Vector
     places: Vector
+    stretches: Vector
 
     @classmethod
     def of(cls, transfers: Vector, conditions: Vector, places: Vector) -> "_Swept":
-        (n, d, _), count = transfers.shape, places[-1]
-        one, zero = jnp.eye(d, dtype=transfers.dtype), jnp.zeros((d, d), transfers.dtype)
+        (n, d, _), count, nodes = transfers.shape, places.size, jnp.arange(len(transfers) + 1)
+        if count > 2:
+            order = jnp.argsort(places)
+            conditions, places = conditions[order], places[order]
+        is_place = (nodes[:, None] == places).any(axis=1)[:, None, None]
+        one, zero = np.eye(d), np.zeros((d, d))
         weights = 1 / jnp.maximum(abs(transfers).max(axis=2, keepdims=True), 1)
-        # Columns: z[i], z[i + 1], z[0], and what has become of the two right-hand sides.
-        links = (
-            jnp.concatenate(
-                [-transfers, jnp.broadcast_to(jnp.block([one, zero, zero, one]), (n, d, 4 * d))],
-                axis=2,
-            )
-            * weights
+        # Columns: z[i], z[i + 1], the place before, and what becomes of the two right-hand sides.
+        others = jnp.broadcast_to(np.hstack([one, zero, zero, one]), (n, d, 4 * d))
+        links, fresh = (
+            jnp.concatenate([-transfers, others], axis=2) * weights,
+            np.hstack([one, -one]),
         )
 
         def sweep(i: Vector, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            pending, done = state
+            pending, done = jnp.where(_row(is_place, i), fresh, state[0]), state[1]
             kept = jnp.concatenate([pending[:, :d], zero, pending[:, d:], one, zero], axis=1)
             rows = _eliminate(jnp.concatenate([kept, _row(links, i)]), d)[:, d:]
             return rows[d:, : 2 * d], lax.dynamic_update_index_in_dim(done, rows, i, 0)
 
-        idle = jnp.block([[-one, zero, zero, zero], [zero, zero, one, zero]])
-        start = jnp.block([one, -one]), jnp.broadcast_to(idle, (n, *idle.shape))
-        pending, done = fori_loop(count, sweep, start)
-        onward, from_first = -done[:, :d, :d], -done[:, :d, d : 2 * d]
-        terms = jnp.concatenate([jnp.zeros_like(from_first), from_first], axis=2)
-        spread = _recur(onward, terms, jnp.block([one, zero]), count, True)
-        ends = jnp.concatenate([pending, product(conditions, spread[places]).sum(axis=0)])
-        sizes = divisor(abs(ends).max(axis=1, keepdims=True))
-        rows = jnp.concatenate([ends, jnp.eye(2 * d, dtype=ends.dtype)], axis=1) / sizes
-        return cls(
-            done[..., 2 * d :],
-            onward,
-            spread,
-            _eliminate(rows, 2 * d)[:, 2 * d :],
-            conditions,
-            places,
-        )
+        idle = jnp.zeros((n, 2 * d, 4 * d)) + np.block([[-one, zero, zero, zero], [zero] * 4])
+        _, done = fori_loop(places[-1], sweep, (jnp.asarray(fresh), idle))
+        onward, before = -done[:, :d, :d], -done[:, :d, d : 2 * d]
+        terms = jnp.concatenate([jnp.where(is_place[1:], onward, 0), before], axis=2)
+        onward = jnp.where(is_place[1:], 0, onward)
+        spread = _recur(onward, terms, jnp.asarray(np.hstack([one, zero])), places[-1], True)
+        mixing = done[..., 2 * d :] * jnp.where(is_place[:-1] & (np.arange(2 * d) < d), 0, 1)
+
+        empty = (places[1:] == places[:-1])[:, None, None]
+        pending = jnp.where(empty, fresh, done[places[1:] - 1, d:, : 2 * d])[:, :, None]
+        right, left = (np.eye(count - 1, count, k)[:, None, :, None] for k in (1, 0))
+        joined = (pending[..., :d] * right + pending[..., d:] * left).reshape(-1, count * d)
+        matrix = jnp.concatenate([joined, conditions.transpose(1, 0, 2).reshape(d, -1)])
+        sizes = divisor(abs(matrix).max(axis=1, keepdims=True))
+        rows = _eliminate(jnp.concatenate([matrix, np.eye(count * d)], axis=1) / sizes, count * d)
+        stretches = (nodes[:, None] >= places[1:-1]).sum(axis=1)
+        return cls(mixing, onward, spread, rows[:, count * d :], places, stretches)
 
     def solve(self, r: Vector, g: Vector, transposable: bool = False) -> Vector:
         d, zero, count = len(g), jnp.zeros_like(g), None if transposable else self.places[-1]
@@ -205,6 +209,8 @@ class _Swept(NamedTuple):
         pending = _recur(self.mixing[:, d:, :d], own[:, d:], zero, count, False)
         loads = product(self.mixing[:, :d, :d], pending[:-1]) + own[:, :d]
         inner = _recur(self.onward, loads, zero, count, True)
-        left = g - product(self.conditions, inner[self.places]).sum(axis=0)
-        ends = product(self.ends, jnp.concatenate([pending[self.places[-1]], left]))
-        return inner + product(self.spread, ends[None])
+        empty = (self.places[1:] == self.places[:-1])[:, None, None]
+        left = jnp.where(empty, 0, pending[self.places[1:]]).reshape(-1, g.shape[1])
+        found = product(self.inverse, jnp.concatenate([left, g])).reshape(-1, *g.shape)
+        sides = jnp.concatenate([found[1:], found[:-1]], axis=1)
+        return inner + product(self.spread, sides[self.stretches] if len(sides) > 1 else sides)

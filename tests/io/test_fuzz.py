@@ -84,6 +84,61 @@ def test_expressions(text):
         )
 
 
+TERMS = [
+    *"uvxk012",
+    "u'",
+    "u''",
+    "v'",
+    "u(0)",
+    "u'(1)",
+    "v(1)",
+    "u(inf)",
+    "q(u)",
+    "1j",
+    "R",
+    "u(R)",
+]
+FORMS = [
+    "{}+{}",
+    "{}*{}",
+    "{}/{}",
+    "{}^{}",
+    "({}*{})'",
+    "abs({})-{}",
+    "integral({})*{}",
+    "({})({})",
+]
+sides = st.recursive(
+    st.sampled_from(TERMS),
+    lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner),
+    max_leaves=4,
+)
+statements = st.builds("{} = {}".format, sides, sides)
+texts = (
+    st.builds(
+        "u'' = {}; u(0) = {}; {}".format,
+        sides,
+        sides,
+        st.sampled_from(["u(1) = 1", "u'(inf) = 0"]) | statements,
+    )
+    | st.lists(statements, max_size=5).map("; ".join)
+    | joined([*TERMS, *"=;,()[]'′″#\n∞²", "==", "lambda", "integral("])
+)
+
+
+@seeded
+@given(texts)
+def test_equations(text):
+    try:
+        given = {"k": 2.0, "q": ([0, 1], [1, 2])}
+        problem = dbn.Equations(text, given, unknown={"R": 3} if "R" in text else None)
+        assert problem._repr_latex_().startswith("$$")
+        s = dbn.solve(problem, tol=1e-3, max_steps=4, max_segments=64, throw=False)
+        assert s.message.endswith(".")
+    except ValueError as error:
+        assert len(str(error).split()) >= 5 and str(error).endswith((".", "^", "?"))
+
+
 scalars = st.sampled_from(
     [
         "1",

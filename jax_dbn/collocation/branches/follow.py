@@ -165,11 +165,10 @@ class _Walk:
         m = self.stepper.family.m
         return float(np.max(point.found.curve.sizes[:m] / self.first.scales[:m]))
 
-    def closes(self) -> bool:
+    def closes(self, last: Point) -> bool:
         """Whether it has come back to where it began."""
-        first = self.first
-        gap = first.plane.measure(self.found[-1].curve) - first.plane.measure(first.found.curve)
-        return bool(self.folds) and first.metric @ gap**2 < 100 * self.stepper.tol
+        gap = last.plane.measure(self.found[-1].curve) - last.plane.measure(self.found[0].curve)
+        return bool(self.folds) and last.metric @ gap**2 < 100 * self.stepper.tol
 
     def run(self, show: Callable[[float, str], None]) -> tuple[str, str]:
         """Why it ended, and the last failure's message."""
@@ -182,7 +181,7 @@ class _Walk:
                     length, cause = length / 2, "It turns sharply there, or meets another branch."
                     continue
                 if not self.extend(last, length, new):
-                    return "closed" if self.closes() else "left_range", ""
+                    return "closed" if self.closes(last) else "left_range", ""
             except SolveError as error:
                 length, cause = length / 4, str(error)
                 continue

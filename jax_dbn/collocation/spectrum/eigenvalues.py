@@ -47,15 +47,16 @@ class Spectrum:
     modes: list[TextSolution] = dataclasses.field(repr=False)
     error_estimate: float
 
+    def places(self) -> np.ndarray:
+        """The x at which to draw or list the modes."""
+        return np.union1d(shown(self.modes[0])[0], shown(self.modes[-1])[0])
+
     def plot(self, formula: str | None = None, *, interactive: bool = True) -> Any:
         """Draw the modes, or a formula of each, and return the Matplotlib figure."""
         from ...results.plotting import modes_figure
 
         model = self.modes[0].model
-        x, formula = (
-            np.unique(np.concatenate([shown(mode)[0] for mode in (self.modes[0], self.modes[-1])])),
-            formula or model.functions[0],
-        )
+        x, formula = self.places(), formula or model.functions[0]
         names = model.names.variable, formula, model.names.constants[0]
         return modes_figure(
             x, [mode[formula] for mode in self.modes], np.asarray(self.values), names, interactive

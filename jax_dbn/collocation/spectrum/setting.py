@@ -9,7 +9,7 @@ from ..curve import Curve
 from ..infinite import Reach, cut_off
 from ..refinement import merged
 from ..scales import Coupling, scales_for
-from ..screen import CELLS, rough_edges
+from ..screen import CELLS, corners, rough_edges
 from ..start import PROBES, union
 from ..system import System
 from ..text.layout import Layout
@@ -54,7 +54,10 @@ def searching(system: System, pencil: Pencil, count: int, near: complex | None) 
 def _screened(system: System, search: Search, tol: float) -> np.ndarray:
     y, constants = (np.tile(v, 1 + system.paired) for v in (search.scales, [search.unit]))
     rough = rough_edges(system, y, constants, tol)
-    return system.places[0] + system.length * np.flatnonzero(rough) / CELLS
+    edges = system.places[0] + system.length * np.flatnonzero(rough) / CELLS
+    if not edges.size:
+        return edges
+    return np.concatenate([edges, corners(system, y, constants)])
 
 
 def first_mesh(
@@ -134,6 +137,8 @@ def bound_modes(
         nodes = merged(shape, modes.errors.max(axis=0), _ROUGHLY, kept)
         reach = Reach(2 * reach.length, reach.sides)
         cut = cut_off(system, reach)
-        nodes = union(cut, cut.places[-1:], nodes)
+        more = _screened(cut, search, tol)
+        more = more[(more < modes.nodes[0]) | (more > modes.nodes[-1])]
+        nodes, kept = (union(cut, cut.places[-1:], old, more) for old in (nodes, kept))
     reason = " The others belong to the continuum: their modes do not die out toward infinity."
     raise too_few(most, search.count, "discrete ", reason)

@@ -1,0 +1,75 @@
+"""`jax-dbn follow`."""
+
+import argparse
+import re
+from typing import Any
+
+from ..collocation.branches.follow import follow
+from ..formulas.spelling import normal
+from ..formulas.statements import free_parts
+from ..io.equations_file import read_number
+from ..io.exports import to_csv
+from ..io.problem_file import as_list
+from ..runtime.words import counted
+from .report import Report, aligned
+from .statements import file_settings, in_digits, options_among, study_from, with_parts
+
+
+def run(flags: argparse.Namespace) -> Report:
+    settings = file_settings(flags)
+    study = study_from(flags, settings)
+    if "vary" not in settings:
+        raise ValueError("Name the parameter and its range, as in --vary lam 0.5 4.")
+    name, *ends = as_list("vary", settings["vary"], 3)
+    name, (start, stop) = normal(str(name)), (read_number("vary", end, {}) for end in ends)
+    first = study.problem(**{name: start})
+    if not any(
+        re.search(rf"\b{re.escape(name)}\b", normal(str(text)))
+        for text in (study.text, study.arguments, list(study.parameters.values()))
+    ):
+        raise ValueError(f"Nothing in the problem depends on '{name}', the parameter to vary.")
+    for formula in study.reports:
+        if free_parts(first.model.text.language.formula(formula)):
+            raise ValueError(
+                f"A report must be one number for each solution, as u(0) is, but {formula} varies."
+            )
+    branch = follow(
+        lambda value: study.problem(**{name: value}), start, stop, **options_among(study, "tol")
+    )
+    reports = {formula: branch.heights(formula) for formula in study.reports}
+    shown = reports or {f"largest {first.model.functions[0]}": branch.heights()}
+
+    def row(index: int) -> str:
+        values = {name: branch.parameters} | shown
+        return "   ".join(f"{key} = {in_digits(column[index])}" for key, column in values.items())
+
+    folds = {
+        f"fold {k}": row(branch.parameters.tolist().index(fold))
+        for k, fold in enumerate(branch.folds, 1)
+    }
+    counts = counted(branch.parameters.size, "solution"), counted(len(folds), "fold")
+    heading = f"{study.title or 'Followed'}: {', '.join(counts)}"
+    rows = {"start": row(0)} | folds | {"end": row(-1)}
+
+    def figure() -> Any:
+        from ..results.plotting import label, panels
+
+        axes = panels(len(shown), interactive=False)
+        for ax, key in zip(axes, shown, strict=False):
+            label(branch.plot(key if reports else None, ax), x="", y=key)
+        label(axes[0], title=study.title)
+        label(axes[-1], x=name)
+        return axes[0].figure
+
+    table = with_parts({name: branch.parameters} | shown)
+    return Report(
+        summary=f"{aligned(heading, rows)}\n{branch.message}",
+        record={
+            "parameters": branch.parameters,
+            "folds": branch.folds,
+            "reports": reports,
+            "reason": branch.reason,
+        },
+        figure=figure,
+        files={".csv": lambda: to_csv(list(table), table.values())},
+    )
