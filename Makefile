@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 .PHONY: example test test-all lint docs benchmarks paper
 
 example: $(VENV)/.has-plain
-	$(BIN)/jax-dbn solve examples/boundary_layer.toml --plot boundary_layer.png
+	$(BIN)/jax-dbn solve examples/falkner_skan.toml --plot boundary_layer.png
 
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"

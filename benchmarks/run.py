@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 BENCHMARKS = (
     "general",
+    "written",
     "boundary_value",
     "fitting",
     "optimisers",
@@ -20,7 +21,16 @@ BENCHMARKS = (
     "functions",
     "startup",
 )
-PACKAGES = ("jax", "optax", "numpy", "scipy", "scikit-fem", "pwlf", "piecewise-regression")
+PACKAGES = (
+    "jax",
+    "optax",
+    "numpy",
+    "scipy",
+    "scikit-fem",
+    "pwlf",
+    "pyslise",
+    "piecewise-regression",
+)
 
 
 def processor() -> str:

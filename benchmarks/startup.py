@@ -11,6 +11,7 @@ from measuring import ROOT, duration, once, report, table, times
 
 REPEATS = 3
 COMMANDS = {
+    "`solve`, Blasius as written": "solve f'''+f*f''/2=0;f(0)=0;f'(0)=0;f'(inf)=1",
     "`solve`, 32 segments": "solve --a 1e-4 --r 1 --f exp(-x^2) --segments 32",
     "`solve`, to a tolerance": "solve examples/catalyst_pellet.toml",
     "`approximate`": "approximate tanh(x) --domain -4 4",

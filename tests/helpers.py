@@ -1,4 +1,4 @@
-"""Problems and tools that test files share. Their numbers are leaves, so they compile once."""
+"""Problems and tools that test files share."""
 
 import contextlib
 import dataclasses

@@ -34,12 +34,13 @@ def run(study: Study) -> Report:
     ends = np.where(s.sides, np.array([-np.inf, np.inf]), s.states.nodes[[0, -1]])
     for name, column in columns.items():
         first, last = map(in_digits, curves[name](ends))
-        extent = (
-            ""
-            if np.iscomplexobj(column) or any(s.sides)
-            else f", and from {column.min():.6g} to {column.max():.6g} in all"
-        )
-        rows[name] = f"{first} at {ends[0]:.6g}, {last} at {ends[1]:.6g}{extent}"
+        at = [f"at {model.names.variable} = {end:.6g}" for end in ends]
+        rows[name] = f"{first} {at[0]}, {last} {at[1]}"
+        if not np.iscomplexobj(column) and not {column.argmin(), column.argmax()} <= {
+            0,
+            x.size - 1,
+        }:
+            rows[name] += f"; from {column.min():.6g} to {column.max():.6g}"
     rows |= {name: in_digits(value) for name, value in (unknown | numbers).items()}
     summary = aligned(f"{study.title or 'Solved'}: {in_words(s.network)}", rows)
 

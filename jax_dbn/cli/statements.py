@@ -68,7 +68,12 @@ def options_among(study: Study, *keys: str) -> dict[str, Any]:
 
 
 def in_digits(value: Any) -> str:
-    return f"{np.asarray(value).item():.10g}"
+    """Ten digits. The part of a complex number that lies under those of the other is left out."""
+    number = complex(value)
+    real, imaginary = (
+        v if abs(v) >= 1e-12 * abs(number) else 0.0 for v in (number.real, number.imag)
+    )
+    return f"{complex(real, imaginary) if imaginary else real:.10g}"
 
 
 def with_parts(columns: dict[str, Any]) -> dict[str, Any]:

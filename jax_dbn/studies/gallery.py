@@ -1,7 +1,7 @@
 """Named problems with exact solutions, for tests, benchmarks and first experiments.
 
 The first three are the paper's. Those named `t…` are from Cash and Mazzia's test set for
-boundary-value solvers. Parameters travel in a `Partial`, so new ones do not recompile.
+boundary-value solvers.
 """
 
 from collections.abc import Callable

@@ -22,9 +22,9 @@ from .stepping import Point, Stepper, hides_folds, turning
 
 MAX_POINTS = 2000
 # Steps are relative to the solution's size and the parameter's range.
-_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.05, 0.3, 1e-7
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.05, 0.2, 1e-7
 # They are chosen to turn by the first angle, and taken again if they turn by the second.
-_TURN, _SHARPEST_TURN = 0.15, 0.35
+_TURN, _SHARPEST_TURN = 0.12, 0.3
 # A branch runs to infinity once it has grown by the first factor, or stops after the second.
 _UNBOUNDED, _LARGE = 1e7, 100.0
 _REASONS = {
