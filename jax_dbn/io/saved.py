@@ -1,5 +1,6 @@
 """`load`: a saved file's arrays, as the result that they were."""
 
+import dataclasses
 import json
 from collections.abc import Iterable
 from typing import Any
@@ -10,11 +11,26 @@ import numpy as np
 from ..collocation.text.solution import TextSolution
 from ..formulas.model import model_of
 from ..formulas.statements import Names
+from ..regression.constraints import Constraints
 from ..regression.data import Data
 from ..regression.dates import Calendar
+from ..regression.estimates import Terms
+from ..regression.model import Model
 from ..regression.result import Fit
 from ..regression.statistics import Uncertainty
-from ..results.archive import DATA, FIT, NETWORK, SOLUTION, STATUS, SYSTEM, TEXT, UNCERTAINTY, read
+from ..results.archive import (
+    CONSTRAINTS,
+    DATA,
+    FIT,
+    NETWORK,
+    SOLUTION,
+    STATUS,
+    SYSTEM,
+    TERMS,
+    TEXT,
+    UNCERTAINTY,
+    read,
+)
 from ..results.solution import Solution
 from ..results.status import Status
 from ..results.writing import Where
@@ -57,6 +73,21 @@ def _with_text(
     return replaced(solution, network=network)
 
 
+def _constraints(header: dict[str, Any], arrays: dict[str, Any], network: Spline) -> Constraints:
+    slopes = arrays["fixed_slopes"]
+    if header["version"] > 1:
+        model = {
+            name: tuple(v) if isinstance(v, list) else v for name, v in header["model"].items()
+        }
+        stated = {name: _unboxed(arrays[name]) for name in CONSTRAINTS}
+        return Constraints(**stated, slopes=slopes, model=Model(**model))
+    nodes = np.asarray(network.nodes)
+    none = Constraints.none(nodes, Model(network.degree))
+    held = np.pad(arrays["held"], [(0, 0)] * (nodes.ndim - 1) + [(1, 1)])
+    low, high = (np.where(held, nodes, side) for side in (none.low, none.high))
+    return dataclasses.replace(none, low=low, high=high, slopes=slopes)
+
+
 def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
     # Without 64-bit mode JAX would round, so the arrays then stay in NumPy, as a single fit's do.
     exact = in_64_bit_mode() or all(
@@ -76,10 +107,16 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
         own = fields(SOLUTION if header["kind"] == "solution" else SYSTEM)
         own = {"energy": None, "flux": None} | own
         return Solution(network, status=Status(**fields(STATUS)), stats=stats, **own)
-    data, errors = Data(**fields(DATA)), Uncertainty(**fields(UNCERTAINTY))
     origin = header["origin"]
-    calendar = None if origin is None else Calendar(str(np.datetime64(origin, "D")))
-    return Fit(network, data=data, uncertainty=errors, calendar=calendar, **fields(FIT))
+    return Fit(
+        network,
+        data=Data(**fields(DATA), covariates=arrays.get("covariates")),
+        uncertainty=Uncertainty(**fields(UNCERTAINTY)),
+        calendar=None if origin is None else Calendar(str(np.datetime64(origin, "D"))),
+        constraints=_constraints(header, arrays, network),
+        terms=Terms(**fields(TERMS.keys() & arrays.keys())),
+        **fields(FIT),
+    )
 
 
 def load(path: Where) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import numpy as np
 
 from ..runtime.arrays import Vector
@@ -9,6 +10,8 @@ from ..runtime.floats import precision
 from ..runtime.trees import is_traced, record
 from .data import Data
 from .dates import Calendar, show
+from .model import Model
+from .shape import check_shape
 
 # Lengths that add up to the range exactly must not be refused for their rounding.
 SLACK = 1e-12
@@ -28,6 +31,7 @@ class Constraints:
         high: The greatest.
         slopes: Each segment's fixed slope, or NaN.
         pins: One row (x, y) for each pinned point.
+        ranges: One row (low, high) for each slope that is not fixed.
     """
 
     low: Vector
@@ -35,26 +39,48 @@ class Constraints:
     min_length: Vector
     slopes: np.ndarray
     pins: np.ndarray
+    ranges: np.ndarray
+    model: Model = eqx.field(static=True)
+
+    @classmethod
+    def none(cls, nodes: Vector, model: Model) -> "Constraints":
+        """Those that only keep the breakpoints between the ends of these nodes."""
+        count = nodes.shape[-1] - 1
+        low, high = nodes[..., [0] * count + [-1]], nodes[..., [0] + [-1] * count]
+        batch = nodes.shape[:-1]
+        slopes = np.full((*batch, count), np.nan if model.degree else 0.0)
+        ranges = np.tile([-np.inf, np.inf], (*batch, count, 1))
+        return cls(low, high, np.zeros(batch), slopes, np.zeros((*batch, 0, 2)), ranges, model)
 
     @property
     def segments(self) -> int:
         return self.slopes.size
 
+    @property
+    def has_inequalities(self) -> bool:
+        return bool(self.model.shape) or bool(np.isfinite(self.ranges).any())
+
+    @property
+    def may_dictate(self) -> bool:
+        """Whether the pins and slopes can rule out some breakpoints altogether."""
+        return len(self.pins) > 1
+
 
 @dataclasses.dataclass(frozen=True)
 class StatedConstraints:
-    """The constraints as given, for any count. A fixed breakpoint has equal bounds."""
+    """The constraints as given, for any count. A fixed breakpoint or slope has equal bounds."""
 
     bounds: np.ndarray | None
     min_length: float
-    slopes: dict[int, float]
+    slopes: dict[int, tuple[float, float]]
     pins: np.ndarray
+    model: Model
     calendar: Calendar | None
 
     @property
     def equations(self) -> int:
         """How many the pins and the fixed slopes impose."""
-        return len(self.pins) + len(self.slopes)
+        return len(self.pins) + sum(low == high for low, high in self.slopes.values())
 
     @property
     def fixes_breakpoints(self) -> bool:
@@ -64,18 +90,21 @@ class StatedConstraints:
     def fewest_segments(self) -> int:
         return max((index + 1 if index >= 0 else -index for index in self.slopes), default=1)
 
-    def at(self, segments: int, degree: int, data: Data) -> Constraints:
+    def at(self, segments: int, data: Data) -> Constraints:
         """The constraints for this count. It raises if they cannot all hold."""
         if segments < self.fewest_segments:
             raise ValueError(
                 f"slopes needs at least {self.fewest_segments} segments, counted from 0, but "
                 f"there are {segments}."
             )
-        slopes = self._each_slope(segments)
+        ranges = self._each_slope(segments)
+        check_shape(self.model, ranges, self.pins)
+        fixed = ranges[:, 0] == ranges[:, 1]
+        slopes, ranges[fixed] = np.where(fixed, ranges[:, 0], np.nan), (-np.inf, np.inf)
         xp, first, last = data.xp, data.x[0], data.x[-1]
         unbounded = np.tile([-np.inf, np.inf], (segments - 1, 1))
         inner = xp.asarray(unbounded if self.bounds is None else self.bounds, first.dtype)
-        inner = self._clear_of_ends(inner, degree, data)
+        inner = self._clear_of_ends(inner, self.model.piece_degree, data)
         least, most = xp.concatenate([xp.full((1, 2), first), inner, xp.full((1, 2), last)]).T
         room = self.min_length * xp.arange(segments + 1, dtype=first.dtype)
         floor = xp.maximum.accumulate(least - room)
@@ -86,7 +115,8 @@ class StatedConstraints:
         if not is_traced(low):
             self._check(segments, low, high, first, last)
         low, high = (xp.where(least == most, least, side) for side in (low, xp.maximum(low, high)))
-        return Constraints(low, high, xp.asarray(self.min_length, first.dtype), slopes, self.pins)
+        min_length = xp.asarray(self.min_length, first.dtype)
+        return Constraints(low, high, min_length, slopes, self.pins, ranges, self.model)
 
     def _clear_of_ends(self, bounds: Vector, degree: int, data: Data) -> Vector:
         """Narrow the bounds, so that an end segment is long enough to aim at a pin beyond it.
@@ -105,14 +135,14 @@ class StatedConstraints:
         return xp.stack([xp.maximum(least, floor), xp.minimum(most, ceiling)], axis=1)
 
     def _each_slope(self, segments: int) -> np.ndarray:
-        slopes = np.full(segments, np.nan)
-        for index, slope in self.slopes.items():
-            if slopes[index] != slope and not np.isnan(slopes[index]):
+        ranges = np.tile([-np.inf, np.inf] if self.model.degree else [0.0, 0.0], (segments, 1))
+        for index, (low, high) in self.slopes.items():
+            ranges[index] = max(low, ranges[index, 0]), min(high, ranges[index, 1])
+            if ranges[index, 0] > ranges[index, 1]:
                 raise ValueError(
                     f"The slopes contradict each other: segment {index % segments} is given two."
                 )
-            slopes[index] = slope
-        return slopes
+        return ranges
 
     def _check(self, segments: int, low: Vector, high: Vector, first: float, last: float) -> None:
         extent = f"the data run from {show(first, self.calendar)} to {show(last, self.calendar)}"

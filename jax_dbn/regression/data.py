@@ -4,9 +4,10 @@ Known data are held in NumPy, which is 64-bit whatever JAX's mode and compiles n
 length. Traced data are held in JAX. All later steps are written once, for either.
 """
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,11 +20,18 @@ _NOT_REAL = {"c": "complex numbers", "m": "durations: divide them by a unit", "M
 
 @record
 class Data:
-    """Rows. The search and the final fit need them in ascending order of x."""
+    """Rows. The search and the final fit need them in ascending order of x.
+
+    Attributes:
+        covariates: Further linear terms, one a column.
+        correlation: That of the noise in neighbouring rows, if the fit allows for one.
+    """
 
     x: Vector
     y: Vector
     weights: Vector
+    covariates: Vector = None
+    correlation: Vector = None
 
     @property
     def xp(self) -> Any:
@@ -33,6 +41,25 @@ class Data:
     def squares(self, residuals: Vector) -> Vector:
         """The weighted sum of squares."""
         return self.xp.dot(self.weights, residuals**2)
+
+    def take(self, rows: Vector) -> "Data":
+        covariates = None if self.covariates is None else self.covariates[rows]
+        return Data(self.x[rows], self.y[rows], self.weights[rows], covariates, self.correlation)
+
+    def without(self, rows: Vector) -> "Data":
+        """The same rows, with no weight on those of the mask."""
+        return dataclasses.replace(self, weights=self.xp.where(rows, 0, self.weights))
+
+    def order(self) -> Vector:
+        """An index that sorts the rows. Those of equal x keep their order."""
+        x = without_derivatives(self.x)
+        return slice(None) if certainly((x[1:] >= x[:-1]).all()) else _stable_order(x)
+
+
+def _stable_order(x: Vector) -> Vector:
+    """Without ties, the quicker sort is stable too."""
+    order = x.argsort()
+    return order if is_traced(x) or np.diff(x[order]).all() else x.argsort(stable=True)
 
 
 def as_numbers(name: str, values: Any) -> Vector:
@@ -76,8 +103,29 @@ def _as_column(name: str, values: Any) -> Vector:
     return column
 
 
-def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Data, Calendar | None]:
-    """The checked rows, as given and sorted. Known rows of no weight are left out."""
+def covariate_columns(covariates: Any) -> dict[str, Vector]:
+    """The columns of an array, a data frame or a mapping, by name."""
+    if covariates is None:
+        return {}
+    if isinstance(covariates, Mapping) or hasattr(covariates, "columns"):
+        names = getattr(covariates, "columns", covariates)
+        return {
+            str(name): _as_column(f"The covariate '{name}'", covariates[name]) for name in names
+        }
+    array = as_numbers("covariates", covariates)
+    if array.ndim > 2:
+        raise ValueError(
+            f"covariates must have one row for each x, but its shape is {array.shape}."
+        )
+    if array.ndim < 2:
+        return {str(getattr(covariates, "name", None) or "covariate 1"): array.reshape(-1)}
+    return {f"covariate {index + 1}": column for index, column in enumerate(array.T)}
+
+
+def as_data(
+    x: Any, y: Any, weights: Any, covariates: dict[str, Vector], log: bool, drop_missing: bool
+) -> tuple[Data, Calendar | None]:
+    """The checked rows, in the order given. Known rows of no weight are left out."""
     dates = None if is_traced(x) else as_dates(x)
     calendar = None if dates is None else Calendar.starting(dates)
     columns = {
@@ -86,6 +134,7 @@ def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Dat
     }
     if weights is not None:
         columns["weights"] = _as_column("weights", weights)
+    columns |= {f"covariates['{name}']": column for name, column in covariates.items()}
     if len({column.size for column in columns.values()}) > 1:
         lengths = ", ".join(f"{name} has {column.size}" for name, column in columns.items())
         raise ValueError(f"The columns must have equal lengths, but {lengths}.")
@@ -111,28 +160,27 @@ def as_data(x: Any, y: Any, weights: Any, drop_missing: bool) -> tuple[Data, Dat
             used &= column > 0
     if not used.any():
         raise ValueError("There are no rows to fit: every row is missing a value or has no weight.")
+    if log and not is_traced(columns["y"]) and np.any(barred := used & (columns["y"] <= 0)):
+        index = int(np.argmax(barred))
+        raise ValueError(f"log needs y above 0, but y[{index}] is {columns['y'][index]:g}.")
     if not used.all():
         columns = {name: column[used] for name, column in columns.items()}
-    given, order = _own_copy(columns, drop_missing), _order(columns["x"])
-    return given, given if order is None else jax.tree.map(lambda v: v[order], given), calendar
+    return _own_copy(columns, log, drop_missing), calendar
 
 
-def _order(x: Vector) -> Vector | None:
-    """The rows by ascending x, or `None` if they are known to stand so."""
-    x = without_derivatives(x)
-    return None if certainly((x[1:] >= x[:-1]).all()) else x.argsort()
-
-
-def _own_copy(columns: dict[str, Vector], drop_missing: bool) -> Data:
+def _own_copy(columns: dict[str, Vector], log: bool, drop_missing: bool) -> Data:
     """The fit must not change when the caller's arrays do."""
     xp = namespace(columns)
     columns = {name: xp.array(column, float) for name, column in columns.items()}
-    x, y = columns["x"], columns["y"]
-    weights = columns["weights"] if "weights" in columns else xp.ones_like(y)
-    if drop_missing and is_traced(columns):
+    x, y = columns.pop("x"), columns.pop("y")
+    weights = columns.pop("weights") if "weights" in columns else xp.ones_like(y)
+    if log:
+        # An infinite logarithm would pass for a missing value.
+        y = xp.where(y <= 0, xp.finfo(y.dtype).max, xp.log(y))
+    if drop_missing and is_traced((x, y, weights)):
         known = jnp.isfinite(x) & jnp.isfinite(y) & jnp.isfinite(weights)
         y, weights = jnp.where(known, y, 0), jnp.where(known, weights, 0)
         # Sorting puts an x that is not finite at one end or the other.
         low, high = jnp.min(jnp.where(known, x, jnp.inf)), jnp.max(jnp.where(known, x, -jnp.inf))
         x = jnp.where(x < low, low, jnp.where(x <= high, x, high))
-    return Data(x, y, weights)
+    return Data(x, y, weights, xp.stack([*columns.values()], axis=1) if columns else None)

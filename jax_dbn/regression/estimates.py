@@ -1,18 +1,45 @@
 """A fitted curve, and all that is estimated from it."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, numpy_rules
 from ..runtime.floats import divisor
-from ..runtime.trees import is_traced
+from ..runtime.trees import is_traced, record
 from ..splines.network import Spline
-from .data import Data, as_numbers
+from .break_test import break_p_value
+from .constraints import Constraints
+from .data import Data, as_numbers, covariate_columns
 from .dates import Calendar
+from .final_fit import Curve
+from .model import Model
+from .moments import noise_squares
+from .profile import Profile
 from .statistics import Uncertainty, negligible_squares, total_squares
+
+_DAYS_A_YEAR = 365.25
+
+
+@record
+class Terms:
+    """What only some fits have. The first four are described by the properties of a `Fit`.
+
+    Attributes:
+        allowed_for: The correlation and the number of outliers with which the count was chosen.
+        doubt: If the search through pins may have missed, the sum of squares without them.
+    """
+
+    jumps: Vector = None
+    coefficients: Vector = None
+    correlation: Vector = None
+    outliers: Vector = None
+    allowed_for: Vector = None
+    doubt: Vector = None
 
 
 class Estimates(eqx.Module):
@@ -25,14 +52,26 @@ class Estimates(eqx.Module):
     fixed_slopes: Vector
     candidates: Vector
     calendar: Calendar | None = eqx.field(static=True)
+    constraints: Constraints
+    terms: Terms
 
-    def __call__(self, x: Any) -> Vector:
-        """The fitted curve at x."""
-        return self.network(self._numbers(x))
+    def __call__(self, x: Any, covariates: Any = None) -> Vector:
+        """The fitted curve at x. Covariates that are not given are held at 0."""
+        return self.as_y(self.curve(self._numbers(x), self._covariates(covariates)))
 
-    def derivative(self, x: Any) -> Vector:
+    def derivative(self, x: Any, covariates: Any = None) -> Vector:
         """Its slope at x. At a breakpoint it is the one from the right."""
-        return self.network.derivative(self._numbers(x))
+        slope = self.network.derivative(self._numbers(x))
+        return slope * self(x, covariates) if self.model.log else slope
+
+    @property
+    def model(self) -> Model:
+        return self.constraints.model
+
+    @property
+    def curve(self) -> Curve:
+        """The fit as a function of numbers, and of log y under `log`."""
+        return Curve(self.network, self.terms.jumps, self.terms.coefficients)
 
     @property
     def segments(self) -> int:
@@ -57,12 +96,41 @@ class Estimates(eqx.Module):
     @property
     def intercepts(self) -> Vector:
         """Where each segment's line meets x = 0."""
-        return self.network.values[..., :-1] - self.slopes * self.network.nodes[..., :-1]
+        lines = self.network.values[..., :-1] - self.slopes * self.network.nodes[..., :-1]
+        return lines + np.cumsum([0, *self.jumps]) if self.model.jumps else lines
+
+    @property
+    def percent_change(self) -> Vector:
+        """Under `log`, each segment's change of y for a unit of x, or for a year of dates."""
+        if not self.model.log:
+            raise AttributeError("Only a fit with log=True has a percent_change.")
+        return self.as_percent(self.slopes)
+
+    @property
+    def jumps(self) -> Vector:
+        """At each breakpoint, the right piece less the left one."""
+        return self.terms.jumps if self.model.jumps else 0 * self.network.breakpoints
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """One for each covariate."""
+        return self.terms.coefficients if self.model.covariates else np.zeros(0)
+
+    @property
+    def correlation(self) -> float:
+        """That of neighbouring rows' noise. It is 0 unless `noise="correlated"`."""
+        return self.terms.correlation or 0.0
+
+    @property
+    def outliers(self) -> np.ndarray:
+        """Which of the rows used were given no weight by `noise="outliers"`."""
+        found = self.terms.outliers
+        return np.zeros(self.data.y.shape, bool) if found is None else found
 
     @property
     def residuals(self) -> Vector:
         """y less the fit, for the rows that were used, in the order given."""
-        return self._each(lambda fit: fit.data.y - fit.network(fit.data.x))
+        return self._each(lambda fit: fit.curve.residuals(fit.data))
 
     @property
     def rows_used(self) -> Vector:
@@ -70,19 +138,19 @@ class Estimates(eqx.Module):
 
     @property
     def degrees_of_freedom(self) -> Vector:
-        """The rows, less the parameters. A free breakpoint counts as one parameter."""
-        return self.rows_used - self.uncertainty.parameters
+        """The rows, less outliers and parameters. A free breakpoint counts as one parameter."""
+        return self._rows - self.uncertainty.parameters
 
     @property
     def sigma(self) -> Vector:
         """The estimated standard deviation of an error at weight 1."""
         xp, freedom = self._xp, self.degrees_of_freedom.astype(self.ssr.dtype)
-        return xp.sqrt(self.ssr / xp.where(freedom > 0, freedom, xp.nan))
+        return xp.sqrt(self._noise_squares / xp.where(freedom > 0, freedom, xp.nan))
 
     @property
     def r_squared(self) -> Vector:
         """The part of the variance about the mean that the fit explains."""
-        xp, total = self._xp, self._each(lambda fit: total_squares(fit.data))
+        xp, total = self._xp, self._each(lambda fit: total_squares(fit._counted))
         # Constant data are explained in full by a fit that meets them.
         if_constant = xp.where(self.ssr > self._rounding, 0, 1)
         return xp.where(total > 0, 1 - self.ssr / divisor(total), if_constant)[()]
@@ -95,7 +163,7 @@ class Estimates(eqx.Module):
     @property
     def bic(self) -> Vector:
         """m log(ssr / m) + parameters · log m, for m rows. An ssr is at least its rounding."""
-        xp, rows = self._xp, self.rows_used.astype(self.ssr.dtype)
+        xp, rows = self._xp, self._rows.astype(self.ssr.dtype)
         misfit = rows * xp.log(xp.maximum(self.ssr, self._rounding) / rows)
         return misfit + self.uncertainty.parameters.astype(rows.dtype) * xp.log(rows)
 
@@ -108,6 +176,28 @@ class Estimates(eqx.Module):
     def slope_errors(self) -> Vector:
         """Standard errors. That of a fixed slope is 0."""
         return self._each(Estimates._slope_errors)
+
+    @property
+    def jump_errors(self) -> Vector:
+        """Standard errors, for breakpoints where they were found."""
+        if not self.model.jumps:
+            return self.jumps
+        return self._standard_errors(self.uncertainty.of_jumps(self.network))
+
+    @property
+    def coefficient_errors(self) -> np.ndarray:
+        if not self.model.covariates:
+            return self.coefficients
+        return self._standard_errors(self.uncertainty.of_coefficients(self.coefficients.size))
+
+    @property
+    def break_p_value(self) -> Vector:
+        """The test of a single piece against at least one breakpoint, whatever this fit's count."""
+
+        def test(fit: Estimates) -> float:
+            return break_p_value(fit._sorted, fit.model, fit._rounding)
+
+        return self._on_host(test, ())
 
     @property
     def p_values(self) -> np.ndarray:
@@ -123,22 +213,44 @@ class Estimates(eqx.Module):
 
     def breakpoint_intervals(self, level: float = 0.95) -> np.ndarray:
         """Confidence intervals, one row (low, high) a breakpoint."""
-        return self.as_x(self._interval(self.network.breakpoints, self.breakpoint_errors, level))
+        _check_level(level)
+        return self.as_x(self._on_host(lambda fit: fit._profiled(level), (self.segments - 1, 2)))
 
     def slope_intervals(self, level: float = 0.95) -> np.ndarray:
         """Confidence intervals, one row (low, high) a segment."""
-        return self._interval(self.slopes, self.slope_errors, level)
+        return self.intervals_about(self.slopes, self.slope_errors, level)
 
-    def confidence_band(self, x: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    def confidence_band(
+        self, x: Any, level: float = 0.95, *, covariates: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Low and high bounds on the true curve, at each x by itself."""
-        return self._band(x, level, 0.0)
+        return self._band(x, level, 0.0, covariates)
 
     def prediction_band(
-        self, x: Any, level: float = 0.95, *, weights: Any = None
+        self, x: Any, level: float = 0.95, *, weights: Any = None, covariates: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Low and high bounds on a new observation. Its weight defaults to the data's mean."""
         weights = np.mean(self.data.weights) if weights is None else weights
-        return self._band(x, level, 1 / np.asarray(weights))
+        return self._band(x, level, 1 / np.asarray(weights), covariates)
+
+    def intervals_about(self, centres: Vector, errors: Vector, level: float) -> np.ndarray:
+        """Student's intervals for any estimates with these standard errors."""
+        from scipy.special import stdtrit
+
+        _check_level(level)
+        quantile = stdtrit(np.asarray(self.degrees_of_freedom), (1 + level) / 2)
+        quantile = quantile[..., None] if self.ssr.ndim else quantile
+        centres, reach = np.asarray(centres), np.asarray(errors) * quantile
+        return np.stack([centres - reach, centres + reach], axis=-1)
+
+    def as_y(self, numbers: Vector) -> Vector:
+        """The curve's values as the user's y."""
+        return numbers.__array_namespace__().exp(numbers) if self.model.log else numbers
+
+    def as_percent(self, slopes: Vector) -> Vector:
+        """Slopes of log y as changes in per cent."""
+        with numpy_rules():
+            return 100 * self._xp.expm1(slopes * (1 if self.calendar is None else _DAYS_A_YEAR))
 
     def as_x(self, numbers: Vector) -> Vector:
         """The network's x as the user's: dates, if those were given."""
@@ -153,6 +265,80 @@ class Estimates(eqx.Module):
             return x
         return as_numbers("x", x if self.calendar is None else self.calendar.to_days(x))
 
+    def _covariates(self, covariates: Any) -> Vector:
+        """Rows of covariates, by name where both they and the fit's have the same ones."""
+        if covariates is None:
+            return None
+        names, columns = self.model.covariates, covariate_columns(covariates)
+        labelled = hasattr(covariates, "keys") or hasattr(covariates, "columns")
+        if len(names) > 1 and not labelled and np.shape(covariates) == (len(names),):
+            return as_numbers("covariates", covariates)
+        by_name = bool(names) and set(names) <= set(columns)
+        unnamed = not labelled or np.ndim(covariates) == 1 or names[:1] == ("covariate 1",)
+        if not by_name and not (unnamed and len(columns) == len(names)):
+            raise ValueError(
+                f"The fit's covariates are {list(names)}, but these are {list(columns)}."
+            )
+        rows = [columns[name] for name in (names if by_name else columns)]
+        stacked = rows[0].__array_namespace__().stack(rows, axis=-1)
+        return stacked[0] if len(stacked) == 1 else stacked
+
+    @property
+    def _counted(self) -> Data:
+        return self.data if self.terms.outliers is None else self.data.without(self.outliers)
+
+    @property
+    def _rows(self) -> Vector:
+        return self._xp.sum(self._counted.weights > 0, axis=-1)
+
+    @property
+    def _sorted(self) -> Data:
+        """The rows that count, in the order of x and with their noise."""
+        data = dataclasses.replace(self._counted, correlation=self.terms.correlation)
+        data = data if data.weights.all() else data.take(data.weights > 0)
+        return data.take(data.order())
+
+    @property
+    def _noise_squares(self) -> Vector:
+        if self.terms.correlation is None:
+            return self.ssr
+        return noise_squares(data := self._sorted, self.curve.residuals(data))
+
+    def _on_host(self, function: Callable[["Estimates"], Any], shape: tuple[int, ...]) -> Vector:
+        """Apply a function in NumPy to every member of a batch. A failed member gives NaN."""
+
+        def widened(leaf: Vector) -> np.ndarray:
+            return np.asarray(leaf, float if np.result_type(leaf).kind == "f" else None)
+
+        whole, results = jax.tree.map(widened, self), np.full((*self.ssr.shape, *shape), np.nan)
+        for index in np.ndindex(self.ssr.shape):
+            if np.isfinite(whole.ssr[index]):
+                with numpy_rules():
+                    results[index] = function(jax.tree.map(lambda v, at=index: v[at], whole))
+        return results[()]
+
+    def _profiled(self, level: float) -> np.ndarray:
+        nodes, jumps = self.network.nodes, self.model.jumps
+        errors = np.where(self.uncertainty.held, 0, np.inf) if jumps else self._breakpoint_errors()
+        linearised = self.intervals_about(nodes[1:-1], errors, level)
+        if (
+            self.uncertainty.held.all()
+            or self.degrees_of_freedom <= 0
+            or (self.is_exact and not jumps)
+        ):
+            return linearised
+        profile = Profile(self._sorted, nodes, self.constraints)
+        if not (jumps or profile.reproduces(self._noise_squares)):
+            return linearised
+        rise = self.intervals_about(0.0, self.sigma, level)[1] ** 2
+        if jumps:
+            # The likelihood ratio at a jump has a limit of its own (Siegmund, 1988).
+            from scipy.special import ndtri
+
+            rise *= -2 * np.log(1 - np.sqrt(level)) / ndtri((1 + level) / 2) ** 2
+            rise += 1e-11 * total_squares(self._counted)
+        return profile.intervals(rise, linearised)
+
     def _each(self, function: Any) -> Vector:
         """Apply a function of one fit to every member of a batch."""
         for _ in range(self.ssr.ndim):
@@ -161,7 +347,7 @@ class Estimates(eqx.Module):
 
     @property
     def _rounding(self) -> Vector:
-        return self._each(lambda fit: negligible_squares(fit.data))
+        return self._each(lambda fit: negligible_squares(fit._counted))
 
     def _standard_errors(self, variances: Vector) -> Vector:
         xp = self._xp
@@ -173,24 +359,29 @@ class Estimates(eqx.Module):
         return self._xp.where(self._xp.isnan(self.fixed_slopes), errors, 0)
 
     def _breakpoint_errors(self) -> Vector:
+        if self.model.jumps:
+            # No derivative knows where a jump is, so this is the error that its interval implies.
+            widths = np.ptp(
+                self._on_host(lambda fit: fit._profiled(0.95), (self.segments - 1, 2)), 1
+            )
+            return widths / np.ptp(self.intervals_about(0.0, 1.0, 0.95))
         blur = self._xp.sqrt(self._rounding / self.data.weights.sum())
         errors = self._standard_errors(self.uncertainty.of_breakpoints(self.network, blur))
         return self._xp.where(self.uncertainty.held, 0, errors)
 
-    def _interval(self, centres: Vector, errors: Vector, level: float) -> np.ndarray:
-        from scipy.special import stdtrit
-
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
-        quantile = stdtrit(np.asarray(self.degrees_of_freedom), (1 + level) / 2)
-        quantile = quantile[..., None] if self.ssr.ndim else quantile
-        centres, reach = np.asarray(centres), np.asarray(errors) * quantile
-        return np.stack([centres - reach, centres + reach], axis=-1)
-
-    def _band(self, x: Any, level: float, noise: Vector) -> tuple[np.ndarray, np.ndarray]:
-        x = self._xp.asarray(self._numbers(x))
-        variances = np.asarray(self.uncertainty.of_curve(self.network, x)) + noise
-        with np.errstate(invalid="ignore"):
-            errors = np.asarray(self.sigma) * np.sqrt(variances)
-        band = self._interval(self.network(x), np.where(np.isinf(variances), np.inf, errors), level)
+    def _band(
+        self, x: Any, level: float, noise: Vector, covariates: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        x, covariates = self._xp.asarray(self._numbers(x)), self._covariates(covariates)
+        variances = np.asarray(self.uncertainty.of_curve(self.network, x, covariates)) + noise
+        with numpy_rules():
+            errors = np.where(
+                np.isinf(variances), np.inf, np.asarray(self.sigma) * np.sqrt(variances)
+            )
+            band = self.as_y(self.intervals_about(self.curve(x, covariates), errors, level))
         return band[..., 0], band[..., 1]
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..runtime.arrays import Vector, certainly
 from ..runtime.floats import precision
-from ..runtime.trees import without_derivatives
+from ..runtime.trees import record, without_derivatives
 from ..splines.network import Spline
 from .constraints import SEARCH_SLACK, SLACK, Constraints
 from .data import Data
+from .moments import segment_of
 from .normal_equations import System, normal_equations
 
 # Each pass may hold more breakpoints at the edges of their gaps.
@@ -54,8 +55,22 @@ def _crossings(system: System, first: Vector, free: Vector, low: Vector, high: V
     return breakpoints
 
 
-def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> Vector:
+def _midway(x: np.ndarray, nodes: np.ndarray, constraints: Constraints) -> np.ndarray:
+    """A jump fits as well anywhere in its gap, so it goes to the middle if it may."""
+    # The search puts a row on a node to its left, and its units blur the last bits.
+    found = nodes[1:-1] + 4 * precision(nodes) * np.abs(nodes).max()
+    low, high = _gaps(x, found, constraints)
+    for inner in ((low + high) / 2, np.minimum(found, constraints.high[1:-1])):
+        moved = np.r_[nodes[0], inner, nodes[-1]]
+        if np.all(np.diff(moved) > constraints.min_length * (1 - 1e-9)):
+            return moved
+    return nodes
+
+
+def settle(data: Data, nodes: Vector, constraints: Constraints) -> Vector:
     """Move each breakpoint to the exact optimum within its gap between two x."""
+    if constraints.model.jumps:
+        return _midway(data.x, nodes, constraints)
     xp, eps, x, found = data.xp, precision(nodes), without_derivatives(data.x), nodes[1:-1]
 
     def with_ends(breakpoints: Vector) -> Vector:
@@ -66,7 +81,8 @@ def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> 
     blur = 4 * eps * (xp.abs(found) + xp.abs(nodes[0]))
     start = xp.where(found <= low + blur, low, xp.where(found >= high - blur, high, found))
     start = xp.where(xp.all(xp.diff(with_ends(start)) > 0), start, found)
-    system = normal_equations(data, with_ends(start), constraints, degree)
+    system = normal_equations(data, with_ends(start), constraints)
+    system = system.bound(system.joints)
     roomy = system.widths > constraints.min_length * (1 + SEARCH_SLACK)
     free = (low < start) & (start < high) & roomy[1:] & roomy[:-1]
     first = without_derivatives(system.solve(system.joints))
@@ -84,13 +100,42 @@ def settle(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> 
     return with_ends(xp.where(feasible & better, settled, start))
 
 
-def best_spline(system: System) -> tuple[Spline, Vector]:
-    """The fit on the system's nodes, and whether it meets the pins and slopes."""
-    xp, nodes, slopes = system.xp, system.nodes, system.constraints.slopes
+@record
+class Curve:
+    """A solved model: a continuous spline, its jumps, and the covariates' coefficients."""
+
+    spline: Spline
+    jumps: Vector = None
+    coefficients: Vector = None
+
+    def __call__(self, x: Vector, covariates: Vector = None) -> Vector:
+        y = self.spline(x)
+        if self.jumps is not None:
+            xp = y.__array_namespace__()
+            climbed = xp.cumsum(xp.pad(xp.asarray(self.jumps), (1, 0)))
+            y = y + climbed[segment_of(xp.asarray(self.spline.nodes), x, True)]
+        return y if covariates is None else y + covariates @ self.coefficients
+
+    def residuals(self, data: Data) -> Vector:
+        return data.y - self(data.x, data.covariates)
+
+
+def best_curve(data: Data, nodes: Vector, constraints: Constraints) -> tuple[Curve, System, Vector]:
+    """The fit on these nodes, its equations, and whether it meets the constraints."""
+    system = normal_equations(data, nodes, constraints)
+    system = system.bound(system.joints)
+    xp, slopes, level = system.xp, constraints.slopes, system.level
     unknowns = system.solve(system.joints)
     met = system.miss(unknowns, system.joints) <= system.eps**0.5
+    coefficients = jumps = None
+    if count := system.zeros.size:
+        level = level + system.zeros @ unknowns[-count:]
+        unknowns, coefficients = unknowns[:-count], unknowns[-count:] / system.scales
     pieces = unknowns.reshape(nodes.size - 1, -1)
-    values = [*(system.level + pieces[:, 0]), system.level + pieces[-1, 1]]
+    values = [*(level + pieces[:, 0]), level + pieces[-1, 1]]
+    if constraints.model.jumps:
+        jumps = pieces[1:, 0] - pieces[:-1, 1]
+        values[1:] = values[0] + np.cumsum(pieces[:, 1] - pieces[:, 0])
     for index in np.flatnonzero(~np.isnan(slopes)):
         values[index + 1] = values[index] + float(slopes[index]) * system.widths[index]
-    return Spline(nodes, xp.stack(values), pieces[:, 2:].T), met
+    return Curve(Spline(nodes, xp.stack(values), pieces[:, 2:].T), jumps, coefficients), system, met

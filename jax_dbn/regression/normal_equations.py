@@ -1,33 +1,42 @@
-"""The least-squares equations for given breakpoints.
+"""The least-squares equations of every model, for given breakpoints.
 
-The unknowns are a separate polynomial on each segment. Continuity, pins and fixed slopes are linear
-constraints on them.
+The unknowns are a separate polynomial on each segment, and then the covariates' coefficients.
+Continuity, pins, slopes and shapes are linear constraints on them. With known data the nodes may
+be a batch, along leading axes.
 """
 
+import dataclasses
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
-from ..runtime.arrays import Vector, sum_by
+from ..runtime.arrays import Vector
 from ..runtime.floats import divisor, precision
 from ..runtime.trees import record, without_derivatives
-from ..splines.basis import gram, shapes
+from ..splines.basis import gram
 from .constraints import Constraints
 from .data import Data
+from .moments import block_diagonal, by_rows, by_segments, pieces_at, segment_of, standardised
+from .shape import binding, inequalities
 
 _REFINEMENTS = 3
 
 
+def times(matrix: Vector, vector: Vector) -> Vector:
+    """`matrix @ vector`, for a batch too."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
 @record
 class System:
-    """The normal equations of separate polynomials on `nodes`, and the constraints on them.
-
-    They are for y less `level`, over the total weight.
+    """The normal equations on `nodes`, for y less `level` and over the total weight.
 
     Attributes:
         lightest: The least share of the weight that a row has.
+        scales: The unknowns are the coefficients of the covariates over these, less their means.
+        zeros: What a covariate of 0 becomes in that way.
+        held: Which inequalities are imposed as equations.
     """
 
     nodes: Vector
@@ -36,7 +45,9 @@ class System:
     level: Vector
     lightest: Vector
     constraints: Constraints
-    degree: int = eqx.field(static=True)
+    scales: np.ndarray
+    zeros: np.ndarray
+    held: Vector = None
 
     @property
     def xp(self) -> Any:
@@ -46,48 +57,79 @@ class System:
     def eps(self) -> float:
         return precision(self.load)
 
+    @property
+    def degree(self) -> int:
+        return self.constraints.model.piece_degree
+
     @cached_property
     def widths(self) -> Vector:
-        return self.nodes[1:] - self.nodes[:-1]
+        return self.nodes[..., 1:] - self.nodes[..., :-1]
+
+    def _with_covariates(self, rows: Vector, values: Vector = 0.0) -> Vector:
+        if not self.zeros.size:
+            return rows
+        return np.concatenate(
+            [rows, np.broadcast_to(values, (*rows.shape[:-1], self.zeros.size))], -1
+        )
 
     def rows(self, segment: Vector, x: Vector, order: int = 0) -> Vector:
         """The linear maps from the unknowns to the given segments' values, or slopes, at x."""
-        xp, widths = self.xp, self.widths[segment]
-        local = shapes(self.degree, (x - self.nodes[segment]) / widths, order)
-        local = (local / widths[None] ** order).T
-        owns = segment[:, None, None] == xp.arange(self.widths.size)[None, :, None]
-        return xp.where(owns, local[:, None, :], 0).reshape(x.size, self.load.size)
+        rows = pieces_at(self.nodes, self.degree, segment, x, order)
+        return self._with_covariates(rows, 0.0 if order else self.zeros)
 
     def jumps(self, breakpoints: Vector, order: int = 0) -> Vector:
         """The maps to the jump of the value, or of the slope, at each breakpoint."""
-        left = self.xp.arange(breakpoints.size)
+        left = self.xp.arange(breakpoints.shape[-1])
         return self.rows(left + 1, breakpoints, order) - self.rows(left, breakpoints, order)
 
     @cached_property
     def joints(self) -> Vector:
-        """The maps to the jump of the value at each of the system's own breakpoints."""
-        return self.jumps(self.nodes[1:-1])
+        """The maps that vanish if the pieces meet. With jumps they all vanish anyway."""
+        maps = self.jumps(self.nodes[..., 1:-1])
+        return 0 * maps if self.constraints.model.jumps else maps
+
+    @cached_property
+    def inequalities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows, and the floors of their products with the unknowns."""
+        rows, floors = inequalities(self.constraints.model, self.constraints.ranges, self.widths)
+        return self._with_covariates(rows), floors
 
     @cached_property
     def demands(self) -> tuple[Vector, Vector]:
-        """The rows and right-hand sides of the pins and the fixed slopes."""
+        """The rows and right-hand sides of the pins, the fixed slopes and the held inequalities."""
         xp, real, slopes = self.xp, self.load.dtype, self.constraints.slopes
-        x, y = xp.asarray(self.constraints.pins, real).T
-        (held,) = np.nonzero(~np.isnan(slopes))
-        if x.size + held.size == 0:
-            return xp.zeros((0, self.load.size), real), y
-        widths = self.widths[held]
-        rises = self.rows(xp.asarray(held), self.nodes[held], 1) * widths[:, None]
-        rows = xp.concatenate([self.rows(_segment_of(self.nodes, x), x), rises])
-        return rows, xp.concatenate([y - self.level, xp.asarray(slopes[held], real) * widths])
+        rows, targets = [self.matrix[..., :0, :]], [self.load[..., :0]]
+        if len(self.constraints.pins):
+            x, y = xp.asarray(self.constraints.pins, real).T
+            rows.append(self.rows(segment_of(self.nodes, x, self.constraints.model.jumps), x))
+            targets.append(xp.broadcast_to(y - self.level, rows[-1].shape[:-1]))
+        if (fixed := np.flatnonzero(~np.isnan(slopes))).size:
+            widths = self.widths[..., fixed]
+            rows.append(self.rows(xp.asarray(fixed), self.nodes[..., fixed], 1) * widths[..., None])
+            targets.append(xp.asarray(slopes[fixed], real) * widths)
+        if self.held is not None:
+            rows.append(self.inequalities[0] * self.held[..., None])
+            targets.append(self.inequalities[1] * self.held)
+        return xp.concatenate(rows, axis=-2), xp.concatenate(targets, axis=-1)
 
     @cached_property
-    def _invertible(self) -> Vector:
+    def invertible(self) -> Vector:
         """The matrix with a trace of diffusion, for segments that hold too few rows."""
+        xp, real = self.xp, self.load.dtype
+        diffusion = _diffusion(self.widths.shape[-1], self.degree, self.zeros.size)
+        rounding = 8 * self.eps * self.matrix * xp.eye(len(diffusion), dtype=real)
+        return self.matrix + (
+            self.eps**0.7 * self.lightest * xp.asarray(diffusion, real) + rounding
+        )
+
+    def _bordered(self, rows: Vector, play: Vector) -> Vector:
+        """Both regularisations make this invertible, and refinements remove their bias."""
         xp = self.xp
-        diffusion = xp.asarray(_diffusion(self.widths.size, self.degree), self.load.dtype)
-        rounding = 8 * self.eps * xp.diag(xp.diagonal(self.matrix))
-        return self.matrix + (self.eps**0.7 * self.lightest * diffusion + rounding)
+        give = -(play + 8 * self.eps)[..., None] * xp.eye(play.shape[-1], dtype=play.dtype)
+        left, right = (
+            xp.concatenate(v, axis=-2) for v in ([self.invertible, rows], [rows.mT, give])
+        )
+        return xp.concatenate([left, right], axis=-1)
 
     def solve(self, continuity: Vector, start: Vector | None = None, play: Vector = 0) -> Vector:
         """The best unknowns that meet the demands, and that the `continuity` rows map to zero.
@@ -95,67 +137,72 @@ class System:
         What the data leave open stays near `start`. A continuity row with `play` is only a penalty,
         of weight 1 / play.
         """
-        xp, size = self.xp, self.load.size
-        rows = xp.concatenate([continuity, self.demands[0]])
-        closed = xp.zeros_like(continuity[:, 0])
-        targets = xp.concatenate([closed, self.demands[1]])
-        play = xp.concatenate([closed + play, xp.zeros_like(self.demands[1])])
-        # Both regularisations make the matrix invertible, and the refinements remove their bias.
-        give = -xp.diag(play + 8 * self.eps)
-        columns = xp.concatenate([self._invertible, rows]), xp.concatenate([rows.T, give])
-        matrix = xp.concatenate(columns, axis=1)
+        xp, size = self.xp, self.load.shape[-1]
+        rows = xp.concatenate([continuity, self.demands[0]], axis=-2)
+        closed = xp.zeros_like(continuity[..., 0])
+        targets = xp.concatenate([closed, self.demands[1]], axis=-1)
+        play = xp.concatenate([closed + play, xp.zeros_like(self.demands[1])], axis=-1)
+        matrix = self._bordered(rows, play)
         unknowns = xp.zeros_like(self.load) if start is None else start
         multipliers = xp.zeros_like(targets)
         for _ in range(_REFINEMENTS):
-            imbalance = self.load - self.matrix @ unknowns - rows.T @ multipliers
-            misses = targets - rows @ unknowns + play * multipliers
+            imbalance = self.load - times(self.matrix, unknowns) - times(rows.mT, multipliers)
+            misses = targets - times(rows, unknowns) + play * multipliers
             # One inverse would do for all steps, but not when a demand repeats what others imply.
-            step = xp.linalg.solve(matrix, xp.concatenate([imbalance, misses]))
-            unknowns, multipliers = unknowns + step[:size], multipliers + step[size:]
+            step = xp.linalg.solve(matrix, xp.concatenate([imbalance, misses], -1)[..., None])
+            unknowns, multipliers = (
+                unknowns + step[..., :size, 0],
+                multipliers + step[..., size:, 0],
+            )
         return unknowns
+
+    def bound(self, continuity: Vector) -> "System":
+        """This system, holding the inequalities that bind the best fit with that continuity."""
+        if not self.constraints.has_inequalities or not self.inequalities[1].size:
+            return self
+        (limits, floors), size = self.inequalities, self.load.shape[-1]
+        rows = np.concatenate([continuity, self.demands[0]], axis=-2)
+        forces = np.concatenate([limits.mT, 0 * rows @ limits.mT], axis=-2)
+        responses = np.linalg.solve(self._bordered(rows, 0 * rows[..., 0]), forces)[..., :size, :]
+        shortfalls = floors - times(limits, self.solve(continuity))
+        return dataclasses.replace(self, held=binding(limits @ responses, shortfalls))
 
     @property
     def rounding(self) -> Vector:
         """A `miss` that rounding explains. A pin far beyond a short segment magnifies it."""
-        return self.eps**0.8 * self.xp.max(self.xp.abs(self.demands[0]), initial=1)
+        return self.eps**0.8 * self.xp.max(self.xp.abs(self.demands[0]), axis=(-2, -1), initial=1)
 
     def miss(self, unknowns: Vector, continuity: Vector) -> Vector:
-        """The most by which the demands or the `continuity` rows fail, for the fit's size."""
+        """The most by which the constraints or the `continuity` rows fail, for the fit's size."""
         xp, (rows, targets) = self.xp, self.demands
-        misses = xp.concatenate([rows @ unknowns - targets, continuity @ unknowns])
-        size = xp.max(xp.abs(unknowns)) + xp.abs(self.level) * self.eps**0.4
-        return xp.max(xp.abs(misses), initial=0) / divisor(size)
+        misses = [times(rows, unknowns) - targets, times(continuity, unknowns)]
+        if self.held is not None:
+            misses.append(
+                np.maximum(self.inequalities[1] - times(self.inequalities[0], unknowns), 0)
+            )
+        size = xp.max(xp.abs(unknowns), axis=-1) + xp.abs(self.level) * self.eps**0.4
+        if self.held is not None:
+            # A shape may flatten the whole fit.
+            size = size + np.abs(self.load).max(axis=-1)
+        return xp.max(xp.abs(xp.concatenate(misses, axis=-1)), axis=-1, initial=0) / divisor(size)
+
+    def saving(self, unknowns: Vector) -> Vector:
+        """By how much their mean square lies below that of the constant `level`."""
+        return self.xp.sum(unknowns * (2 * self.load - times(self.matrix, unknowns)), axis=-1)
 
 
-def _diffusion(segments: int, degree: int) -> np.ndarray:
+def _diffusion(segments: int, degree: int, covariates: int) -> np.ndarray:
     block = gram(degree, 1) + 1e-3 * np.eye(degree + 1)
-    return _block_diagonal(np.broadcast_to(block, (segments, *block.shape)))
+    matrix = block_diagonal(np.broadcast_to(block, (segments, *block.shape)))
+    return np.pad(matrix, (0, covariates)) if covariates else matrix
 
 
-def _block_diagonal(blocks: Vector) -> Vector:
-    xp, (count, width, _) = blocks.__array_namespace__(), blocks.shape
-    matrix = blocks[:, :, None] * xp.eye(count, dtype=blocks.dtype)[:, None, :, None]
-    return matrix.reshape(count * width, -1)
-
-
-def _segment_of(nodes: Vector, x: Vector) -> Vector:
-    """A row on a breakpoint counts to the segment on its left."""
-    nodes, x = without_derivatives((nodes, x))
-    return nodes.__array_namespace__().searchsorted(nodes[1:-1], x).astype(int)
-
-
-def normal_equations(data: Data, nodes: Vector, constraints: Constraints, degree: int) -> System:
-    xp, count, segment = data.xp, nodes.size - 1, _segment_of(nodes, data.x)
-    basis = shapes(degree, (data.x - nodes[segment]) / xp.diff(nodes)[segment])
-    shares = data.weights / data.weights.sum()
+def normal_equations(data: Data, nodes: Vector, constraints: Constraints) -> System:
+    xp, model, shares = data.xp, constraints.model, data.weights / data.weights.sum()
     level = without_derivatives(xp.dot(shares, data.y))
-    columns, sums = [*basis, data.y - level], {}
-    for i in range(degree + 1):
-        weighted = shares * basis[i]
-        for j in range(i, degree + 2):
-            sums[i, j] = sums[j, i] = sum_by(segment, weighted * columns[j], count)
-    entries = [sums[i, j] for i in range(degree + 1) for j in range(degree + 2)]
-    blocks = xp.stack(entries, axis=1).reshape(count, degree + 1, degree + 2)
-    matrix, load = _block_diagonal(blocks[:, :, :-1]), blocks[:, :, -1].ravel()
     lightest = without_derivatives(xp.min(xp.where(shares > 0, shares, 1)))
-    return System(nodes, matrix, load, level, lightest, constraints, degree)
+    columns, scales, zeros = standardised(data)
+    rows = Data(data.x, data.y - level, shares, columns, data.correlation)
+    coupled = nodes.ndim > 1 or scales.size or data.correlation is not None
+    matrix, load = (by_rows if coupled else by_segments)(rows, nodes, model)
+    return System(nodes, matrix, load, level, lightest, constraints, scales, zeros)

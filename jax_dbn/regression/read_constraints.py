@@ -9,6 +9,7 @@ from ..runtime.arguments import as_count, as_number
 from ..runtime.trees import is_traced
 from .constraints import StatedConstraints
 from .dates import Calendar, duration_in_days, show
+from .model import Model
 
 
 def _pairs(name: str, form: str, items: Any) -> list[tuple[Any, Any]]:
@@ -60,7 +61,7 @@ def _read_breakpoints(
     return np.stack([points, points], axis=1)
 
 
-def _read_pins(through: Any, calendar: Calendar | None) -> np.ndarray:
+def _read_pins(through: Any, calendar: Calendar | None, log: bool) -> np.ndarray:
     pairs = _pairs("through", "(x, y)", () if through is None else through)
     points = {
         (_finite("Each x in through", x, calendar), _finite("Each y in through", y))
@@ -71,26 +72,39 @@ def _read_pins(through: Any, calendar: Calendar | None) -> np.ndarray:
         raise ValueError(
             f"The points in through contradict each other: x = {show(x, calendar)} has two values."
         )
-    return pins
+    if log and np.any(pins[:, 1] <= 0):
+        raise ValueError(f"log needs y above 0, but a point in through has {pins[:, 1].min():g}.")
+    return np.c_[pins[:, 0], np.log(pins[:, 1])] if log else pins
 
 
-def _read_slopes(slopes: Any, degree: int) -> dict[int, float]:
+def _read_slope(slope: Any) -> tuple[float, float]:
+    if not isinstance(slope, tuple | list):
+        return (_finite("Each slope", slope),) * 2
+    if len(slope) != 2:
+        raise ValueError(f"A range in slopes must be a pair (low, high), but it is {slope!r}.")
+    low, high = _read_bounds([slope], None)[0].tolist()
+    return low, high
+
+
+def _read_slopes(slopes: Any, degree: int) -> dict[int, tuple[float, float]]:
     if slopes is not None and not isinstance(slopes, Mapping):
         raise TypeError(
             "slopes must map a segment's index to its slope, as in {0: 0.0}, "
             f"but it is {slopes!r}."
         )
+    if slopes and degree == 0:
+        raise ValueError("slopes does not combine with degree=0, whose pieces are all flat.")
     if slopes and degree > 1:
         raise ValueError(f"slopes needs degree 1: a piece of degree {degree} has no one slope.")
     return {
-        as_count("Each index in slopes", index, -(2**31)): _finite("Each slope", slope)
+        as_count("Each index in slopes", index, -(2**31)): _read_slope(slope)
         for index, slope in (slopes or {}).items()
     }
 
 
 def read_constraints(
     calendar: Calendar | None,
-    degree: int,
+    model: Model,
     breakpoints: Any,
     through: Any,
     slopes: Any,
@@ -101,8 +115,8 @@ def read_constraints(
     ranges = None if bounds is None else _read_bounds(bounds, calendar)
     if breakpoints is not None:
         ranges = _read_breakpoints(breakpoints, ranges, calendar)
-    pins, fixed = _read_pins(through, calendar), _read_slopes(slopes, degree)
+    pins, fixed = _read_pins(through, calendar, model.log), _read_slopes(slopes, model.degree)
     length = 0.0 if min_length is None else _finite("min_length", duration_in_days(min_length))
     if length < 0:
         raise ValueError(f"min_length must not be negative, but it is {min_length}.")
-    return StatedConstraints(ranges, length, fixed, pins, calendar)
+    return StatedConstraints(ranges, length, fixed, pins, model, calendar)

@@ -1,10 +1,12 @@
 """Standard errors, from the model linearised at the fit.
 
-They assume that the count of segments is right, and that the errors are independent, with a
-variance inversely proportional to the weights. To first order a free breakpoint lets its two
-pieces part, so the covariance is that of separate polynomials under the remaining constraints.
+They assume that the count of segments and the model of the noise are right, with a variance
+inversely proportional to the weights. To first order a free breakpoint lets its two pieces part,
+so the covariance is that of separate polynomials under the remaining constraints. An inequality
+that binds counts as an equation.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -22,6 +24,8 @@ from .search.binning import frame_of, tempered
 @record
 class Uncertainty:
     """What the data say about each segment's coefficients: its two end values, then its modes.
+
+    The covariates' coefficients follow those of the last segment.
 
     Attributes:
         covariance: Their covariance, for errors of variance 1 at weight 1.
@@ -43,7 +47,11 @@ class Uncertainty:
 
     def _of_maps(self, local: Vector) -> Vector:
         """The variances of linear maps of the coefficients."""
-        xp, rows = local.__array_namespace__(), local.reshape(len(local), len(self.covariance))
+        xp, rows = (
+            local.__array_namespace__(),
+            local.reshape(len(local), math.prod(local.shape[1:])),
+        )
+        rows = xp.pad(rows, ((0, 0), (0, len(self.covariance) - rows.shape[1])))
         return self._variances(rows, lambda matrix: xp.sum((rows @ matrix) * rows, axis=1))
 
     def of_slopes(self, spline: Spline) -> Vector:
@@ -53,31 +61,56 @@ class Uncertainty:
         owners = xp.eye(spline.segments, dtype=real)[:, :, None]
         return self._of_maps(owners * rise) / spline.widths**2
 
-    def of_breakpoints(self, spline: Spline, blur: Vector) -> Vector:
-        """Their variances. A kink that bends the whole range by under `blur` determines none."""
+    def of_jumps(self, spline: Spline) -> Vector:
+        """The variances of the gaps between the pieces, at the breakpoints."""
         xp, real = spline.nodes.__array_namespace__(), spline.nodes.dtype
         ends, owners = xp.asarray([0, 1], real), xp.eye(spline.segments, dtype=real)[:, :, None]
         starts, finishes = shapes(spline.degree, ends).T[:, None, None]
+        return self._of_maps(owners[1:] * starts - owners[:-1] * finishes)
+
+    def of_coefficients(self, count: int) -> np.ndarray:
+        return self._of_maps(np.eye(len(self.covariance))[len(self.covariance) - count :])
+
+    def of_breakpoints(self, spline: Spline, blur: Vector) -> Vector:
+        """Their variances. A kink that bends the whole range by under `blur` determines none."""
+        xp = spline.nodes.__array_namespace__()
+        ends = xp.asarray([0, 1], spline.nodes.dtype)
         coefficients = xp.concatenate([xp.diff(spline.values)[None], spline.modes])
         slopes = shapes(spline.degree, ends, 1)[1:].T @ coefficients / spline.widths[None]
         # A gap between two pieces moves their crossing by gap / kink.
         kinks = xp.abs(slopes[0, 1:] - slopes[1, :-1])
         sharp = kinks * (spline.nodes[-1] - spline.nodes[0]) > blur
-        gaps = self._of_maps(owners[1:] * starts - owners[:-1] * finishes)
-        return xp.where(sharp, gaps / xp.where(sharp, kinks, 1) ** 2, xp.inf)
+        return xp.where(sharp, self.of_jumps(spline) / xp.where(sharp, kinks, 1) ** 2, xp.inf)
 
-    def of_curve(self, spline: Spline, x: Vector) -> Vector:
+    def of_curve(self, spline: Spline, x: Vector, covariates: Vector = None) -> Vector:
         """The variances of the fitted curve, at O(1) a point."""
         xp, width = x.__array_namespace__(), spline.degree + 1
         segment, every = locate(spline.nodes, x), xp.arange(spline.segments)
         t = (x - spline.nodes[segment]) / spline.widths[segment]
         basis = xp.moveaxis(shapes(spline.degree, t), 0, -1)
 
+        size = spline.segments * width
+
         def form(matrix: Vector) -> Vector:
-            blocks = matrix.reshape(spline.segments, width, spline.segments, width)[every, :, every]
-            return xp.einsum("...i,...ij,...j->...", basis, blocks[segment], basis)
+            blocks = matrix[:size, :size].reshape(spline.segments, width, spline.segments, width)
+            own = xp.einsum("...i,...ij,...j->...", basis, blocks[every, :, every][segment], basis)
+            if covariates is None:
+                return own
+            across = matrix[:size, size:].reshape(spline.segments, width, -1)[segment]
+            mixed = (
+                2 * np.einsum("...i,...ij->...j", basis, across) + covariates @ matrix[size:, size:]
+            )
+            return own + np.sum(mixed * covariates, axis=-1)
 
         return self._variances(basis, form)
+
+
+def _in_users_units(system: System) -> np.ndarray:
+    """The map from the unknowns to the pieces at covariates of 0, and to their coefficients."""
+    count, piece = system.zeros.size, np.arange(system.degree + 1) < 2
+    change = np.diag(np.r_[np.ones(system.load.size - count), 1 / system.scales])
+    change[:-count, -count:] = np.outer(np.tile(piece, system.widths.size), system.zeros)
+    return change
 
 
 def uncertainty(system: System, total_weight: Vector) -> Uncertainty:
@@ -92,10 +125,12 @@ def uncertainty(system: System, total_weight: Vector) -> Uncertainty:
     directions = basis @ directions
     seen = strengths > 16 * eps * strengths[-1]
     variances = xp.where(seen, 1 / xp.where(seen, strengths, 1), 0) / total_weight
+    if system.zeros.size:
+        directions = _in_users_units(system) @ directions
     return Uncertainty(
         covariance=(directions * variances[None]) @ directions.T,
         undetermined=xp.where(seen[None], 0, directions) @ directions.T,
-        parameters=xp.sum(allowed),
+        parameters=xp.sum(allowed) + xp.sum(~held & system.constraints.model.jumps),
         held=held,
     )
 

@@ -3,16 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..runtime.words import plural
+from ..runtime.words import counted
 from ..splines.network import in_words
 from .estimates import Estimates
-
-# Residuals are called correlated past this many standard errors of white noise, and this size.
-_SIGNIFICANT, _NOTABLE = 3.0, 0.3
-# With fewer rows on a segment, the linearised intervals of its breakpoints are too narrow.
-_FEW_ROWS = 5
+from .notes import notes
 
 
 class _Text(str):
@@ -40,52 +37,32 @@ def _row(
         return [name, _number(value, 0), "fixed", "", ""]
     if not np.isfinite(error):
         return [name, _number(value), "undetermined", "", ""]
-    chance = "" if np.isnan(p_value) else "<1e-15" if p_value < 1e-15 else f"{p_value:.2g}"
     low, high = (_number(end, error) for end in interval)
-    return [name, _number(value, error), f"{error:.3g}", f"{low} to {high}", chance]
+    return [name, _number(value, error), f"{error:.3g}", f"{low} to {high}", _chance(p_value)]
 
 
-def _listed(kind: str, chosen: np.ndarray) -> str:
-    numbers = ", ".join(str(index + 1) for index in np.flatnonzero(chosen))
-    return f"{plural(kind, int(chosen.sum()))} {numbers}"
+def _chance(p_value: float) -> str:
+    return "" if np.isnan(p_value) else "<1e-15" if p_value < 1e-15 else f"{p_value:.2g}"
 
 
-def _correlation(fit: Estimates) -> float | None:
-    """That of neighbouring residuals, if it is more than chance."""
-    scaled = np.asarray(fit.residuals) * np.sqrt(np.asarray(fit.data.weights))
-    scaled = scaled[np.argsort(np.asarray(fit.data.x), kind="stable")]
-    if fit.is_exact or not scaled.any():
-        return None
-    correlation = np.dot(scaled[1:], scaled[:-1]) / np.dot(scaled, scaled)
-    return correlation if correlation > max(_SIGNIFICANT / np.sqrt(scaled.size), _NOTABLE) else None
+def _further_rows(fit: Estimates, level: float) -> Iterator[list[str]]:
+    """A jump has no p: its place was chosen to make it large."""
+    from scipy.special import stdtr
 
-
-def _notes(fit: Estimates) -> Iterator[str]:
-    slopes, breakpoints = np.asarray(fit.slope_errors), np.asarray(fit.breakpoint_errors)
-    unknown = {"slope": np.isinf(slopes), "breakpoint": np.isinf(breakpoints)}
-    if names := [_listed(kind, which) for kind, which in unknown.items() if which.any()]:
-        yield f"The data do not determine {' or '.join(names)}: other values fit as well."
-    if fit.is_exact:
-        yield "The fit is exact, so its standard errors show only rounding."
-    if fit.degrees_of_freedom <= 0:
-        yield "There are no more rows than parameters, so no error can be estimated."
-    nodes = np.asarray(fit.network.nodes)
-    rows = np.diff(np.searchsorted(np.sort(fit.data.x), nodes, "right"))
-    rows[0] += 1
-    sparse = (rows < _FEW_ROWS) & np.isfinite(slopes)
-    if sparse.any() and np.any(breakpoints > 1e-9 * np.ptp(nodes)):
-        where = _listed("segment", sparse)
-        yield f"Few rows lie on {where}, so the intervals there may be too narrow."
-    if correlation := _correlation(fit):
-        finding = f"Neighbouring residuals are correlated ({correlation:.2f})"
-        yield f"{finding}, so the standard errors are too small."
-    if len(counts := np.asarray(fit.candidates)[:, 0]):
-        choice = f"BIC chose the count, from {counts[0]:.0f} to {counts[-1]:.0f}."
-        at_limit = fit.segments == counts[-1] and not fit.is_exact
-        yield f"{choice} That is the most tried." if at_limit else choice
-    if fit.calendar is not None:
-        yield "Slopes are per day, and the errors of breakpoints are in days."
-    yield "Errors, and p for a slope of 0, assume this count and independent noise."
+    if fit.model.log and fit.model.degree:
+        intervals, changes = fit.as_percent(fit.slope_intervals(level)), fit.percent_change
+        errors = (100 + changes) * np.log1p(fit.as_percent(fit.slope_errors) / 100)
+        for i, change in enumerate(changes):
+            yield _row(f"% change {i + 1}", change, errors[i], intervals[i], errors[i] == 0)
+    if fit.model.jumps:
+        intervals = fit.intervals_about(fit.jumps, errors := fit.jump_errors, level)
+        for i, jump in enumerate(fit.jumps):
+            yield _row(f"jump {i + 1}", jump, errors[i], intervals[i], False)
+    values, errors = fit.coefficients, fit.coefficient_errors
+    intervals = fit.intervals_about(values, errors, level)
+    chances = 2 * stdtr(fit.degrees_of_freedom, -np.abs(values) / np.maximum(errors, 1e-300))
+    for i, name in enumerate(fit.model.covariates):
+        yield _row(name, values[i], errors[i], intervals[i], False, chances[i])
 
 
 def _rows(fit: Estimates, level: float) -> Iterator[list[str]]:
@@ -93,11 +70,23 @@ def _rows(fit: Estimates, level: float) -> Iterator[list[str]]:
     errors, intervals = fit.breakpoint_errors.tolist(), fit.breakpoint_intervals(level)
     for i, place in enumerate(fit.breakpoints):
         yield _row(f"breakpoint {i + 1}", place, errors[i], intervals[i], fit.uncertainty.held[i])
-    name = "slope" if fit.network.degree == 1 else "mean slope"
-    errors, intervals = fit.slope_errors.tolist(), fit.slope_intervals(level)
-    fixed, p_values = ~np.isnan(fit.fixed_slopes), np.where(fit.is_exact, np.nan, fit.p_values)
-    for i, slope in enumerate(fit.slopes):
-        yield _row(f"{name} {i + 1}", slope, errors[i], intervals[i], fixed[i], p_values[i])
+    if fit.model.degree == 0:
+        middles = (fit.network.nodes[1:] + fit.network.nodes[:-1]) / 2
+        errors = fit.sigma * np.sqrt(fit.uncertainty.of_curve(fit.network, middles))
+        intervals = fit.intervals_about(levels := fit.intercepts, errors, level)
+        for i, height in enumerate(levels):
+            yield _row(f"level {i + 1}", height, errors[i], intervals[i], False)
+    else:
+        name = "slope" if fit.model.degree == 1 else "mean slope"
+        errors, intervals = fit.slope_errors, fit.slope_intervals(level)
+        fixed, p_values = ~np.isnan(fit.fixed_slopes), np.where(fit.is_exact, np.nan, fit.p_values)
+        if fit.constraints.has_inequalities:
+            fixed |= errors * fit.network.widths < 1e-7 * fit.sigma / np.sqrt(
+                fit.data.weights.sum()
+            )
+        for i, slope in enumerate(fit.slopes):
+            yield _row(f"{name} {i + 1}", slope, errors[i], intervals[i], fixed[i], p_values[i])
+    yield from _further_rows(fit, level)
 
 
 def _aligned(rows: list[list[str]]) -> Iterator[str]:
@@ -111,11 +100,15 @@ def summarise(fit: Estimates, level: float) -> str:
         raise ValueError(
             "This is a batch of fits. Take one with jax.tree.map(lambda leaf: leaf[0], fits)."
         )
+    fit = jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit)
+    pieces = in_words(fit.network) if fit.model.degree else counted(fit.segments, "flat segment")
     freedom = max(int(fit.degrees_of_freedom), 0)
     heading = [
-        f"{in_words(fit.network)} fitted to {int(fit.rows_used):,} rows",
+        f"{pieces} fitted to {int(fit.rows_used):,} rows",
         f"sum of squares {fit.ssr:.8g}, R² {fit.r_squared:.6g}, BIC {fit.bic:.6g}",
         f"residual s.d. {fit.sigma:.4g} on {freedom:,} degrees of freedom",
     ]
+    if chance := _chance(fit.break_p_value):
+        heading.append(f"p for no breakpoint at all: {chance}")
     table = _aligned(list(_rows(fit, level)))
-    return _Text("\n".join([*heading, "", *table, "", *_notes(fit)]))
+    return _Text("\n".join([*heading, "", *table, "", *notes(fit)]))

@@ -31,6 +31,12 @@ FIT = {"ssr": ("f", ""), "fixed_slopes": ("f", "n"), "candidates": ("f", "k2")}
 DATA = dict.fromkeys(("x", "y", "weights"), ("f", "m"))
 UNCERTAINTY = dict.fromkeys(("covariance", "undetermined"), ("f", "cc"))
 UNCERTAINTY |= {"parameters": ("i", ""), "held": ("b", "b")}
+# Version 1 lacks these.
+CONSTRAINTS = {"low": ("f", "N"), "high": ("f", "N"), "min_length": ("f", "")}
+CONSTRAINTS |= {"pins": ("f", "t2"), "ranges": ("f", "n2")}
+# A fit has those of these that its header lists as extras.
+TERMS = {"jumps": ("f", "b"), "coefficients": ("f", "q"), "correlation": ("f", "")}
+TERMS |= {"outliers": ("b", "m"), "allowed_for": ("f", "2"), "doubt": ("f", "")}
 _ENTRIES = {
     "solution": NETWORK | SOLUTION | STATUS,
     "system": NETWORK | _COMPONENTS | SYSTEM | STATUS,
@@ -85,26 +91,35 @@ def _array(data: bytes) -> np.ndarray:
     return np.frombuffer(body, dtype).reshape(shape).astype(dtype.newbyteorder("="))
 
 
-def _check(arrays: dict[str, np.ndarray], kind: str) -> None:
+def _expected(header: dict[str, Any]) -> dict[str, tuple[str, str]]:
+    if header["kind"] != "fit" or header["version"] == 1:
+        return _ENTRIES[header["kind"]]
+    optional = TERMS | {"covariates": ("f", "mq")}
+    return _ENTRIES["fit"] | CONSTRAINTS | {name: optional[name] for name in header["extras"]}
+
+
+def _check(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> None:
     *batch, size = arrays["nodes"].shape
     degree = arrays["modes"].shape[len(batch)] + 1
-    sizes = {"N": size, "n": size - 1, "b": size - 2, "c": (size - 1) * (degree + 1), "2": 2}
-    for name, (number, letters) in _ENTRIES[kind].items():
+    covariates = len(header["model"]["covariates"]) if "covariates" in arrays else 0
+    sizes = {"N": size, "n": size - 1, "b": size - 2, "2": 2, "q": covariates}
+    sizes["c"] = (size - 1) * (degree + 1) + covariates
+    for name, (number, letters) in _expected(header).items():
         array = arrays[name]
         # The first entry with a new letter sets its length.
         sizes = dict(zip(letters, array.shape[len(batch) :], strict=False)) | sizes
         expected = *batch, *map(sizes.get, letters)
         if size < 2 or array.shape != expected or array.dtype.kind not in number:
             raise ValueError(f"its entry {name} does not match the others")
-    if kind != "fit" and not np.isin(arrays["status_code"], list(Result)).all():
+    if header["kind"] != "fit" and not np.isin(arrays["status_code"], list(Result)).all():
         raise ValueError("its result code is unknown")
 
 
 def _arrays(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) -> dict[str, Any]:
     stats = (f"stats_{name}" for name in header.get("stats", ()))
-    names = dict.fromkeys([*_ENTRIES[header["kind"]], *stats, *header.get("extras", ())])
+    names = dict.fromkeys([*_expected(header), *stats, *header.get("extras", ())])
     arrays = {name: _array(_entry(archive, f"{name}.npy", file_size)) for name in names}
-    _check(arrays, header["kind"])
+    _check(arrays, header)
     return arrays
 
 

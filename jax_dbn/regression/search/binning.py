@@ -5,6 +5,8 @@ of squares. Small data get one cell for each distinct x. Large data get fine cel
 and later where the breakpoints have settled.
 """
 
+import dataclasses
+
 from ...runtime.arrays import Vector, certainly, repeat, room_for, sum_by
 from ...runtime.floats import divisor, precision
 from ...runtime.trees import record, without_derivatives
@@ -91,7 +93,7 @@ def tempered(data: Data) -> Data:
         return data
     others = weights.size - few
     cap = ratio * xp.partition(without_derivatives(weights), others)[:others].sum()
-    return Data(data.x, data.y, xp.where((weights > cap) & (cap > 0), cap, weights))
+    return dataclasses.replace(data, weights=xp.where((weights > cap) & (cap > 0), cap, weights))
 
 
 def distinct_rows(data: Data, frame: Frame) -> Rows:

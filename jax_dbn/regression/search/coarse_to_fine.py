@@ -53,6 +53,7 @@ class Placer:
             slopes=None if np.isnan(constraints.slopes).all() else slopes,
             pins=Pins(*self._pins(constraints), xp.asarray(inseparable, real)),
             stiffness=xp.asarray(stiffness(self.rows.x), real),
+            jumps=constraints.model.jumps,
         )
 
     def _pins(self, constraints: Constraints) -> tuple[Vector, Vector]:

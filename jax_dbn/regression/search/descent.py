@@ -94,7 +94,7 @@ def _step(costs: Costs, fits: Pool) -> Pool:
     def forms(j: Array, starts: int | None = None) -> Form:
         start, first = (row(array, j)[:starts, None] for array in (places, before))
         end, stop = (row(array, j + 1)[None] for array in (places, before))
-        return costs.with_slope(costs.form(start, end, first, stop), j, start, end)
+        return costs.of_segment(costs.form(start, end, first, stop), j, start, end)
 
     def from_unmoved(j: Array, outlooks: Array) -> Array:
         """Judged against an unchanged left side, no choice can be worse than standing still."""

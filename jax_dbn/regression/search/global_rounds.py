@@ -66,7 +66,7 @@ def _thread(costs: Costs, grid: Array, before: Array) -> tuple[Array, Array, Arr
     barred = jnp.where(allowed, 0, jnp.inf).astype(grid.dtype)[:, :, None]
 
     def of_segment(j: Array) -> Form:
-        return costs.with_slope(forms, j, starts, ends)
+        return costs.of_segment(forms, j, starts, ends)
 
     def both_ways(_: Array, state: _Sweeps) -> _Sweeps:
         # Only the breakpoints are compared, so a sweep does not need its last segment.

@@ -4,6 +4,7 @@ from functools import cache
 from math import comb
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -29,6 +30,7 @@ class Rules:
     slopes: Float[Array, " capacity"] | None
     pins: Pins
     stiffness: Array
+    jumps: bool = eqx.field(static=True, default=False)
 
 
 class Form(NamedTuple):
@@ -46,6 +48,12 @@ class Form(NamedTuple):
 
     def reversed(self) -> "Form":
         return Form(self.far, self.cross, self.near, self.far_load, self.near_load, self.constant)
+
+    def parted(self) -> "Form":
+        """The cost of a piece that need not meet its neighbours: its least, whatever v and w."""
+        zero = jnp.zeros_like(self.near)
+        alone = Outlook(zero, zero, zero).across(self).joined(Outlook(zero, zero, zero))
+        return Form(zero + 1, zero, zero + 1, zero, zero, alone)
 
 
 class Outlook(NamedTuple):
@@ -172,6 +180,11 @@ class Costs:
         constant = jnp.where((end - start > shortest) & pins.allow(end), constant, jnp.inf)
         near, cross, far = gram[0][0] + trace, gram[0][1] - trace, gram[1][1] + trace
         return Form(near, cross, far, load[0], load[1], constant)
+
+    def of_segment(self, form: Form, segment: Array, start: Array, end: Array) -> Form:
+        """The form under the rules for the segment of that number."""
+        form = self.with_slope(form, segment, start, end)
+        return form.parted() if self.rules.jumps else form
 
     def with_slope(self, form: Form, segment: Array, start: Array, end: Array) -> Form:
         """The form under the segment's fixed slope, if it has one."""

@@ -13,7 +13,7 @@ from ...runtime.floats import divisor
 from ...runtime.trees import without_derivatives
 from ..constraints import SEARCH_SLACK, Constraints
 from ..data import Data
-from ..final_fit import best_spline, settle
+from ..final_fit import best_curve, settle
 from ..normal_equations import System, normal_equations
 from .coarse_to_fine import Placer
 
@@ -62,14 +62,14 @@ def _eased(system: System) -> Vector:
 def best_attempt(placer: Placer, data: Data, constraints: Constraints) -> Vector:
     """Both ends and the best breakpoints found, with no derivatives."""
     data, constraints = without_derivatives((data, constraints))
-    xp, degree = data.xp, placer.degree
+    xp = data.xp
 
     def attempt(stages: Vector, inseparable: Vector) -> tuple[Vector, Vector]:
         nodes = _onto_pins(placer.nodes(constraints, stages, inseparable), constraints)
-        nodes = _eased(normal_equations(data, nodes, constraints, degree))
-        nodes = settle(data, nodes, constraints, degree)
-        spline, met = best_spline(normal_equations(data, nodes, constraints, degree))
-        return nodes, xp.where(met, data.squares(data.y - spline(data.x)), xp.inf)
+        nodes = _eased(normal_equations(data, nodes, constraints))
+        nodes = settle(data, nodes, constraints)
+        curve, _, met = best_curve(data, nodes, constraints)
+        return nodes, xp.where(met, data.squares(curve.residuals(data)), xp.inf)
 
     nodes, ssr = each(attempt, xp.asarray(_STAGES), xp.asarray(_INSEPARABLE, data.x.dtype))
     return nodes[xp.argmin(ssr)]

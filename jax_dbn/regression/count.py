@@ -1,0 +1,97 @@
+"""Choose the count of segments, allowing for a short series, correlated noise and outliers."""
+
+import dataclasses
+
+import numpy as np
+
+from ..runtime.progress import progress
+from ..runtime.trees import replaced
+from .constraints import SLACK
+from .fitter import Contradiction, Fitter
+from .noise import isolated, likeliest_correlation, outliers_among
+from .result import Fit
+
+# The choice stops after this many counts in a row that do not improve on the best.
+_PATIENCE = 3
+# The outliers are judged again, against the chosen fit, at most so often.
+_REVISIONS = 3
+
+
+def _counts(fitter: Fitter, max_segments: int) -> range:
+    x, stated, model = fitter.data.x, fitter.stated, fitter.model
+    # With more parameters than half the rows, any criterion would choose to interpolate.
+    honest = (x.size + 1) // (2 * (model.degree + 1 + model.jumps))
+    most = min(max_segments, honest, (fitter.distinct - 1) // model.piece_degree)
+    if stated.min_length:
+        most = min(most, int((x[-1] - x[0]) / stated.min_length * (1 + SLACK)))
+    # Each pin beyond two may need a breakpoint of its own.
+    fewest = stated.fewest_segments
+    return range(fewest, max(most, fewest + max(stated.equations - 2, 0)) + 1)
+
+
+def _score(fit: Fit) -> tuple[float, float]:
+    """-2 log L under AR(1) noise plus a penalty, and that noise's correlation. Rows are sorted."""
+    if fit.is_exact:
+        return -np.inf, 0.0
+    rows, parameters = fit.data.x.size, int(fit.uncertainty.parameters)
+    correlation, misfit = likeliest_correlation(np.sqrt(fit.data.weights) * fit.residuals)
+    # A searched breakpoint gains more by chance than its two parameters would: it counts as 2.5.
+    charged = parameters + 1 + (fit.segments - 1) / 2
+    return misfit + charged * np.log(rows) * rows / max(rows - parameters - 2, 0.5), correlation
+
+
+def _best(fitter: Fitter, max_segments: int) -> tuple[Fit, float, np.ndarray]:
+    """The fit of least score, its correlation, and the BIC of each count tried."""
+    best, least, tried, refusal = None, (np.inf, 0.0), [], None
+    for count in progress(_counts(fitter, max_segments), "Choosing the count"):
+        try:
+            candidate = fitter.fit(count)
+        except ValueError as error:
+            refusal = refusal or error
+            if isinstance(error, Contradiction):
+                continue
+            break
+        tried.append((count, float(candidate.bic)))
+        if (score := _score(candidate)) < least or best is None:
+            best, least = candidate, score
+        if count >= best.segments + _PATIENCE or best.is_exact:
+            break
+    if best is None:
+        raise refusal or ValueError("There is no count of segments to try.")
+    return best, least[1], np.array(tried, float)
+
+
+def _without(fitter: Fitter, aside: np.ndarray) -> Fitter:
+    """Plain least squares on the sorted rows that are not set aside."""
+    model = dataclasses.replace(fitter.model, noise=None)
+    rows = fitter.data.take(~aside) if aside.any() else fitter.data
+    return Fitter(rows, dataclasses.replace(fitter.stated, model=model))
+
+
+def choose(fitter: Fitter, max_segments: int) -> Fit:
+    """The fit at the chosen count. Outliers are set aside only to choose it."""
+    data = fitter.data
+    aside = isolated(fitter.stand_in(data)) if fitter.distinct > 1 else np.zeros(data.x.size, bool)
+    for revision in range(_REVISIONS):
+        try:
+            best, correlation, candidates = _best(_without(fitter, aside), max_segments)
+        except ValueError:
+            if not aside.any():
+                raise
+            # The constraints may need the very rows that were set aside.
+            aside[:] = False
+            best, correlation, candidates = _best(_without(fitter, aside), max_segments)
+            break
+        if fitter.model.noise == "outliers":
+            revised = fitter.fit(best.segments).outliers[fitter.order]
+        else:
+            parameters = int(best.uncertainty.parameters)
+            revised = aside & outliers_among(data, best.curve.residuals(data), parameters)
+        # A few rows among thousands cannot change the count.
+        if np.count_nonzero(revised != aside) <= data.x.size // 500 or revision == _REVISIONS - 1:
+            break
+        aside = revised
+    if aside.any() or fitter.model.noise:
+        best = fitter.fit(best.segments)
+    terms = dataclasses.replace(best.terms, allowed_for=np.array([correlation, aside.sum()]))
+    return replaced(best, data=fitter.given, candidates=candidates, terms=terms)

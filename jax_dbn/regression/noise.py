@@ -1,0 +1,97 @@
+"""What the residuals say of the noise: its correlation, and which rows are outliers."""
+
+import dataclasses
+
+import numpy as np
+
+from ..runtime.floats import divisor
+from .constraints import Constraints
+from .data import Data
+from .final_fit import best_curve
+from .moments import noise_squares
+
+# A row is an outlier beyond so many standard deviations, and more in a short series.
+_CUTOFF = 3.5
+_MEDIAN_TO_DEVIATION = 1.4826
+_MOST_CORRELATION = 0.999
+# Each row is compared with three lines through pairs of this many neighbours.
+_NEIGHBOURS, _BLOCK = 6, 2**16
+
+
+def outlier_bound(data: Data, scaled: np.ndarray, parameters: int) -> float:
+    """The size beyond which a residual, times the root of its weight, is an outlier."""
+    freedom = max(scaled.size - parameters, 1)
+    # A fit can meet as many rows as it has parameters, so those do not count.
+    middle = min((scaled.size + parameters) // 2, scaled.size - 1)
+    deviation = _MEDIAN_TO_DEVIATION * np.partition(np.abs(scaled), middle)[middle]
+    if deviation < 1e-7 * np.abs(scaled).max():
+        # Most rows are met exactly, as in rounded data. The least step in y is then the noise.
+        steps = np.diff(np.unique(data.y))
+        deviation = np.sqrt(data.weights.mean()) * (
+            steps.min() / 3 if 2 * steps.size < freedom and steps.size else 0
+        )
+    rounding = 1e-9 * np.sqrt(data.weights.mean()) * (np.ptp(data.y) + 1e-4 * np.abs(data.y).max())
+    return max(_CUTOFF * (1 + 6 / freedom) * deviation, rounding)
+
+
+def outliers_among(data: Data, residuals: np.ndarray, parameters: int) -> np.ndarray:
+    scaled = np.sqrt(data.weights) * residuals
+    return np.abs(scaled) > outlier_bound(data, scaled, parameters)
+
+
+def _surprise(data: Data, rows: np.ndarray) -> np.ndarray:
+    """The median of these rows' standardised distances from lines through their neighbours."""
+    half, x, y, weights = _NEIGHBOURS // 2, data.x, data.y, data.weights
+    others = np.clip(rows - half, 0, x.size - _NEIGHBOURS - 1) + np.arange(_NEIGHBOURS)[:, None]
+    left, right = np.split(others + (others >= rows), 2)
+    t = np.where(x[right] > x[left], (x[rows] - x[left]) / divisor(x[right] - x[left]), 0.5)
+    variances = 1 / weights[rows] + (1 - t) ** 2 / weights[left] + t**2 / weights[right]
+    a, b, c = (y[rows] - (1 - t) * y[left] - t * y[right]) / np.sqrt(variances)
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+
+
+def isolated(data: Data) -> np.ndarray:
+    """The rows that lie far from their neighbours. This needs no fit, which would chase them."""
+    size = data.x.size
+    if size <= _NEIGHBOURS + 1:
+        return np.zeros(size, bool)
+    blocks = (np.arange(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK))
+    surprise = np.concatenate([_surprise(data, rows) for rows in blocks])
+    return np.abs(surprise) > outlier_bound(data, surprise, 0)
+
+
+def least_absolute_residuals(data: Data, nodes: np.ndarray, constraints: Constraints) -> np.ndarray:
+    """Nearly those of the fit of least absolute values, which outliers hardly move."""
+    weighted = data
+    for _ in range(12):
+        residuals = best_curve(weighted, nodes, constraints)[0].residuals(data)
+        sizes = np.sqrt(data.weights) * np.abs(residuals)
+        floor = max(np.median(sizes) / 2, 1e-9 * sizes.max()) or 1.0
+        weighted = dataclasses.replace(data, weights=data.weights / np.maximum(sizes / floor, 1))
+    return residuals
+
+
+def likeliest_correlation(scaled: np.ndarray) -> tuple[float, float]:
+    """The AR(1) correlation of these residuals, if positive, and -2 log of their likelihood."""
+    trials = _MOST_CORRELATION * np.sin(np.linspace(0, np.pi / 2, 200))
+    every, across = scaled @ scaled, scaled[1:] @ scaled[:-1]
+    inner = every - scaled[0] ** 2 - scaled[-1] ** 2
+    innovations = every - 2 * trials * across + trials**2 * inner
+    misfits = scaled.size * np.log(innovations / scaled.size) - np.log(1 - trials**2)
+    return float(trials[np.argmin(misfits)]), float(misfits.min())
+
+
+def restricted_correlation(data: Data, nodes: np.ndarray, constraints: Constraints) -> float:
+    """The correlation of greatest restricted likelihood, which allows for what the fit absorbs."""
+    from scipy.optimize import minimize_scalar
+
+    def misfit(correlation: float) -> float:
+        trial = dataclasses.replace(data, correlation=correlation)
+        curve, system, _ = best_curve(trial, nodes, constraints)
+        squares = max(noise_squares(trial, curve.residuals(data)), np.finfo(float).tiny)
+        volume = (data.x.size - 1) * np.log(1 - correlation**2)
+        absorbed = np.linalg.slogdet(system.invertible)[1]
+        return max(data.x.size - system.load.size, 1) * np.log(squares) + volume + absorbed
+
+    bounds = -_MOST_CORRELATION, _MOST_CORRELATION
+    return minimize_scalar(misfit, bounds=bounds, method="bounded", options={"xatol": 1e-4}).x

@@ -1,0 +1,107 @@
+"""What a fit's summary says in words: its assumptions, and where the data speak against them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..runtime.words import counted, plural
+from .estimates import Estimates
+from .noise import outliers_among
+
+# Residuals are called correlated past this many standard errors of white noise, and this size.
+_SIGNIFICANT, _NOTABLE = 2.0, 0.2
+# With fewer rows on a segment, the intervals of its slope are too narrow.
+_FEW_ROWS = 5
+
+
+def _listed(kind: str, chosen: np.ndarray) -> str:
+    numbers = ", ".join(str(index + 1) for index in np.flatnonzero(chosen))
+    return f"{plural(kind, int(chosen.sum()))} {numbers}"
+
+
+def doubt(fit: Estimates) -> str:
+    return (
+        f"This may not be the best fit through the pins: its sum of squares is {fit.ssr:.4g}, and "
+        f"that without them is {fit.terms.doubt:.4g}. Bounds on the breakpoints narrow the search."
+    )
+
+
+def _on_determination(fit: Estimates) -> Iterator[str]:
+    slopes, breakpoints = np.asarray(fit.slope_errors), np.asarray(fit.breakpoint_errors)
+    unknown = {"slope": np.isinf(slopes), "breakpoint": np.isinf(breakpoints)}
+    if names := [_listed(kind, which) for kind, which in unknown.items() if which.any()]:
+        yield f"The data do not determine {' or '.join(names)}: other values fit as well."
+    if fit.is_exact:
+        yield "The fit is exact, so its standard errors show only rounding."
+    if fit.degrees_of_freedom <= 0:
+        yield "There are no more rows than parameters, so no error can be estimated."
+    nodes = np.asarray(fit.network.nodes)
+    rows = np.diff(np.searchsorted(np.sort(fit.data.x), nodes, "right"))
+    rows[0] += 1
+    sparse = (rows < _FEW_ROWS) & np.isfinite(slopes)
+    if sparse.any() and np.any(breakpoints > 1e-9 * np.ptp(nodes)):
+        where = _listed("segment", sparse)
+        yield f"Few rows lie on {where}, so the intervals there may be too narrow."
+    if fit.terms.doubt is not None:
+        yield doubt(fit)
+
+
+def _on_noise(fit: Estimates) -> Iterator[str]:
+    if fit.model.noise == "correlated":
+        yield f"The noise is AR(1) in the order of x, with a correlation of {fit.correlation:.3f}."
+    if fit.model.noise == "outliers":
+        yield f"The fit leaves out {counted(int(fit.outliers.sum()), 'outlier')}."
+    if fit.is_exact or fit.degrees_of_freedom <= 0:
+        return
+    parameters, residuals = int(fit.uncertainty.parameters), np.asarray(fit.residuals)
+    far = outliers_among(fit.data, residuals, parameters)
+    # Normal noise puts one row in two thousand that far out.
+    if fit.model.noise != "outliers" and far.sum() > far.size // 500:
+        rows = counted(int(far.sum()), "row")
+        yield f'The fit is far from {rows}. Use noise="outliers" to leave such rows out.'
+    scaled = (residuals * np.sqrt(fit.data.weights))[fit.data.order()]
+    scaled = scaled[~fit.outliers[fit.data.order()]]
+    # A fit makes its residuals less alike than the noise is.
+    alike = (scaled[1:] @ scaled[:-1]) / (scaled @ scaled or 1) + parameters / scaled.size
+    notable = max(_SIGNIFICANT / np.sqrt(scaled.size), _NOTABLE)
+    if fit.model.noise != "correlated" and alike > notable:
+        yield (
+            f"Neighbouring residuals are correlated ({min(alike, 1):.2f}), so errors and p are too "
+            'small. Use noise="correlated".'
+        )
+
+
+def _on_count(fit: Estimates) -> Iterator[str]:
+    if not len(counts := np.asarray(fit.candidates)[:, 0]):
+        return
+    tried = f"from {counts[0]:.0f} to {counts[-1]:.0f}"
+    if fit.terms.allowed_for is None:
+        choice = f"BIC chose the count, {tried}."
+    else:
+        correlation, outliers = fit.terms.allowed_for
+        choice = (
+            f"The count was chosen {tried}, allowing for {fit.data.x.size:,} rows, a correlation of "
+            f"{correlation:.2f} and {counted(int(outliers), 'outlier')}."
+        )
+    at_limit = fit.segments == counts[-1] and not fit.is_exact
+    yield f"{choice} That is the most tried." if at_limit else choice
+
+
+def _on_model(fit: Estimates) -> Iterator[str]:
+    model = fit.model
+    if model.log:
+        period = "a unit of x" if fit.calendar is None else "a year"
+        yield f"Slopes and residuals are in log y. Changes in % are for {period}."
+    if model.shape:
+        yield f"The curve is held {' and '.join(model.shape)}."
+    if fit.constraints.has_inequalities:
+        yield "A limit that the fit touches counts as fixed."
+    if fit.calendar is not None:
+        yield "Slopes are per day, and the errors of breakpoints are in days."
+    noise = "that correlation" if model.noise == "correlated" else "independent noise"
+    yield f"Errors and p assume this count and {noise}."
+
+
+def notes(fit: Estimates) -> Iterator[str]:
+    for topic in (_on_determination, _on_noise, _on_count, _on_model):
+        yield from topic(fit)
