@@ -2,21 +2,24 @@
 
 import argparse
 import dataclasses
+import re
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
 
-from ..formulas.expressions import parse_number
 from ..io.exports import describe, to_csv
-from ..io.tables import Series, TableOptions, Unreadable, read_dates, read_series
+from ..io.tables import Series, TableOptions, read_series
 from ..regression.fit import fit
-from ..regression.result import to_bytes
+from ..regression.result import Fit, to_bytes
 from ..runtime.words import counted, first_few, plural
 from ..splines.network import outline
+from .fit_constraints import constraints
 from .report import Report
 
-_LINES_SHOWN = 5
+_LINES_SHOWN, _CURVE_POINTS = 5, 200
+_AS_GIVEN = "segments degree max_segments noise log jumps"
 _FIGURES = "slopes intercepts ssr r_squared bic breakpoint_errors slope_errors rows_used"
 
 
@@ -34,17 +37,44 @@ def _account(series: Series) -> list[str]:
 def _iso(dates: np.ndarray) -> np.ndarray:
     """Dates as text, with a time only if one of them has it."""
     coarser = (dates.astype(f"datetime64[{unit}]") for unit in ("D", "s", "us"))
-    return np.datetime_as_string(next(same for same in coarser if np.all(same == dates)))
+    return np.datetime_as_string(
+        next(same for same in coarser if np.array_equal(same, dates, equal_nan=True))
+    )
 
 
-def _breakpoints(flags: argparse.Namespace, dated: bool) -> Any:
-    texts = flags.breakpoints
-    if not (texts and dated):
-        return texts and [parse_number("--breakpoints", text) for text in texts]
-    try:
-        return read_dates(texts, flags.date_order)
-    except Unreadable as error:
-        raise ValueError(f"--breakpoints: {texts[error.index]!r} {error}") from None
+def _figures(result: Fit) -> dict[str, Any]:
+    """The numbers of every fit, and those of this one's model."""
+    model, names = result.model, [*_FIGURES.split(), "break_p_value"]
+    names += ["jumps", "jump_errors"] * model.jumps + ["percent_change"] * model.log
+    names += ["coefficients", "coefficient_errors"] * bool(model.covariates)
+    names += ["correlation"] * (model.noise == "correlated")
+    return {name: getattr(result, name) for name in names}
+
+
+def _outline(result: Fit) -> np.ndarray:
+    """The x between which straight lines draw the fit. A jump has one on each side."""
+    x, network = outline(result.network), result.network
+    if result.model.log:
+        x = np.union1d(x, np.linspace(x[0], x[-1], _CURVE_POINTS))
+    return np.union1d(x, np.nextafter(network.breakpoints, -np.inf)) if result.model.jumps else x
+
+
+def _fit(series: Series, flags: argparse.Namespace) -> Fit:
+    columns, names = series.columns, series.names
+    if flags.log and np.any(barred := columns["y"] <= 0):
+        place = f"Line {series.lines[np.argmax(barred)]}, '{names['y']}'"
+        raise ValueError(f"{place}: --log needs y above 0, but it is {columns['y'][barred][0]:g}.")
+    # The summary repeats any warning.
+    with warnings.catch_warnings(action="default" if flags.json else "ignore"):
+        return fit(
+            columns["x"],
+            columns["y"],
+            weights=columns.get("weights"),
+            covariates={names[role]: columns[role] for role in columns if "covariate" in role},
+            shape=[name for text in flags.shape for name in text.split(",")],
+            **{name: getattr(flags, name) for name in _AS_GIVEN.split()},
+            **constraints(flags, dated=columns["x"].dtype.kind == "M"),
+        )
 
 
 def run(flags: argparse.Namespace) -> Report:
@@ -52,17 +82,7 @@ def run(flags: argparse.Namespace) -> Report:
         raise ValueError("There is nothing to fit. Give a file, or pipe a table in.")
     options = {field.name: getattr(flags, field.name) for field in dataclasses.fields(TableOptions)}
     series = read_series(flags.file, TableOptions(**options))
-    columns = series.columns
-    dated = columns["x"].dtype.kind == "M"
-    result = fit(
-        columns["x"],
-        columns["y"],
-        flags.segments,
-        weights=columns.get("weights"),
-        degree=flags.degree,
-        breakpoints=_breakpoints(flags, dated),
-        min_length=flags.min_length and parse_number("--min-length", flags.min_length),
-    )
+    result, dated = _fit(series, flags), series.columns["x"].dtype.kind == "M"
     account, network, names = _account(series), result.network, series.names
     if flags.json and len(account) > 1:
         print("\n".join(account[1:]), file=sys.stderr)
@@ -77,15 +97,21 @@ def run(flags: argparse.Namespace) -> Report:
 
     nodes = shown(network.nodes)
     record = describe(network) | {"nodes": nodes, "breakpoints": nodes[1:-1], "columns": names}
-    record |= {name: getattr(result, name) for name in _FIGURES.split()}
+    record |= _figures(result) | {"values": result(network.nodes)}
+    if flags.json or (flags.output and flags.output.suffix.lower() == ".json"):
+        intervals = result.breakpoint_intervals()
+        record["breakpoint_intervals"] = _iso(intervals) if dated else intervals
+    if result.model.noise == "outliers":
+        record["outlier_lines"] = series.lines[result.outliers]
     record["rows_skipped"] = sum(map(len, series.skipped.values()))
-    x = outline(network)
+    x = _outline(result)
+    summary = "" if flags.json else re.sub(r'noise="(\w+)"', r"--noise \1", result.summary())
     return Report(
-        summary="" if flags.json else "\n".join([*account, "", result.summary()]),
+        summary="" if flags.json else "\n".join([*account, "", summary]),
         record=record | ({"origin": str(result.origin)} if dated else {}),
         figure=figure,
         files={
-            ".csv": lambda: to_csv((names["x"], names["y"]), (shown(x), network(x))),
+            ".csv": lambda: to_csv((names["x"], names["y"]), (shown(x), result(x))),
             ".npz": lambda: to_bytes(result),
         },
     )

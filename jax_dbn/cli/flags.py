@@ -200,8 +200,7 @@ def _separator(value: str) -> str:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     parser.description = (
-        "Fit connected straight pieces to two columns of a table. A COLUMN is a name, or a "
-        "number from 1."
+        "Fit straight pieces to the columns of a table. A COLUMN is a name, or a number from 1."
     )
     parser.epilog = (
         "example:\n  jax-dbn fit readings.csv --x time --y load --segments 3 --plot fit.png"
@@ -213,13 +212,30 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="CSV, TSV, spaced text or xlsx (default: standard input)",
     )
-    add("--x", metavar="COLUMN", help="numbers or dates")
+    add("--x", metavar="COLUMN", help="numbers or dates, or the parts of a date: year,month")
     add("--y", metavar="COLUMN", help="the values to fit")
     add("--weights", metavar="COLUMN", help="they multiply the squared residuals")
-    add(
-        "--segments", type=_whole, metavar="N", help="the number of pieces (default: chosen by BIC)"
-    )
+    add("--segments", type=_whole, metavar="N", help="the number of pieces (default: chosen)")
     add("--degree", type=_whole, default=1, metavar="P", help="their degree (default: 1)")
+    add(
+        "--max-segments",
+        type=_whole,
+        default=16,
+        metavar="N",
+        help="the most to choose (default: 16)",
+    )
+    add = parser.add_argument_group("the model").add_argument
+    add("--noise", choices=("correlated", "outliers"), help="AR(1) noise, or a robust loss")
+    add("--log", action="store_true", help="straight pieces in log y, with changes in per cent")
+    add("--jumps", action="store_true", help="the pieces need not meet; flat with --degree 0")
+    for flag, form, text in (
+        ("--covariates", "COLUMN", "further linear terms"),
+        ("--shape", "NAME", "increasing, decreasing, convex or concave, or two of these"),
+        ("--slopes", "K=VALUE", "fix slope K, counted from 0, or give it a range: 1=0:"),
+        ("--through", "X,Y", "points that the fit must meet"),
+        ("--bounds", "LO,HI", "a range for each breakpoint; an end may be empty"),
+    ):
+        add(flag, nargs="+", action="extend", default=[], metavar=form, help=text)
     add("--breakpoints", nargs="+", metavar="X", help="fix the breakpoints here")
     add("--min-length", metavar="L", help="the least length of a segment; in days for dates")
     add = parser.add_argument_group("for a file that is ambiguous").add_argument

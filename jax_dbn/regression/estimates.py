@@ -202,14 +202,11 @@ class Estimates(eqx.Module):
     @property
     def p_values(self) -> np.ndarray:
         """Two-sided t-tests that each slope is zero. NaN where it is fixed or not determined."""
-        from scipy.special import stdtr
-
         errors = np.asarray(self.slope_errors)
         tested = np.isnan(self.fixed_slopes) & np.isfinite(errors)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.abs(np.asarray(self.slopes)) / errors
-        freedom = np.asarray(self.degrees_of_freedom)[..., None]
-        return np.where(tested, 2 * stdtr(freedom, -ratios), np.nan)
+        return np.where(tested, self.chances(ratios), np.nan)
 
     def breakpoint_intervals(self, level: float = 0.95) -> np.ndarray:
         """Confidence intervals, one row (low, high) a breakpoint."""
@@ -238,10 +235,16 @@ class Estimates(eqx.Module):
         from scipy.special import stdtrit
 
         _check_level(level)
-        quantile = stdtrit(np.asarray(self.degrees_of_freedom), (1 + level) / 2)
+        quantile = stdtrit(self._student, (1 + level) / 2)
         quantile = quantile[..., None] if self.ssr.ndim else quantile
         centres, reach = np.asarray(centres), np.asarray(errors) * quantile
         return np.stack([centres - reach, centres + reach], axis=-1)
+
+    def chances(self, ratios: np.ndarray) -> np.ndarray:
+        """Two-sided p for any estimates that are so many standard errors from zero."""
+        from scipy.special import stdtr
+
+        return 2 * stdtr(self._student[..., None], -np.abs(ratios))
 
     def as_y(self, numbers: Vector) -> Vector:
         """The curve's values as the user's y."""
@@ -292,6 +295,13 @@ class Estimates(eqx.Module):
         return self._xp.sum(self._counted.weights > 0, axis=-1)
 
     @property
+    def _student(self) -> np.ndarray:
+        """The degrees of freedom of t. An estimated correlation leaves fewer (Satterthwaite)."""
+        loss = 1 if self.terms.correlation is None else 1 + 2 / (1 - self.correlation**2)
+        freedom = np.asarray(self.degrees_of_freedom)
+        return np.asarray(np.maximum(freedom / loss, np.minimum(freedom, 2)))
+
+    @property
     def _sorted(self) -> Data:
         """The rows that count, in the order of x and with their noise."""
         data = dataclasses.replace(self._counted, correlation=self.terms.correlation)
@@ -330,14 +340,16 @@ class Estimates(eqx.Module):
         profile = Profile(self._sorted, nodes, self.constraints)
         if not (jumps or profile.reproduces(self._noise_squares)):
             return linearised
-        rise = self.intervals_about(0.0, self.sigma, level)[1] ** 2
+        from scipy.special import fdtri, ndtri
+
+        # A kink whose place is vague beside its segments gains by chance as up to two numbers do.
+        widths = self.network.widths
+        numbers = 1 + np.minimum(2 * errors / np.minimum(widths[1:], widths[:-1]), 1 - jumps)
+        rises = self.sigma**2 * numbers * fdtri(numbers, self._student, level)
         if jumps:
             # The likelihood ratio at a jump has a limit of its own (Siegmund, 1988).
-            from scipy.special import ndtri
-
-            rise *= -2 * np.log(1 - np.sqrt(level)) / ndtri((1 + level) / 2) ** 2
-            rise += 1e-11 * total_squares(self._counted)
-        return profile.intervals(rise, linearised)
+            rises *= -2 * np.log(1 - np.sqrt(level)) / ndtri((1 + level) / 2) ** 2
+        return profile.intervals(rises + 1e-12 * total_squares(self._counted), linearised)
 
     def _each(self, function: Any) -> Vector:
         """Apply a function of one fit to every member of a batch."""

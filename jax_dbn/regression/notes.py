@@ -80,8 +80,8 @@ def _on_count(fit: Estimates) -> Iterator[str]:
     else:
         correlation, outliers = fit.terms.allowed_for
         choice = (
-            f"The count was chosen {tried}, allowing for {fit.data.x.size:,} rows, a correlation of "
-            f"{correlation:.2f} and {counted(int(outliers), 'outlier')}."
+            f"The count was chosen {tried}, allowing for {fit.data.x.size:,} rows, "
+            f"a correlation of {correlation:.2f} and {counted(int(outliers), 'outlier')}."
         )
     at_limit = fit.segments == counts[-1] and not fit.is_exact
     yield f"{choice} That is the most tried." if at_limit else choice

@@ -69,8 +69,8 @@ class Profile:
         below, above = excess[last : last + 2]
         return inside + (outside - inside) * np.nan_to_num(below / (below - above)).clip(0, 1)
 
-    def intervals(self, rise: float, linearised: np.ndarray) -> np.ndarray:
-        """One row (low, high) a breakpoint, where the sum of squares has risen by `rise`."""
+    def intervals(self, rises: np.ndarray, linearised: np.ndarray) -> np.ndarray:
+        """One row (low, high) a breakpoint, where the sum of squares has risen by its `rises`."""
         nodes, rules, ends = self.nodes, self.constraints, linearised.copy()
         room = max(rules.min_length, 1e-9 * np.diff(nodes).min())
         lows = np.minimum(np.maximum(rules.low[1:-1], nodes[:-2] + room), nodes[1:-1])
@@ -79,7 +79,7 @@ class Profile:
             width = np.ptp(linearised[i])
             if self.large and width < _SHORT * np.diff(nodes)[i : i + 2].min():
                 continue
-            bar = self._squares(i + 1, nodes[i + 1 : i + 2])[0] + rise
+            bar = self._squares(i + 1, nodes[i + 1 : i + 2])[0] + rises[i]
             reach = width / 2 if np.isfinite(width) else np.ptp(nodes) / self.data.x.size
             ends[i] = [self._end(i + 1, limit, bar, reach) for limit in (lows[i], highs[i])]
         # A breakpoint that can reach its neighbour can go as far as that one can.

@@ -47,8 +47,6 @@ def _chance(p_value: float) -> str:
 
 def _further_rows(fit: Estimates, level: float) -> Iterator[list[str]]:
     """A jump has no p: its place was chosen to make it large."""
-    from scipy.special import stdtr
-
     if fit.model.log and fit.model.degree:
         intervals, changes = fit.as_percent(fit.slope_intervals(level)), fit.percent_change
         errors = (100 + changes) * np.log1p(fit.as_percent(fit.slope_errors) / 100)
@@ -60,7 +58,7 @@ def _further_rows(fit: Estimates, level: float) -> Iterator[list[str]]:
             yield _row(f"jump {i + 1}", jump, errors[i], intervals[i], False)
     values, errors = fit.coefficients, fit.coefficient_errors
     intervals = fit.intervals_about(values, errors, level)
-    chances = 2 * stdtr(fit.degrees_of_freedom, -np.abs(values) / np.maximum(errors, 1e-300))
+    chances = fit.chances(values / np.maximum(errors, 1e-300))
     for i, name in enumerate(fit.model.covariates):
         yield _row(name, values[i], errors[i], intervals[i], False, chances[i])
 

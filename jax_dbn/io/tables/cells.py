@@ -10,10 +10,11 @@ _MISSING_WORDS = r"""
     #n/a #nv #value! #div/0! #num! #ref! #name? #null! inf -inf +inf infinity -infinity
 """
 _MISSING = frozenset(_MISSING_WORDS.split())
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 _TIME = (
     r"(?:[ t_,]+(?:at )?\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)?"
-    r" ?(?:z|utc|gmt)?(?:[+-]\d\d(?::?\d\d)?)?)?"
+    r" ?(?:z|utc|gmt)?(?:[+-]\d\d?(?::?\d\d)?)?)?"
 )
 # Three numbers, of which the first is a day or a month.
 SHORT_DATE = re.compile(rf"(\d{{1,2}})([./-]) ?(\d{{1,2}})\2 ?(\d{{4}}|\d\d){_TIME}", re.IGNORECASE)
@@ -24,7 +25,39 @@ _DATE = re.compile(
     rf"|\d{{4}}[ -]{_MONTH}(?:[ -]\d{{1,2}})?){_TIME}",
     re.IGNORECASE,
 )
-CLOCK = re.compile(r"(\d{1,4}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)?", re.I)
+# Half-years, quarters, months and weeks as statistical offices write them.
+PERIODS = tuple(
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        r"(?P<year>\d{4})[ ./:_-]?(?P<unit>[hsqtkmw])[ -]?(?P<n>\d\d?)(?:-(?P<day>[1-7]))?",
+        r"(?P<unit>[hsqtkmw])(?P<n>\d\d?)[ ./:_'-]+(?P<year>\d{4})",
+        r"(?P<unit>[hq])(?P<n>[1-4])[ /'-]+(?P<year>\d\d)",
+        r"(?P<n>[1-4])(?P<unit>[hq])[ /'-]?(?P<year>\d{4}|\d\d)",
+    )
+)
+# A month with one short number, which may be its day or its year.
+MONTH_AND_NUMBER = re.compile(rf"({_MONTH})[ /'-]+(\d\d?)|(\d\d?)[ /-]({_MONTH})", re.IGNORECASE)
+SEASON = re.compile(r"(?:fy ?)?([12]\d{3})[-/](\d\d|[12]\d{3})", re.IGNORECASE)
+# A footnote or a flag after a value, such as one for a provisional figure.
+_REMARK = r"prov[a-z.]*|prel[a-z.]*|est[a-z.]*|rev[a-z.]*|forecast|proj[a-z.]*|notes? ?\d+|[a-z]"
+_FOOTNOTE = re.compile(
+    rf"(.*[\d%KMB])( ?(?:[*#†‡§]+|\((?i:{_REMARK})\)|\[(?i:\d+|{_REMARK})\])"
+    r"| [bepru]{{1,3}}| [EPR])"
+)
+_MULTIPLE = re.compile(r"(.*\d)([kKMBT]| ?(?:[mb]n|million|billion|thousand))")
+_POWERS = {
+    "k": 3,
+    "thousand": 3,
+    "m": 6,
+    "mn": 6,
+    "million": 6,
+    "b": 9,
+    "bn": 9,
+    "billion": 9,
+    "t": 12,
+}
+_BOUND = re.compile(r"[<>≤≥]=? ?")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -46,6 +79,14 @@ _TYPOGRAPHY = str.maketrans(
 _LONGEST_VALUE = 400
 
 
+class Unreadable(ValueError):
+    """The cell at `index` of a column has the fault that the message states."""
+
+    def __init__(self, index: int, fault: str):
+        super().__init__(fault)
+        self.index = index
+
+
 class Kind(enum.Enum):
     missing = enum.auto()
     value = enum.auto()
@@ -65,13 +106,32 @@ def tidy(cell: str) -> str:
     return " ".join(cell.split()).removeprefix("=").strip("'\"")
 
 
-def split_unit(cell: str) -> tuple[str, str]:
-    """A tidy cell without its currency or per cent sign, and that sign. Brackets mean minus."""
+def split_footnote(cell: str) -> tuple[str, str]:
+    """A tidy cell without a mark such as * or (provisional), and that mark."""
+    match = None if cell[-1:].isdigit() else _FOOTNOTE.fullmatch(cell)
+    return (match[1], match[2].strip()) if match else (cell, "")
+
+
+def split_number(cell: str) -> tuple[str, str, int]:
+    """A tidy cell's digits, its currency or per cent sign, and the power of ten of a suffix.
+
+    Brackets mean minus, and so does a minus at the end.
+    """
+    unit, power = "", 0
     if cell[:1] == "(" and cell[-1:] == ")":
         cell = "-" + cell[1:-1]
+    elif cell[-1:] == "-":
+        cell = "-" + cell[:-1]
     if match := _UNIT.fullmatch(cell):
-        return (match[1] + match[3], match[2]) if match[2] else (match[4], match[5])
-    return cell, ""
+        cell, unit = (match[1] + match[3], match[2]) if match[2] else (match[4], match[5])
+    if cell[-1:].isalpha() and (match := _MULTIPLE.fullmatch(cell)):
+        cell, power = match[1], _POWERS[match[2].strip().lower()]
+    return cell, unit, power
+
+
+def is_bound(cell: str) -> bool:
+    """Whether a tidy cell gives only a limit, as <1 does."""
+    return bool(_BOUND.match(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -80,15 +140,18 @@ def is_missing(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    return len(cell) < _LONGEST_VALUE and bool(SHORT_DATE.fullmatch(cell) or _DATE.fullmatch(cell))
+    if len(cell) >= _LONGEST_VALUE:
+        return False
+    cell = split_footnote(cell)[0]
+    return any(form.fullmatch(cell) for form in (SHORT_DATE, _DATE, MONTH_AND_NUMBER, *PERIODS))
 
 
 def is_value(cell: str) -> bool:
     if len(cell) >= _LONGEST_VALUE:
         return False
-    bare = split_unit(cell)[0]
+    bare = split_number(split_footnote(_BOUND.sub("", cell) if is_bound(cell) else cell)[0])[0]
     number = NUMBER["."].fullmatch(bare) or NUMBER[","].fullmatch(bare)
-    return bool(number or is_date(cell) or CLOCK.fullmatch(cell))
+    return bool(number or is_date(cell) or CLOCK.fullmatch(cell) or SEASON.fullmatch(bare))
 
 
 def kind_of(cell: str) -> Kind:

@@ -49,14 +49,22 @@ def _find_column(layout: Layout, flag: str, wanted: str) -> int:
     return matches[0]
 
 
-def choose_columns(grid: Grid, layout: Layout, options: TableOptions) -> dict[str, int]:
-    chosen = {
-        flag: _find_column(layout, flag, wanted)
-        for flag in ("x", "y", "weights")
-        if (wanted := getattr(options, flag)) is not None
-    }
+def _find_columns(layout: Layout, flag: str, wanted: str) -> list[int]:
+    """Commas separate several columns, unless they are part of one's name."""
+    parts = [wanted] if _named(layout, wanted) else wanted.split(",")
+    return [_find_column(layout, flag, part) for part in parts]
+
+
+def choose_columns(grid: Grid, layout: Layout, options: TableOptions) -> dict[str, list[int]]:
+    """The columns of x, y, any weights and each covariate. Only x may have several."""
+    chosen = {} if options.x is None else {"x": _find_columns(layout, "x", options.x)}
+    for flag in ("y", "weights"):
+        if (wanted := getattr(options, flag)) is not None:
+            chosen[flag] = [_find_column(layout, flag, wanted)]
+    terms = (c for text in options.covariates for c in _find_columns(layout, "covariates", text))
+    chosen |= {f"covariate {number}": [column] for number, column in enumerate(terms, 1)}
     needed = [flag for flag in ("x", "y") if flag not in chosen]
-    spare = [column for column in layout.numeric if column not in chosen.values()]
+    spare = [column for column in layout.numeric if column not in sum(chosen.values(), [])]
     if len(spare) > len(needed) and _counts_rows(grid, layout):
         spare = [column for column in spare if column]
     if len(spare) != len(needed):
@@ -69,10 +77,14 @@ def choose_columns(grid: Grid, layout: Layout, options: TableOptions) -> dict[st
         )
     if len(needed) == 2 and _holds_dates(grid, layout, spare[1]):
         spare.reverse()
-    chosen |= dict(zip(needed, spare, strict=True))
-    if chosen["x"] == chosen["y"]:
-        raise ValueError(f"--x and --y are the same column, {listing(layout, [chosen['x']])}.")
-    return {flag: chosen[flag] for flag in ("x", "y", "weights") if flag in chosen}
+    chosen |= {flag: [column] for flag, column in zip(needed, spare, strict=True)}
+    for role, columns in chosen.items():
+        if role not in ("y", "weights") and chosen["y"][0] in columns:
+            flag = "x" if role == "x" else "covariates"
+            raise ValueError(
+                f"--{flag} and --y are the same column, {listing(layout, chosen['y'])}."
+            )
+    return {"x": chosen["x"], "y": chosen["y"]} | chosen
 
 
 def _holds_dates(grid: Grid, layout: Layout, column: int) -> bool:

@@ -86,7 +86,7 @@ def _holds_units(row: list[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row if cell)
 
 
-def _headers(grid: Grid, start: int, numeric: list[int]) -> list[list[str]]:
+def _headers(grid: Grid, start: int, numeric: list[int], width: int) -> list[list[str]]:
     """The lines just above the data that have about as many cells as a row, comments included."""
     above = reversed(grid.rows[max(start - _HEADER_ROWS, 0) : start])
     rows = [row for row in above if len(row) >= max(2, len(numeric) // 2)]
@@ -94,9 +94,20 @@ def _headers(grid: Grid, start: int, numeric: list[int]) -> list[list[str]]:
         comments = [cells for line, cells in grid.comments.items() if line < grid.lines[start]]
         rows = [cells for cells in comments[-1:] if len(cells) == len(grid.rows[start])]
     found = [[tidy(cell) for cell in row] for row in rows]
-    if len(found) > 1 and len(found[1]) >= len(found[0]) and _holds_units(found[0]):
+    # In spaced text, a row of units has no cells for the columns that have none.
+    short = grid.separator == " " and len(found) > 1 and len(found[0]) < len(found[1]) == width
+    if len(found) > 1 and len(found[1]) >= len(found[0]) and (short or _holds_units(found[0])):
         found[:2] = found[1], found[0]
     return found
+
+
+def _example(grid: Grid) -> str:
+    """A sentence on a cell from the middle of the table that is no value."""
+    for index in range(len(grid.rows) // 2, len(grid.rows))[:_SAMPLE_ROWS]:
+        for column, cell in enumerate(grid.rows[index], 1):
+            if kind_of(cell) is Kind.text:
+                return f" Line {grid.lines[index]}, column {column}: {cell[:60]!r} is neither."
+    return ""
 
 
 def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
@@ -108,19 +119,20 @@ def find_layout(grid: Grid, name: str, header: int | None) -> Layout:
     kinds = [row for row in kinds if row.count(Kind.value) >= 2]
     if not kinds:
         raise ValueError(
-            f"{name} has no rows with two columns of numbers or dates. If it should, give its "
-            "--separator or --encoding, and write any dates in full, such as 2020-01-31."
+            f"{name} has no rows with two columns of numbers or dates.{_example(grid)} If it "
+            "should, give its --separator or --encoding, and write dates such as 2020-01-31."
         )
     counts = Counter((column, kind) for row in kinds for column, kind in enumerate(row))
     widths = Counter(map(len, kinds))
     width = max(widths, key=lambda width: (widths[width], width))
     numeric = [c for c in range(max(widths)) if counts[c, Kind.value] > counts[c, Kind.text]]
     if len(numeric) < 2:
-        raise ValueError(f"{name} has no two columns that hold mostly numbers or dates.")
+        message = f"{name} has no two columns that hold mostly numbers or dates."
+        raise ValueError(message + _example(grid))
 
     start = first + _first_row(body, numeric, width)
     if header is None:
-        headers = _headers(grid, start, numeric)
+        headers = _headers(grid, start, numeric, width)
     else:
         row = grid.rows[first - 1] if first and grid.lines[first - 1] == header else None
         named = grid.comments.get(header) or row

@@ -15,3 +15,4 @@ class TableOptions:
     sheet: str | None = None
     header: int | None = None
     missing: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()

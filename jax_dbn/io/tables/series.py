@@ -1,116 +1,192 @@
 """Read the chosen columns, and account for every row."""
 
+import contextlib
 import dataclasses
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...results.writing import Where
-from ...runtime.progress import progress
-from .cells import Kind, is_missing, is_value, kind_of, tidy
+from ..files import decode, read_bytes
+from . import quick
+from .cells import Unreadable, is_date, tidy
 from .columns import choose_columns, listing
-from .grid import Grid, read_grid
-from .layout import Layout, find_layout, is_heading
+from .dates import PLAIN_ISO, hidden_periods, joined
+from .grid import MAX_BYTES, Grid, check_size, from_text
+from .layout import Layout, find_layout
+from .missing import check_for_marks, marked, spelt
 from .options import TableOptions
-from .values import Habits, Unreadable, convert, decimal_marks
+from .rows import GAP, collect, second_table
+from .values import Habits, convert, decimal_marks
+from .workbook import from_workbook
 
-_TOTALS = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|stdev|count):?",
-    re.IGNORECASE,
-)
-# Numbers that loggers write in place of a missing value.
-_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -9999.9, -99999, -32768)
-_HIGH_SENTINELS = (999.9, 9999, 99999)
-# A row of totals is among this many at the end.
-_LAST_ROWS = 8
 # A spreadsheet counts the days from 1950 to 2100 in this range.
 _DATE_NAME, _SERIALS = re.compile("date|day|datum", re.IGNORECASE), (18_264, 73_051)
-_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)
-_NUMERIC_MARK = re.compile(r"-?\d+([.,]\d+)?")
-_GAP = "a missing value"
+_BARE = re.compile(r"[\d.,eE+-]+")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Series:
-    """The `columns` x, y and perhaps weights, their `names`, and the lines `skipped` by reason."""
+    """The `columns` and their `names` by role, their `lines`, and those `skipped` by reason.
+
+    The roles are x, y, weights, and "covariate 1" and so on.
+    """
 
     columns: dict[str, np.ndarray]
     names: dict[str, str]
+    lines: np.ndarray
     skipped: dict[str, list[int]]
     notes: list[str]
     first_line: int
 
+    def keep(self, rows: np.ndarray) -> None:
+        self.lines = self.lines[rows]
+        for role, column in self.columns.items():
+            self.columns[role] = column[rows]
 
-def _collect(
-    grid: Grid, layout: Layout, columns: list[int], marks: set[str], name: str
-) -> tuple[list[list[str]], list[int], dict[str, list[int]]]:
-    """The chosen cells of the usable rows, those rows' lines, and the other lines by reason."""
-    kept: list[list[str]] = []
-    lines: list[int] = []
-    skipped: dict[str, list[int]] = defaultdict(list)
-    widest, second_table = max([layout.width, *map(len, layout.headers)]), 0
-    for index in progress(range(layout.start, len(grid.rows)), "Checking"):
-        row, line = grid.rows[index], grid.lines[index]
-        cells = [row[column] if column < len(row) else "" for column in columns]
-        plain = all(map(_PLAIN_NUMBER.fullmatch, cells))
-        cells = cells if plain else [tidy(cell.partition(" #")[0]) for cell in cells]
-        gaps = [cell in marks or (not plain and is_missing(cell)) for cell in cells]
-        values = [plain or is_value(cell) for cell in cells]
-        near_end = index >= len(grid.rows) - _LAST_ROWS
-        if near_end and 0 not in columns and _TOTALS.fullmatch(row[0].strip()):
-            skipped["a total"].append(line)
-        elif not any(values) and not all(gaps):
-            repeated = [tidy(cell) for cell in row] in layout.headers
-            skipped["the names again" if repeated else "text"].append(line)
-            if not repeated and len(row) <= widest and is_heading(row, layout.numeric):
-                second_table = second_table or line
-        elif any(gaps):
-            skipped[_GAP].append(line)
-        elif not all(values) and not all(re.search(r"\d", cell) for cell in cells):
-            skipped["text in place of a value"].append(line)
-        else:
-            if second_table:
-                raise ValueError(
-                    f"{name} has a second table, with names on line {second_table}. Keep one "
-                    "table to a file, or read the last with --header."
-                )
-            if len(row) != layout.width:
-                _check_width(grid, layout, row, line, widest)
-            kept.append(cells)
-            lines.append(line)
-    return kept, lines, dict(skipped)
+    def refusal(self, role: str, cell: str, error: Unreadable) -> ValueError:
+        place = f"Line {self.lines[error.index]}, '{self.names[role]}'"
+        return ValueError(f"{place}: {cell[:60]!r} {error}")
 
 
-def _check_width(grid: Grid, layout: Layout, row: list[str], line: int, widest: int) -> None:
-    """A value too many, or in spaced text too few, means that the others may have shifted."""
-    surplus = len(row) > widest and kind_of(row[widest]) is Kind.value
-    if surplus or (grid.separator == " " and len(row) < layout.width):
-        raise ValueError(
-            f"Line {line} has {len(row)} cells where the others have {layout.width}, so its values "
-            "may be in the wrong columns. Mend the line, or give the file's --separator."
+class _Table:
+    """A grid, with its layout and the chosen columns."""
+
+    def __init__(self, grid: Grid, name: str, options: TableOptions):
+        self.grid, self.name, self.options = grid, name, options
+        if None in (options.x, options.y):
+            self._check_formulas(list(grid.unsaved))
+        self.layout = layout = find_layout(grid, name, options.header)
+        self.chosen = choose_columns(grid, layout, options)
+        self.columns = sum(self.chosen.values(), [])
+        self._check_formulas(self.columns)
+        self.marks = {tidy(mark) for mark in options.missing}
+        self.rows = collect(grid, layout, self.columns, self.marks)
+        sample = layout.first_rows(grid, 1000)
+        shown = decimal_marks(
+            tidy(row[c]) for row in sample for c in layout.numeric if c < len(row)
         )
+        self.habits = Habits(options, shown, grid.separator)
+
+    def _check_formulas(self, columns: list[int]) -> None:
+        for column in self.grid.unsaved.keys() & columns:
+            raise ValueError(
+                f"Cell {self.grid.unsaved[column]} of {self.name} starts a column of formulas with "
+                "no saved values. Save it from a spreadsheet, or choose others with --x and --y."
+            )
+
+    def _cells(self, role: str) -> list[str]:
+        places = [self.columns.index(column) for column in self.chosen[role]]
+        if len(places) == 1:
+            return [row[places[0]] for row in self.rows.cells]
+        names = [self.layout.name(column) for column in self.chosen[role]]
+        return [joined([row[place] for place in places], names) for row in self.rows.cells]
+
+    def series(self) -> Series:
+        layout, rows = self.layout, self.rows
+        names = {
+            role: ", ".join(layout.name(column) or f"column {column + 1}" for column in columns)
+            for role, columns in self.chosen.items()
+        }
+        if not rows.cells:
+            raise ValueError(
+                f"No row has values in both '{names['x']}' and '{names['y']}'. Those columns with "
+                f"values are {listing(layout, layout.numeric)}."
+            )
+        first_line = self.grid.lines[layout.start]
+        series = Series(
+            {}, names, np.array(rows.lines, np.int32), dict(rows.skipped), [], first_line
+        )
+        for role in self.chosen:
+            cells = self._cells(role)
+            try:
+                if len(self.chosen[role]) > 1 and not is_date(cells[0]):
+                    raise Unreadable(0, "is no date. List --x from the year or date downward")
+                series.columns[role], notes = convert(cells, self.habits, dates=role == "x")
+            except Unreadable as error:
+                raise series.refusal(role, cells[error.index], error) from None
+            series.notes += [f"'{names[role]}' {note}" for note in notes]
+        return series
+
+    def plain_rows(self) -> quick.PlainRows | None:
+        """What a row like these looks like, if they need no more than a plain parser."""
+        marks = {self.options.decimal} if self.options.decimal else self.habits.marks or {"."}
+        separator, decimal, types = self.grid.separator, min(marks), {}
+        if len(marks) > 1 or separator == decimal or len(self.chosen["x"]) > 1:
+            return None
+        for role, column in self.series().columns.items():
+            form = PLAIN_ISO if column.dtype.kind == "M" else _BARE
+            if not all(map(form.fullmatch, self._cells(role))) or any(map(is_date, self.marks)):
+                return None
+            types[self.chosen[role][0]] = column.dtype
+        fits = max(types) < self.layout.width
+        return quick.PlainRows(str(separator), decimal, self.layout.width, types) if fits else None
 
 
-def _check_sentinels(values: np.ndarray) -> None:
-    """Refuse a value such as -999 that lies far outside all the others."""
-    suspect = np.isin(values, _SENTINELS + _HIGH_SENTINELS)
-    if suspect.all() or not suspect.any():
+def _read_quickly(data: bytes, name: str, options: TableOptions) -> tuple[_Table, Series] | None:
+    """A large file's plain rows are parsed in bulk, and only the others cell by cell."""
+    plain, head = None, quick.head_of(data)
+    if len(data) > quick.LARGE and b"\0" not in head:
+        # The top alone may be no table. Any true fault comes up again.
+        with contextlib.suppress(ValueError):
+            grid = from_text(decode(head, name, options.encoding), name, options.separator)
+            plain = (top := _Table(grid, name, options)).plain_rows()
+    if plain is None:
+        return None
+    text, numbers, lines, columns = plain.read(data)
+    grid = from_text(decode(text, name, options.encoding), name, plain.separator, [*numbers, 0])
+    table = _Table(grid, name, options)
+    series = table.series()
+    types = {table.chosen[role][0]: column.dtype for role, column in series.columns.items()}
+    if table.layout != top.layout or types != plain.types or table.rows.heading:
+        return None
+    places = lines.searchsorted(series.lines)
+    series.lines = np.insert(lines, places, series.lines)
+    for role, column in series.columns.items():
+        series.columns[role] = np.insert(columns[table.chosen[role][0]], places, column)
+    return table, series
+
+
+def _read(path: Where, name: str, options: TableOptions) -> tuple[_Table, Series]:
+    data = read_bytes(path, MAX_BYTES)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{name} is an old or a protected Excel file. Save it as xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        grid = from_workbook(data, name, options.sheet)
+    else:
+        check_size(data, name, options.separator)
+        if found := _read_quickly(data, name, options):
+            return found
+        grid = from_text(decode(data, name, options.encoding), name, options.separator)
+    return (table := _Table(grid, name, options)), table.series()
+
+
+def _end_at_second_table(table: _Table, series: Series) -> None:
+    line = second_table(series.columns["x"], series.lines, table.rows.seams) or table.rows.heading
+    if line is None:
         return
-    low, high = values[~suspect].min(), values[~suspect].max()
-    far = suspect & ((values < low - (high - low)) | (values > high + (high - low)))
-    if far.any():
-        index = int(np.argmax(far))
-        advice = f"Pass --missing {values[index]:g} to skip it, or --missing none to keep it"
-        raise Unreadable(index, f"looks like a mark for a missing value. {advice}")
+    if table.options.header is None:
+        raise ValueError(
+            f"{table.name} has a second table, from line {line}. Keep one table to a file, or give "
+            "--header the line of the names of the one to read."
+        )
+    series.keep(series.lines < line)
+    above = {reason: [n for n in lines if n < line] for reason, lines in series.skipped.items()}
+    series.skipped = {reason: lines for reason, lines in above.items() if lines}
+    series.notes.append(f"Another table starts on line {line}, and was not read.")
 
 
-def _marked(columns: dict[str, np.ndarray], marks: set[str]) -> np.ndarray:
-    """The rows that hold a mark which is a number, in any spelling."""
-    numbers = [float(mark.replace(",", ".")) for mark in marks if _NUMERIC_MARK.fullmatch(mark)]
-    numeric = (column for column in columns.values() if column.dtype.kind == "f")
-    return np.any([np.isin(column, numbers) for column in numeric], axis=0)
+def _drop_marks(series: Series, marks: set[str]) -> None:
+    if marks and (gone := marked(series.columns.values(), marks)).any():
+        series.skipped[GAP] = sorted(series.skipped.get(GAP, []) + series.lines[gone].tolist())
+        series.keep(~gone)
+    for role, column in series.columns.items():
+        if "none" not in marks and column.dtype.kind == "f" and column.size:
+            try:
+                check_for_marks(column, any_size=role not in ("x", "weights"))
+            except Unreadable as error:
+                raise series.refusal(role, spelt(column[error.index]), error) from None
 
 
 def _cautions(layout: Layout, name: str, x: np.ndarray) -> Iterator[str]:
@@ -123,37 +199,14 @@ def _cautions(layout: Layout, name: str, x: np.ndarray) -> Iterator[str]:
 
 
 def read_series(path: Where, options: TableOptions) -> Series:
-    """Read x, y and perhaps weights from CSV, TSV, spaced text or xlsx. "-" is standard input."""
-    name = "standard input" if str(path) == "-" else str(path)
-    grid = read_grid(path, name, options)
-    layout = find_layout(grid, name, options.header)
-    chosen = choose_columns(grid, layout, options)
-    names = {flag: layout.name(column) or f"column {column + 1}" for flag, column in chosen.items()}
-    marks = {tidy(mark) for mark in options.missing}
-    kept, lines, skipped = _collect(grid, layout, list(chosen.values()), marks, name)
-    if not kept:
-        raise ValueError(
-            f"No row has values in both '{names['x']}' and '{names['y']}'. Those columns with "
-            f"values are {listing(layout, layout.numeric)}."
-        )
-
-    sample = layout.first_rows(grid, 1000)
-    shown = decimal_marks(tidy(row[c]) for row in sample for c in layout.numeric if c < len(row))
-    habits = Habits(options, shown, grid.separator)
-    columns, notes = {}, []
-    for flag, cells in zip(chosen, zip(*kept, strict=True), strict=True):
-        try:
-            columns[flag], note = convert(list(cells), habits, dates=flag == "x")
-            if not marks and columns[flag].dtype.kind == "f":
-                _check_sentinels(columns[flag])
-        except Unreadable as error:
-            place = f"Line {lines[error.index]}, '{names[flag]}'"
-            raise ValueError(f"{place}: {cells[error.index][:60]!r} {error}") from None
-        if note:
-            notes.append(f"'{names[flag]}' {note}")
-    notes += _cautions(layout, names["x"], columns["x"])
-
-    if (marked := _marked(columns, marks)).any():
-        skipped[_GAP] = sorted(skipped.get(_GAP, []) + np.array(lines)[marked].tolist())
-    columns = {flag: column[~marked] for flag, column in columns.items()}
-    return Series(columns, names, skipped, notes, grid.lines[layout.start])
+    """Read the columns from CSV, TSV, spaced text or xlsx. "-" is standard input."""
+    table, series = _read(path, "standard input" if str(path) == "-" else str(path), options)
+    _end_at_second_table(table, series)
+    _drop_marks(series, table.marks)
+    x, name = series.columns["x"], series.names["x"]
+    if x.size and x.dtype.kind == "f" and options.decimal is None and (found := hidden_periods(x)):
+        series.columns["x"], form = found
+        series.notes.append(f"'{name}' was read as dates, {form}. For numbers, pass --decimal .")
+    if x.size:
+        series.notes += _cautions(table.layout, name, series.columns["x"])
+    return series
