@@ -15,6 +15,8 @@ BENCHMARKS = (
     "written",
     "boundary_value",
     "fitting",
+    "inference",
+    "tables",
     "optimisers",
     "scaling",
     "transformations",
@@ -48,7 +50,7 @@ def main() -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     opening = (
         "# Benchmarks\n\n"
-        "`make benchmarks` writes this page, in about a quarter of an hour. A warm time is the "
+        "`make benchmarks` writes this page, in about half an hour. A warm time is the "
         "least of several calls after the first, in 64-bit mode, and each ratio is of times from "
         "one run. On a shared machine they vary by a third from run to run.\n\n"
         f"Measured on {os.cpu_count()} cores of {processor()}, under {platform.system()}, with "

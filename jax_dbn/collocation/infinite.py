@@ -5,6 +5,7 @@ spurious solutions too.
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..results.status import Result
 from ..runtime.arrays import Vector, compressed, numpy_rules
-from ..runtime.control import while_loop
+from ..runtime.control import switch, while_loop
 from ..runtime.floats import divisor
 from ..runtime.trees import record, replaced
 from ..splines.mesh import count_segments
@@ -30,7 +31,7 @@ _MUCH, _MOST_WILD_STEPS, _MOST_WILD_SEGMENTS = 0.05, 28, 2000
 # A solve on the way needs this part of the last change as its tolerance.
 _ON_THE_WAY, _LOOSEST = 1e-3, 1e-5
 # Beyond the cut-off, the equations are checked at so many points, this many times as far out.
-_FAR_POINTS, _FAR, _SLACK = 500, 1e4, 10.0
+_FAR_POINTS, _FAR, _SLACK = 8000, 1e4, 10.0
 
 
 @record
@@ -156,9 +157,8 @@ def lengthened(
         ratio = xp.where(change > 0.1 * tol, xp.minimum(change / divisor(state.change), 0.9), 0.5)
         error = found.error + change * xp.maximum(ratio / (1 - ratio), 0.2)
         enough = tol if plan.count is None else xp.maximum(tol, 3 * found.error)
-        settled = (
-            (error <= enough) & (change <= 4 * enough) & _holds_beyond(system, found, now, enough)
-        )
+        holds = partial(_holds_beyond, system, found, now, enough)
+        settled = switch((error <= enough) & (change <= 4 * enough), lambda: np.False_, holds)
         wild, ok = state.wild + (change > _MUCH), found.status.code == 0
         crowded = (found.status.code == Result.size_limit) | (
             count_segments(curve.nodes) > _MOST_WILD_SEGMENTS

@@ -10,7 +10,7 @@ from ..problems.boundary_value import BoundaryValueProblem
 from ..problems.equations import Equations
 from ..problems.request import Request
 from ..results.solution import Solution
-from ..runtime.arrays import Vector, numpy_rules
+from ..runtime.arrays import Vector, numpy_rules, on_host
 from ..runtime.compiling import back_end
 from ..runtime.trees import replaced
 from .functions import pose_functions
@@ -19,6 +19,7 @@ from .search import Found
 from .system import System
 from .text.layout import layout_of
 from .text.posing import pose_text, system_of
+from .text.retries import retried
 from .text.solution import finish
 
 General = BoundaryValueProblem | Equations
@@ -32,7 +33,10 @@ def pose(problem: General, init: Any, xp: Any) -> Posed:
 
 def solve_general(problem: General, request: Request) -> Solution:
     with back_end() as xp, numpy_rules():
-        return collocate(pose(problem, request.init, xp), request)
+        solution = collocate(pose(problem, request.init, xp), request)
+        if isinstance(problem, Equations) and on_host(solution.status) and solution.status.code:
+            return retried(problem, request, solution)
+        return solution
 
 
 def restate(

@@ -1,5 +1,6 @@
 """Solve a posed problem: at once on NumPy, or as a JAX program with derivatives."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ def _traced(system: System, guess: Guess, reach: Reach | None, tol: Vector, plan
     return found._replace(curve=curve, error=error)
 
 
-def collocate(posed: Posed, request: Request) -> Solution:
+def collocate(posed: Posed, request: Request, patient: bool = True) -> Solution:
     system, guess, reach, finish = posed
     traced, components = (
         not on_host(system.places),
@@ -69,6 +70,7 @@ def collocate(posed: Posed, request: Request) -> Solution:
     if traced:
         return finish(_traced(system, guess, reach, system.xp.asarray(tol, float), plan))
     with meter("Solving") as show:
+        plan = plan if patient else dataclasses.replace(plan, patient=False)
         return finish(find(system, guess, reach, float(tol), plan, watching(show)))
 
 

@@ -64,7 +64,9 @@ def scales_for(system: System, sizes: Vector, coupling: Coupling, otherwise: Vec
 
     sizes = shared(sizes)
     found = while_loop(changing, spread, (0, -xp.ones_like(sizes), sizes))[2]
-    return shared(xp.where((found > 0) & (found < xp.inf), found, otherwise))
+    return shared(
+        xp.where((found > xp.finfo(found.dtype).tiny ** 0.8) & (found < xp.inf), found, otherwise)
+    )
 
 
 def first_scales(system: System, guess: Curve, x: Vector, y: Vector) -> Vector:

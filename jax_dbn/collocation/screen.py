@@ -23,6 +23,27 @@ _DIFFERENCE = np.array([(-1) ** k * comb(_SAMPLES - 1, k) for k in range(_SAMPLE
 _SHARE, _SMOOTH = 1e-1, 1e-8
 _MOST_CORNERS = 60
 _PLACES = (np.arange(CELLS * _SAMPLES) + 0.5) / (CELLS * _SAMPLES)
+# Nearer to an end than any of those, each rung of a ladder is this part of the last.
+_RATIO = 1 / 8
+_RUNGS = 2.0**-7 * _RATIO ** np.arange(14)
+
+
+def end_layers(system: System, y: Vector, constants: Vector, tol: Vector) -> Vector:
+    """Nodes for a layer in the data at each end. Where there is none, they are the end itself."""
+    xp, ends = system.xp, system.places[np.array([0, -1]), None]
+    depths = system.length * table(xp, _RUNGS) * np.array([[1], [-1]])
+    data = system.slopes(ends + depths, y[:, None, None] + 0 * depths, constants)
+    steps = data[..., 1:] - data[..., :-1]
+    # What a straight line does not explain, and the width over which it acts.
+    bends = abs(steps[..., 1:] - _RATIO * steps[..., :-1]) * _RUNGS[2:]
+    sizes = abs(data[..., :1]) + bends.max(axis=2, keepdims=True)
+    # At a singular end the data never level off, and the solution's own errors guide the mesh.
+    level = abs(steps[..., -1:]) <= 1e-3 * abs(steps).max(axis=2, keepdims=True)
+    shares = xp.where(level & xp.isfinite(sizes), bends / divisor(sizes), 0).max(axis=0)
+    counts = shares > xp.maximum(_SHARE * tol, 1e3 * precision(shares))
+    rung = xp.where(counts, shares, 0).argmax(axis=1) + 2
+    nodes = xp.take_along_axis(depths, xp.maximum(rung[:, None] - np.arange(4), 0), axis=1)
+    return (ends + xp.where((counts.any(axis=1) & (rung > 2))[:, None], nodes, 0)).ravel()
 
 
 def rough_edges(system: System, y: Vector, constants: Vector, tol: Vector) -> Vector:

@@ -13,7 +13,7 @@ from .continuation import offsets
 from .curve import Curve, sample_points, scheme, through, truncation
 from .refinement import NARROWEST, merged
 from .scales import first_scales
-from .screen import CELLS, rough_edges
+from .screen import CELLS, end_layers, rough_edges
 from .system import System
 
 _FIRST_SEGMENTS = 8
@@ -102,12 +102,13 @@ def begin(
     scales = first_scales(system, curve, x, y)
     held = y[:, 2] + scales[: len(y)] * offsets(len(y))[:, 0]
     rough = rough_edges(system, held, guess.constants, tol) & ~_EVEN
-    if not guess.spare and certainly(~rough.any()):
+    layers = end_layers(system, held, guess.constants, tol)
+    if not guess.spare and certainly(~rough.any() & (layers[::4] == layers[3::4]).all()):
         return curve, scales, curve.nodes
     cuts = compressed(edges, rough | _EVEN, curve.nodes)
     if not guess.spare:
-        nodes = union(system, curve.nodes, cuts, hints)
+        nodes = union(system, curve.nodes, cuts, layers, hints)
         return guess.on(nodes, degree), scales, nodes
-    kept = union(system, curve.nodes, cuts)
+    kept = union(system, curve.nodes, cuts, layers)
     hints = merged(curve, truncation(curve, scales), tol, kept)
-    return guess.on(union(system, curve.nodes, cuts, hints), degree), scales, kept
+    return guess.on(union(system, curve.nodes, kept, hints), degree), scales, kept

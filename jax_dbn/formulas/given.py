@@ -50,27 +50,23 @@ def value_of(
     root: Node,
     x: Vector,
     given: Given,
-    unknown: Callable[[Node, Vector], Vector],
-    rule: Callable[[], tuple[Vector, Vector]],
+    unknown: Any,
+    integrate: Any = None,
 ) -> Vector:
     """A tree without primed brackets, at x.
 
-    `unknown` gives a derivative or a constant at any x, and `rule` points and weights to integrate.
+    `unknown` gives a derivative or a constant at any x, and `integrate` takes a function of x.
     """
+
+    def value(root: Node, x: Vector) -> Vector:
+        return value_of(root, x, given, unknown, integrate)
 
     def lookup(part: Node, *operands: Vector) -> Vector:
         if part.kind == "at":
             subject, point = part.operands
-            return value_of(
-                subject,
-                xp.asarray(value_of(point, x, given, unknown, rule)).real,
-                given,
-                unknown,
-                rule,
-            )
+            return value(subject, xp.asarray(value(point, x)).real)
         if part.kind == "integral":
-            points, weights = rule()
-            return (weights * value_of(part.operands[0], points, given, unknown, rule)).sum()
+            return integrate(lambda x: value(part.operands[0], x) + 0 * x)
         if part.kind in ("derivative", "constant"):
             return unknown(part, x)
         return x if part is X else given(part, *operands)

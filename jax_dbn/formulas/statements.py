@@ -179,7 +179,8 @@ class Language(Reader):
         known = [
             v for v in (*self.names, *self.unread, *self.given.callables) if v not in _INFINITY
         ]
-        return f"{suggest(name, known)} A number can be given as a parameter."
+        advice = f"A number can be given as a parameter, and the variable is {self.given.variable}."
+        return f"{suggest(name, known)} {advice}"
 
     def call(self, name: str, arguments: list[Node], order: int = 0) -> Node:
         if name in self.given.callables:
@@ -289,6 +290,13 @@ def read(text: str, given: Names) -> Text:
         for sides in trees
     ]
     functions = _functions([syntax for sides in trees for syntax in sides], given, set(heads))
+    # A name for a formula in x stays an abbreviation, even if it takes a prime somewhere.
+    known, varying = given.taken | {*FUNCTIONS, *CONSTANTS}, {given.variable}
+    for head, sides in zip(heads, trees, strict=True):
+        if head and known.issuperset(names := _names_in(sides[1].tree)):
+            known.add(head)
+            varying |= {head} if varying.intersection(names) else set()
+    functions = [name for name in functions if name not in varying]
     taken, abbreviations, rest = given.taken | {*functions}, {}, []
     for head, statement in zip(heads, statements, strict=True):
         if head in abbreviations or head in (*given.numbers, *given.callables):

@@ -77,6 +77,7 @@ class Equations(eqx.Module):
     domain: Any
     interfaces: Any
     model: Model = eqx.field(static=True)
+    finds_interfaces: bool = eqx.field(static=True, default=True)
 
     def __init__(
         self,

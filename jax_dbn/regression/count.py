@@ -35,9 +35,9 @@ def _score(fit: Fit) -> tuple[float, float]:
         return -np.inf, 0.0
     rows, parameters = fit.data.x.size, int(fit.uncertainty.parameters)
     correlation, misfit = likeliest_correlation(np.sqrt(fit.data.weights) * fit.residuals)
-    # A searched breakpoint gains more by chance than its two parameters would: it counts as 2.5.
-    charged = parameters + 1 + (fit.segments - 1) / 2
-    return misfit + charged * np.log(rows) * rows / max(rows - parameters - 2, 0.5), correlation
+    # A searched breakpoint gains more by chance than its two parameters would: it counts as three.
+    penalty = (1.5 * parameters - 1) * np.log(rows) * rows / max(rows - parameters + 1, 1)
+    return misfit + penalty, correlation
 
 
 def _best(fitter: Fitter, max_segments: int) -> tuple[Fit, float, np.ndarray]:

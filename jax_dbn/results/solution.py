@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.arrays import numpy_rules
+from ..runtime.arrays import namespace, numpy_rules, on_host
 from ..runtime.compiling import back_end, compiled
 from ..runtime.functions import Function, sample, trace_scalar
 from ..runtime.pointwise import at_each
 from ..runtime.trees import is_traced, replaced
 from ..splines.basis import gauss_columns
+from ..splines.integrals import adaptive_integral
 from ..splines.network import Spline, outline, padded, trimmed
 from . import archive
 from .status import Result, Status, check
@@ -127,13 +128,21 @@ def _integral(spline: Spline, integrand: Function | None) -> Array:
     return jnp.sum(weights.astype(values.dtype) * values)
 
 
+def integrate(spline: Spline, function: Callable[[Any], Any], smooth: bool = False) -> Any:
+    """Over the spline's interval. Under JAX, its own mesh must resolve the function."""
+    if on_host(spline) and not smooth:
+        return adaptive_integral(function, spline.nodes)
+    x, weights = (array.ravel() for array in gauss_rule(spline))
+    return namespace(weights).tensordot(weights, function(x), 1)[()]
+
+
 def integral(spline: Spline, integrand: Callable[[Any, Any], Any] | None) -> Any:
     """For a system. In a plain call the integrand may be any Python, and return any shape."""
     with back_end() as xp, numpy_rules():
         spline = trimmed(spline) if xp is np else jax.tree.map(xp.asarray, spline)
-        x, weights = (array.ravel() for array in gauss_rule(spline))
-        values = spline(x) if integrand is None else at_each("integrand", integrand, x, spline(x))
-        return xp.tensordot(weights, values, 1)[()]
+        if integrand is None:
+            return integrate(spline, spline, smooth=True)
+        return integrate(spline, lambda x: at_each("integrand", integrand, x, spline(x)))
 
 
 def to_bytes(solution: Solution) -> bytes:

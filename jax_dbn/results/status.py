@@ -51,6 +51,7 @@ class Result(enum.IntEnum):
     not_unique = 29
     no_limit = 30
     boundary_crossed = 31
+    pole_crossed = 32
 
 
 # The value of a successful status whose solution is zero everywhere. No error is negative.
@@ -159,6 +160,10 @@ _MESSAGES = {
     Result.boundary_crossed: (
         "The free boundary has moved past another point of the problem, so the domain is turned "
         "over. Give its unknown a better guess."
+    ),
+    Result.pole_crossed: (
+        "What was found passes through a pole of the equations near x = {x}, where a "
+        "denominator changes its sign. It is no solution. Give a guess on the right side of it."
     ),
     Result.no_limit: (
         "No solution was found that has those limits at infinity: with the domain cut off at "

@@ -45,7 +45,9 @@ def test_files_of_format_1_still_open():
     x = np.linspace(0, 1, 101)
     assert u.success and u.stats["num_steps"] >= 0
     np.testing.assert_allclose(u(x), dbn.gallery.boundary_layers(1e-3).exact(x), atol=1e-6)
-    np.testing.assert_allclose(fit(DAYS), RESULTS["fit"]()(DAYS))
+    np.testing.assert_allclose(fit(DAYS), dbn.fit(DAYS, fit.data.y, fit.segments)(DAYS))
+    again = dbn.fit(DAYS, fit.data.y, fit.segments).breakpoint_intervals()
+    assert abs(fit.breakpoint_intervals() - again).max() < np.timedelta64(1, "m")
     assert "breakpoint 1  2020-01-08" in fit.summary() and "BIC chose" in fit.summary()
 
 

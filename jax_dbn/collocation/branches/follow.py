@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...problems.equations import Equations
 from ...problems.request import Request
 from ...results.solution import Solution
 from ...results.status import SolveError
@@ -13,6 +15,7 @@ from ...runtime.arguments import as_number, as_positive
 from ...runtime.arrays import numpy_rules
 from ...runtime.compiling import back_end, is_transformed
 from ...runtime.progress import meter
+from ...runtime.trees import replaced
 from ..plan import make_plan
 from ..posing import General, pose
 from ..run import find
@@ -163,7 +166,11 @@ class _Walk:
 
     def growth(self, point: Point) -> float:
         m = self.stepper.family.m
-        return float(np.max(point.found.curve.sizes[:m] / self.first.scales[:m]))
+        return float(
+            np.max(
+                point.found.curve.sizes[:m] / np.maximum(self.first.scales, self.first.peaks)[:m]
+            )
+        )
 
     def closes(self, last: Point) -> bool:
         """Whether it has come back to where it began."""
@@ -201,6 +208,12 @@ class _Walk:
         return "infinite" if growing else "stuck" if length <= _SHORTEST_STEP else "too_long", cause
 
 
+def _as_stated(family: Callable[[float], General], value: float) -> General:
+    """A switch may enter or leave the domain along a branch, so none becomes an interface."""
+    problem = family(value)
+    return replaced(problem, finds_interfaces=False) if isinstance(problem, Equations) else problem
+
+
 def follow(
     family: Callable[[float], General], start: float, stop: float, *, tol: float = 1e-6
 ) -> Branch:
@@ -232,7 +245,7 @@ def follow(
         raise ValueError(
             f"start and stop must be finite and differ, but they are {start} and {stop}."
         )
-    if not callable(family) or not isinstance(problem := family(start), General):
+    if not callable(family) or not isinstance(problem := _as_stated(family, start), General):
         raise TypeError(
             "family must be a function that returns Equations or a BoundaryValueProblem."
         )
@@ -243,15 +256,13 @@ def follow(
         found = find(system, guess, reach, tol, plan)
         if found.status.code:
             raise SolveError(f"At the start, {start:.8g}: {found.status.describe()}")
-        varied = Family(family, system, found.curve, abs(stop - start))
+        varied = Family(partial(_as_stated, family), system, found.curve, abs(stop - start))
         stepper = Stepper(
             varied, reach and reach.sides, tol, dataclasses.replace(plan, patient=False)
         )
         found = stepper.solve(varied.with_parameter(found.curve, start), stepper.holding(start))
         found.curve.constants[varied.index] = start
-        first = stepper.point(
-            found, stepper.holding(start), 0 * found.scales, np.sign(stop - start)
-        )
+        first = stepper.point(found, stepper.holding(start), direction=np.sign(stop - start))
         walk = _Walk(stepper, start, stop, first, [found])
         reason, cause = walk.run(show)
         solutions = list(map(varied.solution, walk.found))

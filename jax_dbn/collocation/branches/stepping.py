@@ -22,6 +22,8 @@ from .family import Family, Plane
 _PROBES = np.array([0.15, 0.4, 0.6, 0.85])
 # A component is measured against this part of the largest that it has been, or more.
 _MEMORY = 0.05
+# It is never measured against less than so many times its own error.
+_FINEST = 300
 _MOST_ITERATIONS = 30
 
 
@@ -33,6 +35,7 @@ class Point(NamedTuple):
         metric: The weight of each squared number of the plane's in a squared length.
         scales: What each component and constant is measured against.
         peaks: The largest size yet of each component and constant.
+        travel: How far each has moved along the branch, or was at first about to.
     """
 
     found: Found
@@ -41,6 +44,7 @@ class Point(NamedTuple):
     metric: np.ndarray
     scales: np.ndarray
     peaks: np.ndarray
+    travel: np.ndarray
     value: float
     rate: float
 
@@ -79,8 +83,10 @@ class Stepper:
             raise SolveError(found.status.describe())
         return found
 
-    def point(self, found: Found, plane: Plane, peaks: np.ndarray, direction: float = 1.0) -> Point:
-        """With the tangent that crosses the plane in that direction."""
+    def point(
+        self, found: Found, plane: Plane, last: Point | None = None, direction: float = 1.0
+    ) -> Point:
+        """The one after `last`, with the tangent that crosses the plane in that direction."""
         curve, index, m = found.curve, self.family.index, self.family.m
         factors, residual = factor(
             self._system(plane, self._reach(curve)), curve, np.ones(m), found.scales
@@ -88,16 +94,18 @@ class Stepper:
         misses = np.zeros_like(residual.misses)
         misses[-1 - self.family.first.paired] = -direction
         tangent = factors.step(curve, Residual(0 * residual.inner, misses))
-        # From the zero solution, the sizes are those that the first steps will reach.
-        onset = (
-            0.1
-            * tangent.sizes
-            * abs(self.family.span / tangent.constants[index])
-            * (not peaks.any())
-        )
-        peaks = np.maximum(peaks, curve.sizes if curve.numbers.any() else onset)
+        if last is None:
+            travel = tangent.sizes * abs(self.family.span / tangent.constants[index])
+            # From the zero solution, the sizes are those that the first steps will reach.
+            peaks = curve.sizes if curve.numbers.any() else 0.1 * travel
+            travel = 0.3 * travel
+        else:
+            travel = last.travel + abs(plane.level - last.plane.level) * last.tangent.sizes
+            peaks = np.maximum(last.peaks, curve.sizes)
         scales = np.maximum(found.scales if curve.numbers.any() else 0, _MEMORY * peaks)
         scales = np.where(scales > 0, scales, found.scales)
+        # Beside a large offset, as in kelvin, whole folds would be too small to see.
+        scales = np.fmin(scales, np.maximum(travel, _FINEST * self.tol * scales))
         scales[m + index] = self.family.span
         low, high = self._system(plane, self._reach(curve, 1.5)).places[[0, -1]]
         inner = np.flatnonzero((curve.nodes > low) & (curve.nodes < high))
@@ -118,6 +126,7 @@ class Stepper:
             metric,
             scales,
             peaks,
+            travel,
             float(curve.constants[index]),
             float(tangent.constants[index]),
         )
@@ -125,7 +134,7 @@ class Stepper:
     def step(self, last: Point, length: float) -> Point:
         plane = last.plane._replace(level=last.plane.level + length)
         return self.point(
-            self.solve(last.found.curve.plus(last.tangent, length), plane), plane, last.peaks
+            self.solve(last.found.curve.plus(last.tangent, length), plane), plane, last
         )
 
     def where(

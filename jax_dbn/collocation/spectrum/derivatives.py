@@ -51,9 +51,7 @@ def differentiable(
     """A mode that was found on NumPy, with its derivatives in what the problem holds."""
     layout, m = layout_of(problem, jnp), len(curve.numbers)
     slope, conditions = formulas_of(problem, layout, paired, jnp)
-    system = System(
-        slope, conditions, layout.places, jnp.asarray(problem.interfaces, float), paired
-    )
+    system = System(slope, conditions, layout.places, jnp.asarray(layout.interfaces, float), paired)
     system = system if reach is None else cut_off(system, reach)
     anchors, nodes = np.asarray(without_derivatives(system.anchors)), curve.nodes.copy()
     held = abs(nodes[:, None] - anchors).argmin(axis=0)

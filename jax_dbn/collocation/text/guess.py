@@ -78,10 +78,10 @@ class Sketch:
         return formula
 
     def value(self, root: Node, x: Vector = None) -> Vector:
-        return value_of(root, x, self.given, self._unknown, self._rule)
+        return value_of(root, x, self.given, self._unknown, self._integrate)
 
-    def _rule(self) -> tuple[Vector, Vector]:
-        return self.low + self.span * (np.arange(64) + 0.5) / 64, self.span / 64
+    def _integrate(self, function: Any) -> Vector:
+        return (function(self.low + self.span * (np.arange(64) + 0.5) / 64) * self.span / 64).sum()
 
     def _powers(self, x: Vector, order: int, count: int) -> Vector:
         """The derivatives in x of the first powers of t, which runs from 0 to 1."""

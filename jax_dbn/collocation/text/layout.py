@@ -7,10 +7,14 @@ import numpy as np
 from ...formulas.calculus import partial
 from ...formulas.given import Given, value_of
 from ...formulas.model import HIGH, LOW
+from ...formulas.switches import switches
 from ...formulas.tree import Node, X, node, parts, substituted
 from ...problems.equations import Equations
 from ...runtime.arrays import Vector, certainly, namespace
 from ...runtime.trees import is_traced
+
+# Rows of a table that are closer than this part of its span could fall between two samples.
+_NARROW, _MOST_NARROW = 1e-3, 20
 
 
 class Layout(NamedTuple):
@@ -21,6 +25,7 @@ class Layout(NamedTuple):
         free: The points that depend on an unknown constant.
         finite: The value of each finite point.
         fixed: What else must stay in its place while a free point moves.
+        interfaces: Those given, and those that the text and its tables show.
     """
 
     places: Vector
@@ -29,6 +34,7 @@ class Layout(NamedTuple):
     free: list[Node]
     finite: dict[Node, Vector]
     fixed: list[Vector]
+    interfaces: Vector
 
 
 def point_at(point: Node, parameters: dict[str, Any], constants: dict[Any, Any]) -> Vector:
@@ -40,9 +46,38 @@ def point_at(point: Node, parameters: dict[str, Any], constants: dict[Any, Any])
         for v in parts([point], "parameter", "call", "constant")
     ]
     xp = namespace([(constants | parameters)[name] for name in names])
-    return xp.real(
-        value_of(point, None, Given(parameters, xp), lambda v, _: constants[v.value], None)
-    )  # type: ignore[arg-type]
+    return xp.real(value_of(point, None, Given(parameters, xp), lambda v, _: constants[v.value]))
+
+
+def _narrow_rows(xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+    """The ends of a table's steepest narrow steps."""
+    gaps, rises = np.diff(xs), abs(np.diff(ys))
+    narrow = np.flatnonzero(gaps < _NARROW * np.ptp(xs))
+    narrow = narrow[rises[narrow] > 0.01 * abs(ys - ys[0]).max()]
+    steepest = narrow[np.argsort(-rises[narrow])[:_MOST_NARROW]]
+    return np.union1d(xs[steepest], xs[steepest + 1])
+
+
+def _shown_interfaces(problem: Equations) -> list[Vector]:
+    """Where the equations switch, and where a table of x changes too fast to be sampled."""
+    slopes, parameters = tuple(problem.model.slopes), problem.parameters
+    if not problem.finds_interfaces or parts(problem.model.points, "constant"):
+        return []
+    found = [point_at(place, parameters, {}) for place in switches(slopes)]
+    for call in parts(slopes, "call"):
+        table = parameters.get(call.value[0])
+        if call.operands == (X,) and isinstance(table, tuple) and not is_traced(table):
+            found += [*_narrow_rows(*map(np.asarray, table))]
+    return [place for place in found if not certainly(~namespace(place).isfinite(place))]
+
+
+def _with_shown(given: Vector, shown: list[Vector], places: list[Vector]) -> Vector:
+    """Those that are known to add nothing are left out."""
+    xp, interfaces = namespace(given, shown, places), [*given]
+    for place in shown:
+        if not any(certainly(abs(place - v) <= 1e-14 * abs(v)) for v in (*places, *interfaces)):
+            interfaces.append(place)
+    return xp.asarray(interfaces, float)
 
 
 def layout_of(problem: Equations, xp: Any) -> Layout:
@@ -70,6 +105,11 @@ def layout_of(problem: Equations, xp: Any) -> Layout:
         if certainly(((problem.interfaces < low) | (problem.interfaces > high)).any()):
             raise ValueError(f"Every interface must lie inside the domain ({low}, {high}).")
 
+    for place in (shown := _shown_interfaces(problem)):
+        known = namespace(low, high, place)
+        low = known.minimum(low, place) if sides[0] else low
+        high = known.maximum(high, place) if sides[1] else high
+
     slots, inner = {LOW: 0, HIGH: -1}, []
     for point, value in values.items():
         ends = [-np.inf if sides[0] else low, np.inf if sides[1] else high]
@@ -87,7 +127,10 @@ def layout_of(problem: Equations, xp: Any) -> Layout:
             )
     places = xp.asarray([low, *inner, high], float)
     slots = {point: slot % places.size for point, slot in slots.items()}
-    return Layout(places, sides, slots, free, finite, [*fixed, *problem.interfaces])  # type: ignore[arg-type]
+    shown = [namespace(place, low, high).clip(place, low, high) for place in shown]
+    ends = [end for end, side in zip((low, high), sides, strict=True) if not side]
+    interfaces = _with_shown(problem.interfaces, shown, [*ends, *inner])
+    return Layout(places, sides, slots, free, finite, [*fixed, *problem.interfaces], interfaces)  # type: ignore[arg-type]
 
 
 def moving_frame(layout: Layout, xp: Any) -> tuple[Node, dict[str, Any]]:

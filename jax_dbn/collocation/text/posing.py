@@ -80,7 +80,7 @@ def system_of(problem: Equations, layout: Layout, y: Vector, constants: Vector, 
         slope.like("the equations", x, y, constants),
         conditions.like("the conditions", x, xp.tile(y, places.size), constants),
         places,
-        xp.asarray(problem.interfaces, float),
+        xp.asarray(layout.interfaces, float),
         paired,
     )
 

@@ -16,7 +16,7 @@ from ...formulas.statements import derivative, free_parts
 from ...formulas.tree import Node, parts
 from ...problems.equations import Equations
 from ...results import archive
-from ...results.solution import Solution, gauss_rule
+from ...results.solution import Solution, integrate
 from ...results.status import Result
 from ...runtime.arrays import (
     Vector,
@@ -32,10 +32,13 @@ from ..curve import sample_points, scheme, through
 from ..infinite import extended, tails_of
 from ..run import as_solution
 from ..search import Found
+from .domains import poles_crossed
 from .layout import Layout, moving_frame
 
 # A plot of an infinite domain ends where every function is within this part of its tail.
 _FLAT = 2e-3
+# An integral is refused if its integrand at the cut-off, over the whole length, is this part of it.
+_TAIL = 0.05
 
 
 class TextSolution(Solution):
@@ -61,6 +64,7 @@ class TextSolution(Solution):
         root = without_primes(
             self.model.text.language.formula(formula), self.model.reduction.brackets
         )
+        self._check_points(root)
         if free_parts(root):
             return lambda x: values_at(self, [root], x)[0]
         return values_at(self, [root], 0.0)[0]
@@ -72,6 +76,16 @@ class TextSolution(Solution):
     def derivative(self, x: Any) -> Any:
         """Their first derivatives at x."""
         return self._functions(x, 1)
+
+    def _check_points(self, root: Node) -> None:
+        check_single(self.states)
+        low, high = self.states.nodes[0], self.states.nodes[-1]
+        for point in values_at(self, [v.operands[1] for v in parts([root], "at")], 0.0):
+            for side, beyond in zip(self.sides, (low - point.real, point.real - high), strict=True):
+                if not side and certainly(beyond > 1e-6 * (high - low)):
+                    raise ValueError(
+                        f"The point {point:.8g} is outside the domain of the solution."
+                    )
 
     def _functions(self, x: Any, order: int) -> Any:
         values = values_at(self, [derivative(name, order) for name in self.model.functions], x)
@@ -101,7 +115,16 @@ class _Answers:
         self.given = Given(solution.parameters | jax.tree.map(xp.asarray, numbers), xp)
 
     def value(self, root: Node, x: Vector) -> Vector:
-        return value_of(root, x, self.given, self._unknown, lambda: gauss_rule(self.states))
+        return value_of(root, x, self.given, self._unknown, self._integrate)
+
+    def _integrate(self, function: Callable[[Vector], Vector]) -> Vector:
+        if any(self.sides):
+            x = self.states.nodes
+            sizes = abs(function((x[1:] + x[:-1]) / 2)) @ self.states.widths
+            ends = x[np.array([0, -1])[np.nonzero(self.sides)]]
+            if certainly((abs(function(ends)) * (x[-1] - x[0]) > _TAIL * sizes).any()):
+                raise ValueError("The integrand does not die away toward infinity.")
+        return integrate(self.states, function)
 
     def _spline(self, state: Node, x: Vector, order: int = 0) -> Vector:
         return extended(self.states, self.tails, self.sides, x, order)[
@@ -197,12 +220,16 @@ def _with_network(solution: TextSolution) -> TextSolution:
 def finish(problem: Equations, layout: Layout, paired: bool, found: Found) -> TextSolution:
     plain, xp, model = as_solution(found, paired), found.curve.xp, problem.model
     states, status, constants = plain.network, plain.status, plain.unknown
+    for crossed, place in poles_crossed(model, Given(problem.parameters, xp), states):
+        crossed &= status.code == 0
+        code = xp.where(crossed, Result.pole_crossed, status.code).astype(np.int32)
+        status = replaced(status, code=code, x=xp.where(crossed, place, status.x))
     if layout.free:
         x, tables = moving_frame(layout, xp)
         given = Given(problem.parameters | tables, xp)
         nodes = xp.real(
-            value_of(x, states.nodes, given, lambda v, _: constants[model.constants.index(v)], None)
-        )  # type: ignore[arg-type]
+            value_of(x, states.nodes, given, lambda v, _: constants[model.constants.index(v)])
+        )
         # A free boundary that has crossed another point has turned part of the domain over.
         turned = (status.code == 0) & ((xp.diff(nodes) <= 0) & (states.widths > 0)).any()
         code = xp.where(turned, Result.boundary_crossed, status.code).astype(np.int32)

@@ -1,0 +1,219 @@
+"""Jumps, covariates, shapes, logs and noise, each against a plain method."""
+
+import itertools
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from inference import Design, covers, covers_correlated, false_break, rejects, right_count
+from scipy.optimize import lsq_linear, minimize
+
+import jax_dbn as dbn
+
+X = np.linspace(0, 10, 60)
+NOISE, Z = (
+    np.random.default_rng(0).normal(0, 0.3, 60),
+    np.random.default_rng(1).normal(size=(60, 2)),
+)
+Y = 1 + 1.5 * np.maximum(X - 6, 0) + NOISE
+WILD = Y + 8 * np.isin(np.arange(60), [0, 5, 30, 31, 32])
+MODELS = {
+    "correlated": (Y, {"noise": "correlated"}),
+    "outliers": (WILD, {"noise": "outliers"}),
+    "log": (np.exp(Y), {"log": True}),
+    "jumps": (Y + 3 * (X > 6), {"jumps": True}),
+    "flat": (Y, {"jumps": True, "degree": 0, "shape": "increasing"}),
+    "covariates": (Y + Z @ [1, 2], {"covariates": {"a": Z[:, 0], "b": Z[:, 1] + 50}}),
+    "shape": (Y, {"shape": ("increasing", "convex"), "slopes": {1: (0, 1)}, "through": [(0, 1)]}),
+    "all": (
+        np.exp(WILD + Z[:, 0]),
+        {"log": True, "jumps": True, "covariates": Z, "noise": "outliers"},
+    ),
+}
+
+
+def hinges(x, places):
+    return np.c_[np.ones_like(x), np.maximum(x[:, None] - [x.min(), *places], 0)]
+
+
+def squares(design, y):
+    return np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2)
+
+
+def least(cost, x, count):
+    """Over a grid of all places, with the best few then polished."""
+    grid = np.union1d(x[1:-1], (x[1:] + x[:-1]) / 2)
+    starts = sorted(itertools.combinations(grid, count), key=cost)[:4]
+    return min(minimize(cost, start, method="Nelder-Mead").fun for start in starts)
+
+
+def small(seed):
+    random = np.random.default_rng(seed)
+    x = np.sort(random.uniform(0, 10, 18))
+    return (
+        x,
+        np.sin(x) + random.normal(0, 0.5, 18),
+        random.normal(size=(18, 2)) + np.sin(x)[:, None],
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+class TestAgainstAnExhaustiveSearch:
+    def test_covariates(self, seed):
+        x, y, z = small(seed)
+        best = least(lambda b: squares(np.c_[hinges(x, b), z], y), x, 2)
+        assert dbn.fit(x, y, 3, covariates=z).ssr <= best * (1 + 1e-7)
+
+    @pytest.mark.parametrize(("degree", "covariates"), [(0, 0), (1, 0), (1, 2)])
+    def test_jumps(self, seed, degree, covariates):
+        x, y, z = small(seed)
+
+        def cost(cuts):
+            pieces = [np.vander(x, degree + 1) * (np.arange(18) >= c)[:, None] for c in (0, *cuts)]
+            return squares(np.hstack([*pieces, z[:, :covariates]]), y)
+
+        found = dbn.fit(x, y, 4, jumps=True, degree=degree, covariates=z[:, :covariates])
+        assert found.ssr == pytest.approx(min(map(cost, itertools.combinations(range(1, 18), 3))))
+
+    def test_a_convex_curve(self, seed):
+        x, y, _ = small(seed)
+        limits = [-np.inf, -np.inf, 0, 0], np.inf
+        best = least(lambda b: 2 * lsq_linear(hinges(x, b), y, limits, "bvls").cost, x, 2)
+        found = dbn.fit(x, y, 3, shape="convex")
+        assert found.ssr <= best * (1 + 1e-7) and np.diff(found.slopes).min() > -1e-9
+
+
+def test_errors_are_those_of_least_squares():
+    z, y = Z + [0, 1000], Y + 3 * (X >= 6) + Z @ [1, 2]
+    found = dbn.fit(X, y, breakpoints=[6], jumps=True, covariates=z)
+    design = np.c_[hinges(X, [6]), X >= 6, z]
+    inverse = np.linalg.pinv(design)
+    errors = found.sigma * np.linalg.norm(inverse, axis=1)
+    np.testing.assert_allclose([*found.jumps, *found.coefficients], (inverse @ y)[3:])
+    np.testing.assert_allclose([*found.jump_errors, *found.coefficient_errors], errors[3:])
+    np.testing.assert_allclose(found(X, z), design @ inverse @ y)
+    np.testing.assert_allclose(found(X), found(X, 0 * z))
+    low, high = found.confidence_band(X, covariates=z)
+    spread = np.sqrt(np.diag(design @ inverse)) * found.sigma
+    np.testing.assert_allclose((high - low) / spread, 2 * 2.00488, rtol=1e-5)
+
+
+def test_correlated_noise_is_generalised_least_squares():
+    x, y = Design(200, 1.5, 0.6).draw(0, True)
+    order = np.random.default_rng(0).permutation(200)
+    found = dbn.fit(x[order], y[order], 2, noise="correlated")
+    white = np.linalg.inv(
+        np.linalg.cholesky(found.correlation ** abs(np.subtract.outer(*[np.arange(200)] * 2)))
+    )
+    costs = [squares(white @ hinges(x, [b]), white @ y) for b in [*found.breakpoints, *x[1:-1]]]
+    assert abs(found.correlation - 0.6) < 0.15 and costs[0] <= min(costs) * (1 + 1e-6)
+    assert found.sigma**2 * 196 == pytest.approx(costs[0])
+    assert 'noise="correlated"' in dbn.fit(x, y, 2).summary()
+
+
+def test_outliers_are_left_out_and_marked_in_the_order_given():
+    found, wild = dbn.fit(X[::-1], WILD[::-1], noise="outliers"), WILD != Y
+    assert np.array_equal(found.outliers, wild[::-1])
+    assert found.breakpoints == pytest.approx(dbn.fit(X[~wild], Y[~wild], 2).breakpoints)
+    assert 'noise="outliers"' in dbn.fit(X, WILD, 2).summary()
+
+
+def test_the_count_sets_outliers_aside_but_the_curve_does_not():
+    y = Y + 8 * np.isin(np.arange(60), [5, 30])
+    found = dbn.fit(X, y)
+    assert found.ssr == dbn.fit(X, y, 2).ssr and "2 outliers" in found.summary()
+
+
+def test_log_gives_y_and_changes_by_the_year():
+    days = np.arange(0, 4000, 50)
+    y = 7 * 1.1 ** (np.minimum(days, 2000) / 365.25) * 0.8 ** (np.maximum(days - 2000, 0) / 365.25)
+    found = dbn.fit(dates := np.datetime64("2001-01-01") + days, y, 2, log=True)
+    np.testing.assert_allclose([*found.percent_change, *found(dates)], [10, -20, *y])
+    traced = jax.jit(lambda y: dbn.fit(X, y, 1, log=True)(3.0))
+    assert traced(np.exp(X)) == pytest.approx(np.exp(3)) and np.isnan(traced(X - 1))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_model_is_summarised_drawn_saved_and_free_of_units(name, tmp_path):
+    y, options = MODELS[name]
+    found = dbn.fit(X, y, 2, **options)
+    found.save(tmp_path / "fit.npz")
+    again = dbn.load(tmp_path / "fit.npz")
+    assert again.summary() == found.summary() and np.array_equal(again(X), found(X))
+    assert len(found.plot().axes) == 2
+    if "through" not in options:
+        scaled = dbn.fit(1e6 + 1e3 * X, 1e-9 * y, 2, **options).breakpoint_intervals()
+        np.testing.assert_allclose((scaled - 1e6) / 1e3, found.breakpoint_intervals(), rtol=1e-4)
+
+
+def test_covariates_are_matched_by_name():
+    frame = pd.DataFrame({"a": Z[:, 0], "b": Z[:, 1] > 0})
+    found = dbn.fit(X, Y, 2, covariates=frame)
+    assert np.array_equal(found(X, frame[["b", "a"]]), found(X, frame.to_numpy(float)))
+    with pytest.raises(ValueError, match="covariates are"):
+        found(X, frame.rename(columns={"a": "c"}))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"covariates": {"age": 3 * X + 1}}, "'age' is collinear with x"),
+        ({"covariates": np.c_[Z, Z.sum(axis=1)]}, "'covariate 3' is collinear"),
+        ({"covariates": Z[1:]}, "equal lengths"),
+        ({"log": True, "through": [(0, 0)]}, "above 0"),
+        ({"shape": "increasing", "slopes": {0: -1}}, "contradicts the slopes"),
+        ({"shape": "concave", "slopes": {0: (None, 1), 1: (2, 3)}}, "contradicts the slopes"),
+        ({"shape": "decreasing", "through": [(0, 1), (5, 2)]}, "contradicts the points"),
+        ({"shape": "convex", "jumps": True}, "does not combine"),
+        ({"shape": ("convex", "concave")}, "contradict each other"),
+        ({"shape": "monotone"}, "no shape"),
+        ({"degree": 0}, "jumps=True"),
+        ({"noise": "ar1"}, "noise must be"),
+    ],
+)
+def test_refusals_name_the_cause(options, words):
+    with pytest.raises(ValueError, match=words):
+        dbn.fit(X, Y + 5, 2, **options)
+
+
+def test_refusals_of_the_data():
+    with pytest.raises(ValueError, match=r"y\[0\] is 0"):
+        dbn.fit(X, X, log=True)
+    with pytest.raises(TypeError, match="jumps under jit"):
+        jax.jit(lambda y: dbn.fit(X, y, 2, jumps=True))(Y)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_fit_through_pins_is_right_or_says_that_it_may_not_be(seed):
+    random = np.random.default_rng(seed)
+    nodes, values = [0, *np.sort(random.uniform(1, 9, 3)), 10], random.normal(0, 3, 5)
+    places = np.r_[nodes[1] + np.array([-0.02, 0.03]), random.uniform(0, 10, 3)]
+    y, pins = np.interp(X, nodes, values) + NOISE, np.c_[places, np.interp(places, nodes, values)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = dbn.fit(X, y, 4, through=pins)
+    assert found.ssr <= 1.05 * np.sum(NOISE**2) or "may not be the best" in str(caught[0].message)
+    assert bool(caught) == ("may not be the best" in found.summary())
+
+
+@pytest.mark.parametrize(
+    ("event", "design", "low", "high"),
+    [
+        (false_break, Design(12), 0, 0.1),
+        (false_break, Design(25, correlation=0.6), 0, 0.15),
+        (right_count, Design(25, 1.5), 0.9, 1),
+        (right_count, Design(100, 1.5, outliers=0.05), 0.85, 1),
+        (covers, Design(25, 0.7), 0.87, 0.99),
+        (covers_correlated, Design(100, 1.5, 0.6), 0.82, 1),
+    ],
+    ids=lambda value: getattr(value, "__name__", str(value)),
+)
+def test_conclusions_in_a_small_simulation(event, design, low, high):
+    assert low <= (design.share(event, True, 40) + design.share(event, False, 40)) / 2 <= high
+
+
+def test_the_test_for_a_break_has_its_size():
+    assert 0.03 <= Design(25).share(rejects, False, 1000) <= 0.07
+    assert dbn.fit(X, Y, 1).break_p_value < 1e-10 and dbn.fit(X, 2 * X, 1).break_p_value == 1
