@@ -90,14 +90,16 @@ def reach() -> None:
     )
 
 
-def jitted(number: int, power: int, tol: float = GOAL) -> Callable[[], Any]:
+def jitted(
+    number: int, power: int, tol: float = GOAL, room: int | None = None
+) -> Callable[[], Any]:
     """The guess is an argument, so that nothing can be solved while compiling."""
     c = case(number, power, jnp)
 
     @jax.jit
     def solve(guess: Any) -> Any:
         stated = dbn.BoundaryValueProblem(c.slope, c.conditions, guess=guess, domain=c.domain)
-        return dbn.solve(stated, tol=tol).network
+        return dbn.solve(stated, tol=tol, max_segments=room).network
 
     return partial(solve, jnp.array(c.first_guess()))
 
@@ -112,19 +114,23 @@ def speed() -> None:
             if true_error(lambda x, r=calls[0]().sol: r(x)[0], exact, nodes) <= GOAL:  # noqa: B008
                 break
         calls += partial(dbn.solve, problem(c), tol=GOAL), jitted(number, power)
+        # The least power of two that holds the plain call's mesh.
+        room = 1 << (calls[1]().network.segments - 1).bit_length()
+        calls.append(jitted(number, power, room=room))
         first = once(calls[2])
         error = max(true_error(lambda x, u=call(): u(x)[:, 0], exact, nodes) for call in calls[1:])  # noqa: B008
-        theirs, plain, compiled = warm(*calls)
-        ratios.append((theirs / plain, theirs / compiled))
+        theirs, plain, compiled, snug = warm(*calls)
+        ratios.append((theirs / plain, theirs / compiled, theirs / snug))
         figures = map(duration, (theirs, plain, compiled, first))
         rows.append((f"T{number}, 1e-{power}", f"{error:.0e}", *figures, *map(times, ratios[-1])))
-    plain, compiled = (times(geometric_mean(column)) for column in zip(*ratios, strict=True))
+    plain, compiled, snug = (times(geometric_mean(column)) for column in zip(*ratios, strict=True))
     report(
         "## General problems against solve_bvp",
         f"`solve(BoundaryValueProblem, tol={GOAL:g})` beside SciPy at its loosest "
         "tolerance, in steps "
         "of √10, whose true error is as small. Both get the same NumPy functions and no Jacobian. "
-        "The jitted call has the default room.",
+        "The jitted call has the default room, and then as `max_segments` the least power of two "
+        "that holds its mesh.",
         table(
             (
                 "case",
@@ -135,10 +141,12 @@ def speed() -> None:
                 "compiling",
                 "plain gain",
                 "jitted gain",
+                "in its own room",
             ),
             rows,
         ),
-        f"The geometric means are **{plain}** for a plain call and **{compiled}** jitted.",
+        f"The geometric means are **{plain}** for a plain call, **{compiled}** jitted, and "
+        f"**{snug}** jitted in its own room.",
     )
 
 

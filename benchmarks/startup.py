@@ -34,6 +34,13 @@ def trial(arguments: str) -> list[float]:
         return [once(call) for call in (baseline, command, command)]
 
 
+def first_fits() -> list[float]:
+    """The times of a fresh process that imports a library and makes one fit: ours, then pwlf's."""
+    data = "import numpy as np; x = np.linspace(0, 1, 200); y = np.sin(7 * x); "
+    calls = "import jax_dbn; jax_dbn.fit(x, y, 4)", "import pwlf; pwlf.PiecewiseLinFit(x, y).fit(4)"
+    return [once(partial(python, "", "-c", data + call)) for call in calls]
+
+
 def main() -> None:
     rows, imports = [], []
     for name, arguments in COMMANDS.items():
@@ -42,11 +49,14 @@ def main() -> None:
         rows.append(
             (name, duration(first), times(first / base), duration(again), times(again / base))
         )
+    ours, theirs = np.min([first_fits() for _ in range(REPEATS)], axis=0)
     report(
         "## Commands",
         'Each is compared with `python -c "import jax, equinox, optax"`, run in turn with it, '
         f"which took from {duration(min(imports))} to {duration(max(imports))}.",
         table(("command", "empty cache", "over the import", "repeated", "over the import"), rows),
+        f"In a fresh process with no cache, the imports and a first `fit` of 200 points take "
+        f"{duration(ours)}, which is {times(ours / theirs)} the time of pwlf's.",
     )
 
 

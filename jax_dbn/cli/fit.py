@@ -83,6 +83,7 @@ def run(flags: argparse.Namespace) -> Report:
     options = {field.name: getattr(flags, field.name) for field in dataclasses.fields(TableOptions)}
     series = read_series(flags.file, TableOptions(**options))
     result, dated = _fit(series, flags), series.columns["x"].dtype.kind == "M"
+    series.columns.clear()
     account, network, names = _account(series), result.network, series.names
     if flags.json and len(account) > 1:
         print("\n".join(account[1:]), file=sys.stderr)

@@ -40,7 +40,7 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 def _cache_folder() -> str:
     """JAX's own setting, or else the user's cache. A `file://` address is the folder it names."""
-    if chosen := jax.config.jax_compilation_cache_dir:
+    if chosen := jax.config.values["jax_compilation_cache_dir"]:
         address = urlparse(chosen)
         return url2pathname(address.path) if address.scheme == "file" else chosen
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -113,8 +113,8 @@ class _Programs:
 def configure(command: str) -> None:
     """Turn on 64-bit mode and the persistent caches."""
     jax.config.update("jax_enable_x64", True)
-    folder, limit = _cache_folder(), jax.config.jax_compilation_cache_max_size
-    if not jax.config.jax_enable_compilation_cache or limit == 0 or "://" in folder:
+    folder, limit = _cache_folder(), jax.config.values["jax_compilation_cache_max_size"]
+    if not jax.config.values["jax_enable_compilation_cache"] or limit == 0 or "://" in folder:
         return
     # Under a limit the whole programs get all of it, for they save the most.
     jax.config.update("jax_compilation_cache_dir", folder if limit < 0 else None)

@@ -64,7 +64,7 @@ def run(flags: argparse.Namespace) -> Report:
     integrals = {
         name: float(solution.integrate(formula)) for name, formula in statement.integrals.items()
     }
-    energy, error = float(solution.energy), float(solution.error_estimate)
+    energy, error = float(np.asarray(solution.energy)), float(solution.error_estimate)
     x, flux = outline(network), np.asarray(solution.flux)
     u = np.asarray(network(x))
     rows = {

@@ -78,7 +78,7 @@ def in_digits(value: Any) -> str:
 
 def with_parts(columns: dict[str, Any]) -> dict[str, Any]:
     """Columns for a CSV, in which a complex one becomes two."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, column in columns.items():
         parts = {f"real({name})": np.real(column), f"imag({name})": np.imag(column)}
         found |= parts if np.iscomplexobj(column) else {name: column}

@@ -43,7 +43,7 @@ class Goal(NamedTuple):
     Attributes:
         kept: Nodes that are never merged away.
         work: The most Newton steps, each counted once for every segment.
-        count: The number of segments that the result must have, or `None`.
+        fixed: The number of segments that the result must have, or `None`.
         patient: Whether to go on by continuation when Newton's method fails.
     """
 
@@ -52,7 +52,7 @@ class Goal(NamedTuple):
     segments: Any
     rounds: Any
     work: Any
-    count: int | None
+    fixed: int | None
     patient: bool
 
 
@@ -186,7 +186,7 @@ def _halve(system: System, state: State, solved: Outcome, _: Vector) -> State:
 
 
 def _move(system: System, goal: Goal, state: State, solved: Outcome, errors: Vector) -> State:
-    nodes = equidistributed(system, solved.curve, errors, goal.count or 1)
+    nodes = equidistributed(system, solved.curve, errors, goal.fixed or 1)
     return state._replace(nodes=nodes, count=count_segments(nodes), sweeps=state.sweeps + 1)
 
 
@@ -204,13 +204,13 @@ def _judged(
     verdict = judge(start, solved, (last.worst, worst), last.response, goal.tol)
     blunt = ~last.precise & (solved.response[0] > SENSITIVE)
     aim = xp.where(blunt, state.aim, _TIGHTENING * xp.minimum(state.aim, last.worst))
-    final = verdict.final | (state.objections >= _OBJECTIONS) | (goal.count is not None)
+    final = verdict.final | (state.objections >= _OBJECTIONS) | (goal.fixed is not None)
     # The finer mesh is judged in its turn, unless its own errors call for cuts first.
     nodes, count = refined(
         system, solved.curve, errors, xp.maximum(aim, _LEAST_AIM * precision(errors))
     )
     return state._replace(
-        curve=solved.curve if goal.count is None else last.curve,
+        curve=solved.curve if goal.fixed is None else last.curve,
         nodes=switch(blunt, lambda: nodes, lambda: last.nodes),
         count=xp.where(blunt, last.count, count),
         aim=aim,
@@ -254,13 +254,13 @@ def _round(system: System, goal: Goal, last: State, start: Curve, strength: Vect
     failed = ~solved.converged | ~xp.isfinite(worst) | (last.unresolved >= _PATIENCE)
     cuttable = ((errors > aim) & (room(system, start.nodes) >= 2)).any()
     rough = cuttable & (last.stalls < _STALLS) & (last.sweeps == 0)
-    moving = (goal.count is not None) & (last.sweeps < _SWEEPS)
+    moving = (goal.fixed is not None) & (last.sweeps < _SWEEPS)
     choices = [
         (failed, partial(_failed, system, goal, state._replace(precise=last.precise))),
         (last.judging, partial(_judged, system, goal, last, start, state)),
         (rough, partial(_refine, system, state._replace(worst=last.worst))),
         (last.path.strength < 1, partial(_strengthen, system, goal, state)),
-        *([(moving, partial(_move, system, goal, state))] if goal.count else []),
+        *([(moving, partial(_move, system, goal, state))] if goal.fixed else []),
         (True, partial(_halve, system, state)),
     ]
     first = xp.asarray([condition for condition, _ in choices]).argmax()

@@ -68,7 +68,7 @@ class _Adapted:
     def linearised(self, x: Any, y: Any, constants: Any, scales: Any, precise: Any = False) -> Any:
         if self.jacobian is None:
             return Differenced(self.values).linearised(x, y, constants, scales, precise)
-        blocks = self.jacobian(*self._arguments(x, y, constants))
+        blocks: Any = self.jacobian(*self._arguments(x, y, constants))
         if self.paired:
             # The functions are analytic, as SciPy demands.
             blocks = [as_parts(part, 0) for block in blocks for part in (block, 1j * block)]

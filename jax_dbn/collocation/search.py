@@ -50,7 +50,7 @@ def _status(system: System, plan: Plan, end: State) -> Status:
 
 
 def search(
-    system: System, guess: Guess, tol: Any, plan: Plan, watch: Callable[[State], None] = id
+    system: System, guess: Guess, tol: Any, plan: Plan, watch: Callable[[State], Any] = id
 ) -> Found:
     """The solution, with no derivatives."""
     with numpy_rules():

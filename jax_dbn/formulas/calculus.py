@@ -32,7 +32,8 @@ def _through_call(call: Node, changes: list[Node]) -> Node:
 
 def differentials(roots: Iterable[Node], change: Callable[[Node], Node | None]) -> list[Node]:
     """How the roots change. `change` gives that of any node that has its own, and else `None`."""
-    roots, found = list(roots), {}
+    found: dict[Node, Node] = {}
+    roots = list(roots)
     for part in walk(roots):
         changes = [found[operand] for operand in part.operands]
         if (own := change(part)) is not None:

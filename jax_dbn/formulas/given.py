@@ -40,7 +40,7 @@ class Given:
         if isinstance(given, tuple):
             if len(operands) != 1:
                 raise ValueError(f"The table {name} takes one argument, not {len(operands)}.")
-            return _table(self.xp, *given, len(orders), *operands)
+            return _table(self.xp, given[0], given[1], len(orders), operands[0])
         if part.value not in self._functions:
             self._functions[part.value] = elementwise(name, given, orders, self.xp)
         return self._functions[part.value](*operands)

@@ -53,7 +53,7 @@ def _check(text: Text, given: Names) -> None:
                 "this equation has no derivative." + mixed * bool(parts([root], "at"))
             )
     if len(text.equations) != len(text.functions) or not text.functions:
-        statement = (text.equations or [(None, text.statements[0])])[-1][1]
+        statement = text.equations[-1][1] if text.equations else text.statements[0]
         raise statement.error(
             f"the text has {counted(len(text.equations), 'equation')} for "
             f"{counted(len(text.functions), 'unknown function')} ({', '.join(text.functions)}). "
@@ -78,7 +78,7 @@ def _check(text: Text, given: Names) -> None:
 
 def _cleared(root: Node, reduction: Reduction) -> Node:
     """u'(0) = 0 beside (x*u')' says that the bracket vanishes. To solve for u' would give 0/0."""
-    value, other = root.operands if root.kind == "subtract" else (root, None)
+    value, other = root.operands if root.kind == "subtract" else (root, root)
     value, other = (other, value) if value is ZERO else (value, other)
     if other is ZERO and value.kind == "at" and (top := value.operands[0]) in reduction.tops:
         for row in reduction.rows[len(reduction.rows) - len(reduction.brackets) :]:

@@ -56,7 +56,8 @@ class Statement:
 
 def _pieces(line: str) -> Iterator[tuple[str, list[tuple[int, int]]]]:
     """What stands between a line's outermost commas, with the outermost equals signs."""
-    depth, start, signs = 0, 0, []
+    signs: list[tuple[int, int]] = []
+    depth = start = 0
     for mark in _MARKS.finditer(line):
         depth += (mark.group() in "([") - (mark.group() in ")]")
         decimal = line[: mark.start()][-1:].isdigit() and line[mark.end() :][:1].isdigit()
@@ -310,8 +311,8 @@ def read(text: str, given: Names) -> Text:
         for name in abbreviations:
             found.language.name(name)
         for statement in rest:
-            *sides, last = (found.language.side(statement, k) for k in range(len(statement.sides)))
-            for side in sides:
+            *lefts, last = (found.language.side(statement, k) for k in range(len(statement.sides)))
+            for side in lefts:
                 residual = node("subtract", side, last)
                 (found.equations if free_parts(residual) else found.conditions).append(
                     (residual, statement)

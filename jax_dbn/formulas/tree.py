@@ -107,7 +107,8 @@ def parts(roots: Iterable[Node], *kinds: str) -> list[Node]:
 
 def rewritten(roots: Iterable[Node], rule: Callable[[Node], Node | None]) -> list[Node]:
     """Rebuild from the leaves up. `rule` gives a node's replacement, or `None` to keep it."""
-    roots, new = list(roots), {}
+    new: dict[Node, Node] = {}
+    roots = list(roots)
     for old in walk(roots):
         operands, current = tuple(new[operand] for operand in old.operands), old
         if operands != old.operands:

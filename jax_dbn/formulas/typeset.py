@@ -40,7 +40,7 @@ def _latex(part: ast.expr) -> tuple[str, int]:
     match part:
         case ast.Constant():
             digits, _, power = (
-                f"{part.value:.12g}".replace("0+", "").replace("j", "i").partition("e")
+                format(part.value, ".12g").replace("0+", "").replace("j", "i").partition("e")
             )
             return (
                 (rf"{digits}\times 10^{{{power.lstrip('+')}}}", 3) if power else (digits, _TIGHTEST)

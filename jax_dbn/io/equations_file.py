@@ -80,7 +80,7 @@ def _evaluated(stated: dict[str, Any]) -> dict[str, Any]:
 
 def _data(name: str, entry: dict[str, Any], folder: Path, notes: list[str]) -> tuple[Any, Any]:
     """A table from a data file, whose path is taken from the problem file's folder."""
-    options = {
+    options: dict[str, Any] = {
         key: str(value) for key, value in as_table(f"the table {name}", entry, _TABLE_KEYS).items()
     }
     if "file" not in options:
@@ -129,7 +129,7 @@ def study_of(settings: dict[str, Any], folder: Path) -> Study:
     arguments["guess"] = {
         k: as_text(k, v) for k, v in as_table("[guess]", settings.get("guess", {})).items()
     }
-    options = {
+    options: dict[str, Any] = {
         key: read_number(key, settings[key], {})
         for key in (*SIZE_KEYS, "count", "near")
         if key in settings

@@ -54,7 +54,7 @@ def _with_text(
         raise ValueError("its states are not those of its text")
     parameters: dict[str, Any] = {}
     for index, name in enumerate((*names.numbers, *names.callables)):
-        value = arrays.get(f"parameter_{index}")
+        value: Any = arrays.get(f"parameter_{index}")
         is_table = value is not None and name in names.callables
         parameters[name] = (value[..., 0].real, value[..., 1]) if is_table else value
     solution = assembled(
@@ -76,7 +76,7 @@ def _with_text(
 def _constraints(header: dict[str, Any], arrays: dict[str, Any], network: Spline) -> Constraints:
     slopes = arrays["fixed_slopes"]
     if header["version"] > 1:
-        model = {
+        model: dict[str, Any] = {
             name: tuple(v) if isinstance(v, list) else v for name, v in header["model"].items()
         }
         stated = {name: _unboxed(arrays[name]) for name in CONSTRAINTS}

@@ -45,7 +45,7 @@ class _Banded(NamedTuple):
     @classmethod
     def of(cls, transfers: np.ndarray, conditions: np.ndarray, places: np.ndarray) -> "_Banded":
         n, d, _ = transfers.shape
-        used = conditions.any(axis=2)
+        used: Vector = conditions.any(axis=2)
         left = ~used[1:].any(axis=0)
         right = ~used[:-1].any(axis=0) & ~left
         first, last, joined = left.nonzero()[0], right.nonzero()[0], (~left & ~right).nonzero()[0]

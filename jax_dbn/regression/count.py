@@ -7,6 +7,7 @@ import numpy as np
 from ..runtime.progress import progress
 from ..runtime.trees import replaced
 from .constraints import SLACK
+from .data import Data
 from .fitter import Contradiction, Fitter
 from .noise import isolated, likeliest_correlation, outliers_among
 from .result import Fit
@@ -15,6 +16,7 @@ from .result import Fit
 _PATIENCE = 3
 # The outliers are judged again, against the chosen fit, at most so often.
 _REVISIONS = 3
+_MANY_ROWS = 100_000
 
 
 def _counts(fitter: Fitter, max_segments: int) -> range:
@@ -68,10 +70,19 @@ def _without(fitter: Fitter, aside: np.ndarray) -> Fitter:
     return Fitter(rows, dataclasses.replace(fitter.stated, model=model))
 
 
+def _harmless(data: Data, suspects: np.ndarray) -> bool:
+    """Whether none of these rows is far enough from the next to be worth a breakpoint."""
+    steps = np.abs(np.diff(data.y)) * np.sqrt(np.minimum(data.weights[1:], data.weights[:-1]))
+    return bool(steps[suspects[1:] | suspects[:-1]].max(initial=0) < 10 * np.median(steps))
+
+
 def choose(fitter: Fitter, max_segments: int) -> Fit:
     """The fit at the chosen count. Outliers are set aside only to choose it."""
     data = fitter.data
     aside = isolated(fitter.stand_in(data)) if fitter.distinct > 1 else np.zeros(data.x.size, bool)
+    # Normal noise puts one row in two thousand that far out, and many rows make up for a few.
+    if aside.size > _MANY_ROWS and aside.sum() < aside.size // 1000 and _harmless(data, aside):
+        aside[:] = False
     for revision in range(_REVISIONS):
         try:
             best, correlation, candidates = _best(_without(fitter, aside), max_segments)
@@ -92,6 +103,8 @@ def choose(fitter: Fitter, max_segments: int) -> Fit:
             break
         aside = revised
     if aside.any() or fitter.model.noise:
-        best = fitter.fit(best.segments)
+        count = best.segments
+        del best  # It holds a copy of the rows, which may be millions.
+        best = fitter.fit(count)
     terms = dataclasses.replace(best.terms, allowed_for=np.array([correlation, aside.sum()]))
     return replaced(best, data=fitter.given, candidates=candidates, terms=terms)

@@ -75,7 +75,7 @@ class Profile:
         room = max(rules.min_length, 1e-9 * np.diff(nodes).min())
         lows = np.minimum(np.maximum(rules.low[1:-1], nodes[:-2] + room), nodes[1:-1])
         highs = np.maximum(np.minimum(rules.high[1:-1], nodes[2:] - room), nodes[1:-1])
-        for i in np.flatnonzero(self.free):
+        for i in np.flatnonzero(self.free).tolist():
             width = np.ptp(linearised[i])
             if self.large and width < _SHORT * np.diff(nodes)[i : i + 2].min():
                 continue

@@ -52,6 +52,6 @@ def to_bytes(fit: Fit) -> bytes:
     arrays |= archive.entries(fit.constraints, archive.CONSTRAINTS)
     optional = vars(fit.terms) | {"covariates": fit.data.covariates}
     optional = {name: array for name, array in optional.items() if array is not None}
-    header = {"kind": "fit", "origin": fit.calendar and fit.calendar.origin}
+    header: dict[str, Any] = {"kind": "fit", "origin": fit.calendar and fit.calendar.origin}
     header |= {"model": dataclasses.asdict(fit.model), "extras": list(optional)}
     return archive.to_bytes(header, arrays | optional)

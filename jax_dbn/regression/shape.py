@@ -54,9 +54,9 @@ def binding(coupling: np.ndarray, shortfalls: np.ndarray) -> np.ndarray:
     roots = np.sqrt(np.maximum(strengths, 1e-12))
     factors = roots[..., None] * directions.mT
     targets = (directions.mT @ (shortfalls / scales)[..., None])[..., 0] / roots
-    held = np.zeros(shortfalls.shape, bool)
+    held, most = np.zeros(shortfalls.shape, bool), 50 * shortfalls.shape[-1]
     for index in map(tuple, np.argwhere(np.any(shortfalls > 0, axis=-1))):
-        held[index] = nnls(factors[index], targets[index], maxiter=50 * held.shape[-1])[0] > 0
+        held[index] = nnls(factors[index], targets[index], maxiter=most)[0] > 0
     return held
 
 

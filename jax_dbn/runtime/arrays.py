@@ -88,14 +88,15 @@ def compressed(places: Vector, kept: Vector, like: Vector) -> Vector:
     )
 
 
-def in_use(widths: Vector, *arrays: Vector) -> tuple[Vector, ...]:
+def in_use(widths: Vector, x: Vector, y: Vector) -> tuple[Vector, Vector]:
     """Arrays of segments × points, with the first segment's in place of the padding's.
 
     A function is then never asked for its value at an end, where it may be singular.
     """
     if not isinstance(widths, jax.Array):
-        return arrays
-    return tuple(jnp.where(widths[:, None] > 0, array, array[..., :1, :]) for array in arrays)
+        return x, y
+    used = widths[:, None] > 0
+    return jnp.where(used, x, x[..., :1, :]), jnp.where(used, y, y[..., :1, :])
 
 
 @contextlib.contextmanager

@@ -80,7 +80,8 @@ def _jitted(
     jitted = jax.jit(with_arrays, compiler_options=None if nested else tuned_options())
     if nested or (kept := store) is None:
         return jitted
-    key, found = repr((function.__module__, function.__qualname__, structure, kinds)), []
+    key = repr((function.__module__, function.__qualname__, structure, kinds))
+    found: list[Any] = []
 
     def from_store(*arrays: Any) -> Any:
         if not found:

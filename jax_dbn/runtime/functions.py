@@ -7,7 +7,7 @@ arguments: an old answer cannot come back, and a new number compiles nothing.
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
@@ -96,7 +96,9 @@ def trace_scalar(
             raise
         if isinstance(value, jax.core.Tracer) and value.shape == () and value.dtype == dtype:
             return value
-        numbers = all(isinstance(v, jax.typing.ArrayLike) for v in jax.tree.leaves(value) or [None])
+        numbers = all(
+            isinstance(v, get_args(jax.typing.ArrayLike)) for v in jax.tree.leaves(value) or [None]
+        )
         array = jnp.asarray(value) if numbers else None
         if array is None or array.size != 1 or (real and jnp.iscomplexobj(array)):
             found = repr(value) if array is None else jax.typeof(array)

@@ -148,7 +148,7 @@ class OnArrays:
 class Traced:
     """A JAX function of one point, inside a JAX program."""
 
-    function: Function
+    function: Callable[..., Any]
 
     def values(self, x: Vector, y: Vector, constants: Vector) -> Vector:
         return jax.vmap(self.function, (0, 1, None), 1)(x, y, constants)

@@ -168,7 +168,8 @@ def _read(closed: Any, rules: tuple[Hashable, ...]) -> tuple[Program, list[Any]]
     def slot(operand: Any) -> int:
         if not isinstance(operand, Literal):
             return slots[operand]
-        numbers.append(np.asarray(operand.val, operand.aval.dtype))
+        kind: Any = operand.aval
+        numbers.append(np.asarray(operand.val, kind.dtype))
         key.append(_type(operand))
         return -len(numbers)
 

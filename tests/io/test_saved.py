@@ -54,6 +54,11 @@ def test_files_of_format_1_still_open():
 def test_files_of_format_2_still_open():
     s = dbn.load(SAMPLES / "system-2.npz")
     np.testing.assert_allclose([s.unknown[0], s(0.5)[0]], [0.5j * np.pi, 1j**0.5])
+    s = dbn.load(SAMPLES / "equations-2.npz")
+    np.testing.assert_allclose([s["u'(0)"], s(1.0)], [-2, np.exp(-2)], rtol=1e-5)
+    fit = dbn.load(SAMPLES / "fit-2.npz")
+    np.testing.assert_allclose([*fit.jumps, *fit.coefficients], [2, 0.5], atol=0.02)
+    assert fit.outliers.sum() == 1 and "season" in fit.summary()
 
 
 def test_a_newer_or_foreign_file(tmp_path):

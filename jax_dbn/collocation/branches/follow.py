@@ -258,7 +258,10 @@ def follow(
             raise SolveError(f"At the start, {start:.8g}: {found.status.describe()}")
         varied = Family(partial(_as_stated, family), system, found.curve, abs(stop - start))
         stepper = Stepper(
-            varied, reach and reach.sides, tol, dataclasses.replace(plan, patient=False)
+            varied,
+            None if reach is None else reach.sides,
+            tol,
+            dataclasses.replace(plan, patient=False),
         )
         found = stepper.solve(varied.with_parameter(found.curve, start), stepper.holding(start))
         found.curve.constants[varied.index] = start

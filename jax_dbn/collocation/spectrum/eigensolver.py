@@ -19,7 +19,7 @@ class Inverted:
 
     def __init__(self, matrices: list[Any], shift: complex):
         powers = range(len(matrices))
-        shifted = [
+        shifted: list[Any] = [
             sum(math.comb(j, k) * shift ** (j - k) * matrices[j] for j in powers[k:])
             for k in powers
         ]
@@ -31,7 +31,7 @@ class Inverted:
                 "function free."
             ) from None
         self.shift, self.dtype = shift, shifted[0].dtype
-        self.active = np.flatnonzero(abs(sum(map(abs, matrices[1:]))).sum(axis=0))
+        self.active = np.flatnonzero(sum(abs(matrix).sum(axis=0) for matrix in matrices[1:]))
         self.pull = sparse.hstack([-matrix[:, self.active] for matrix in shifted[1:]], "csr")
         self.size = self.pull.shape[1]
 

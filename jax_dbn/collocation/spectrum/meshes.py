@@ -130,7 +130,7 @@ class Search:
         if last is not None and known and operator.size > _ALWAYS_DENSE:
             radius = 1.02 * abs(last.values - shift).max()
             needed = self.count + np.count_nonzero(abs(last.others - shift) < radius) + _EXTRA
-            if 2 * needed < operator.size and (pairs := operator.nearest(needed)) is not None:
+            if 2 * needed < operator.size and (pairs := operator.nearest(int(needed))) is not None:
                 found = self._wanted(nodes, *pairs)
                 # Arnoldi's method can miss one copy of a repeated value.
                 if operator.size > _EVER_DENSE or found.differences(last).max() < 0.03:

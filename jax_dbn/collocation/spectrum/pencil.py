@@ -85,7 +85,8 @@ class Pencil:
         slopes = np.vstack([-tables.slopes[0], tables.slopes[1:], tables.slopes[0]]).T / widths
         index = np.arange(n * m * DEGREE).reshape(n, m, DEGREE)
         at_nodes = np.vstack([index[..., 0], size - m + np.arange(m)])
-        columns, parts = np.dstack([index, at_nodes[1:]]), [[] for _ in range(self.power + 1)]
+        columns = np.dstack([index, at_nodes[1:]])
+        parts: list[list] = [[] for _ in range(self.power + 1)]
         x = nodes[:-1, None, None] + widths * tables.t[:, None]
         for (power, row, leaf), entry in zip(
             self.inner.places, self.entries(self.inner, x), strict=True
@@ -112,7 +113,7 @@ class Pencil:
             return sparse.csr_array((data, (i, j)), shape=(size, size))
 
         matrices = list(map(assembled, parts))
-        largest = sum(map(abs, matrices)).max(axis=1).toarray().ravel()
+        largest = sum(map(abs, matrices[1:]), abs(matrices[0])).max(axis=1).toarray().ravel()
         weights = sparse.diags_array(1 / np.where(largest > 0, largest, 1))
         return [(weights @ matrix).tocsc() for matrix in matrices]
 

@@ -110,7 +110,8 @@ def layout_of(problem: Equations, xp: Any) -> Layout:
         low = known.minimum(low, place) if sides[0] else low
         high = known.maximum(high, place) if sides[1] else high
 
-    slots, inner = {LOW: 0, HIGH: -1}, []
+    slots = {LOW: 0, HIGH: -1}
+    inner: list[Vector] = []
     for point, value in values.items():
         ends = [-np.inf if sides[0] else low, np.inf if sides[1] else high]
         same = [slot for slot, place in enumerate([ends[0], *inner]) if certainly(value == place)]
@@ -135,7 +136,8 @@ def layout_of(problem: Equations, xp: Any) -> Layout:
 
 def moving_frame(layout: Layout, xp: Any) -> tuple[Node, dict[str, Any]]:
     """x as a formula in a coordinate that holds free points still, and the tables that it calls."""
-    x, tables = X, {}
+    x = X
+    tables: dict[str, Any] = {}
     if layout.free:
         joints = xp.asarray([*layout.finite.values(), *layout.fixed], float)
         # A point alone moves the whole line with it.

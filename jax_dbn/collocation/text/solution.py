@@ -121,9 +121,11 @@ class _Answers:
         if any(self.sides):
             x = self.states.nodes
             sizes = abs(function((x[1:] + x[:-1]) / 2)) @ self.states.widths
-            ends = x[np.array([0, -1])[np.nonzero(self.sides)]]
+            ends = x[np.array([0, -1])[np.array(self.sides) != 0]]
             if certainly((abs(function(ends)) * (x[-1] - x[0]) > _TAIL * sizes).any()):
-                raise ValueError("The integrand does not die away toward infinity.")
+                raise ValueError(
+                    "The integrand does not die away with the solution toward infinity."
+                )
         return integrate(self.states, function)
 
     def _spline(self, state: Node, x: Vector, order: int = 0) -> Vector:
@@ -175,7 +177,7 @@ def shown(solution: TextSolution) -> tuple[np.ndarray, np.ndarray]:
             span[end] = curved[end] if side and curved.size > 1 else span[end]
         margins = np.array(solution.sides) * 0.2 * (x[span[1]] - x[span[0]])
         ends = np.clip(x[span] + margins, *ends)
-        x = np.union1d(x[(x > ends[0]) & (x < ends[1])], np.linspace(*ends, 200))
+        x = np.union1d(x[(x > ends[0]) & (x < ends[1])], np.linspace(ends[0], ends[1], 200))
     return x, nodes[(nodes > ends[0]) & (nodes < ends[1])]
 
 
@@ -254,14 +256,14 @@ def to_bytes(solution: TextSolution) -> bytes:
     arrays |= archive.entries(solution, archive.TEXT) | archive.entries(
         solution.status, archive.STATUS
     )
-    extras = {f"stats_{name}": value for name, value in solution.stats.items()}
+    extras: dict[str, Any] = {f"stats_{name}": value for name, value in solution.stats.items()}
     extras |= {"function_values": solution.network.values, "function_modes": solution.network.modes}
     for index, name in enumerate((*model.names.numbers, *model.names.callables)):
         if isinstance(value := solution.parameters.get(name), tuple):
             extras[f"parameter_{index}"] = np.stack(value, axis=-1)
         elif value is not None and not callable(value):
             extras[f"parameter_{index}"] = value
-    header = {
+    header: dict[str, Any] = {
         "kind": "equations",
         "text": model.source,
         "names": model.names,

@@ -68,6 +68,9 @@ def _find_separator(lines: list[str]) -> str:
         counts[separator] = len(rows)
         debris[separator] = round(sum(Kind.text in kinds for kinds in rows) / max(len(rows), 1))
     likely = (s for s in _SEPARATORS if counts[s] >= max(counts.values()) / 2)
+    if not any(counts.values()):
+        # There is no table, and the message should show a cell as the user sees it.
+        return max(_SEPARATORS, key=lambda separator: sum(separator in line for line in sample))
     return min(likely, key=debris.__getitem__)
 
 
@@ -88,7 +91,7 @@ def check_size(data: bytes, name: str, separator: str | None) -> None:
     if separator == " ":
         codes = np.frombuffer(data, np.uint8)
         blanks = (codes[start : start + _BLOCK + 1] <= 32 for start in range(0, len(data), _BLOCK))
-        cells = sum(np.count_nonzero(blank[1:] > blank[:-1]) for blank in blanks)
+        cells = sum(int(np.count_nonzero(blank[1:] > blank[:-1])) for blank in blanks)
     else:
         cells = data.count(separator.encode()) + data.count(b"\n")
     if cells > MAX_CELLS:

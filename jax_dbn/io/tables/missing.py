@@ -61,7 +61,8 @@ def _is_mark(values: np.ndarray, extreme: float) -> bool:
 
 def check_for_marks(values: np.ndarray, any_size: bool) -> None:
     """Refuse a value such as -999 that lies far outside all the others."""
-    usual = np.isin(values, _USUAL + _USUAL_HIGH)
+    low, high = values.min(), values.max()
+    usual = np.isin(values, [v for v in _USUAL + _USUAL_HIGH if low <= v <= high])
     found = np.flatnonzero(usual)[_beyond(values, usual) > 1].tolist() if not usual.all() else []
     extremes = (values.argmin(), values.argmax()) if any_size else ()
     for index in found + [i for i in extremes if _is_mark(values, values[i])]:

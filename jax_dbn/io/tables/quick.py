@@ -12,7 +12,7 @@ from .dates import PLAIN_ISO
 # Files beyond the first size are read this way, in blocks of the second.
 LARGE, _BLOCK = 2**18, 2**19
 # The layout is found from so much of the top. So much of the end may hold totals.
-_HEAD, _TAIL = 2**15, 2**12
+_HEAD, _TAIL = 2**13, 2**11
 _NUMBER = r"[+-]?(?:\d{1,30}\.?\d*|\.\d+)(?:[eE][+-]?\d\d?)?"
 _SWAPPED = bytes.maketrans(b".,", b",.")
 

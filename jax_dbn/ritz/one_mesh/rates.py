@@ -88,5 +88,5 @@ def onto_graph(
         return ~jnp.all(state[-1]) & (state[0] < _MOST_TRIALS)
 
     ones, lost = jnp.ones_like(x), ~(jnp.abs(step) > 1e3 * precision(x) * jnp.abs(here.u))
-    start = jnp.array(0), ones, 0 * ones, jnp.inf * ones, lost
+    start: tuple[Array, ...] = jnp.array(0), ones, 0 * ones, jnp.inf * ones, lost
     return here.u + jnp.where(lost, 0, while_loop(running, search, start)[2] * step)

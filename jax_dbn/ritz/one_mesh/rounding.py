@@ -60,7 +60,8 @@ def rounding_errors(space: Discretisation, iterate: Iterate) -> tuple[Array, Arr
     lost = jnp.where(used, tiny * (spline.degree + 1 + spline.widths), 0)
     inflows = at_ends(jnp.abs(energy.left.load), jnp.abs(energy.right.load), spline.nodes.size)
     doubts = unit * (add_at_nodes(loads, loads) / 2 + inflows) + add_at_nodes(lost, lost)
-    doubts += at_ends(*jnp.abs(missed_source(space, spline)), spline.nodes.size)
+    left, right = jnp.abs(missed_source(space, spline))
+    doubts += at_ends(left, right, spline.nodes.size)
     shifted_loads, slip = _shifted_jumps(space.energy, iterate)
     return cancelled, jnp.max(_response(space, iterate, doubts + shifted_loads)) + slip
 
@@ -97,9 +98,10 @@ def _response(space: Discretisation, iterate: Iterate, loads: Array) -> Array:
     """The values that loads at the nodes cause, if no term of the energy is negative."""
     energy, widths, mass = space.energy, divisor(iterate.spline.widths), jnp.abs(iterate.mass) / 2
     zero = jnp.zeros((), loads.dtype)
+    left, right = jnp.abs(energy.stiffnesses)
     return solve_chain(
         iterate.diffusion / widths / widths,
-        add_at_nodes(mass, mass) + at_ends(*jnp.abs(energy.stiffnesses), loads.size),
+        add_at_nodes(mass, mass) + at_ends(left, right, loads.size),
         loads,
         left=zero if energy.left.pinned else None,
         right=zero if energy.right.pinned else None,

@@ -49,7 +49,9 @@ def size_of_loads(problem: Problem) -> float:
     # The function is run in 64 bits. One that cannot be, or that is traced, is not judged.
     size = 0.0
     with contextlib.suppress(Exception), at_once(), jax.enable_x64(True):
-        x = np.linspace(*map(float, problem.domain), _GUESS_SEGMENTS + 1)[1:-1]
+        x = np.linspace(float(problem.domain[0]), float(problem.domain[1]), _GUESS_SEGMENTS + 1)[
+            1:-1
+        ]
         ends = [as_end(condition) for condition in (problem.left, problem.right)]
         loads = [jax.vmap(source)(x) if callable(source) else source]
         loads += [number for end in ends for number in (end.value, end.inflow)]
@@ -104,7 +106,8 @@ def _as_guess(function: Any, problem: Problem) -> Spline:
 
 @compiled
 def _sampled(function: Function, domain: tuple[Any, Any]) -> Spline:
-    x = jnp.linspace(*(jnp.asarray(end, float) for end in domain), _GUESS_SEGMENTS + 1)
+    low, high = (jnp.asarray(end, float) for end in domain)
+    x = jnp.linspace(low, high, _GUESS_SEGMENTS + 1)
     return polyline(x, sample(function, x))
 
 

@@ -1,0 +1,43 @@
+"""The flags for the models and constraints of `fit`."""
+
+import numpy as np
+import pytest
+
+import jax_dbn as dbn
+from jax_dbn.cli.fit import run
+from jax_dbn.cli.flags import parse_flags
+
+X = np.arange(40.0)
+Z = np.cos(X**2)
+Y = 5 + 0.3 * np.maximum(X - 24, 0) + Z + 0.1 * np.sin(X**3) + 9 * (X == 7)
+
+
+@pytest.fixture
+def report(tmp_path):
+    np.savetxt(tmp_path / "t.csv", np.c_[X, Y, Z], delimiter=",", header="x,y,z", comments="")
+    return lambda flags: run(
+        parse_flags(["fit", str(tmp_path / "t.csv"), "--segments", "2", *flags.split()])
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--noise outliers --covariates z", {"noise": "outliers", "covariates": Z}),
+        ("--noise correlated --log", {"noise": "correlated", "log": True}),
+        ("--jumps --degree 0", {"jumps": True, "degree": 0}),
+        ("--shape increasing convex", {"shape": ("increasing", "convex")}),
+        ("--slopes 0=0 -1=:0.2", {"slopes": {0: 0, -1: (None, 0.2)}}),
+        ("--through -1,5 --bounds ,20", {"through": [(-1, 5)], "bounds": [(None, 20)]}),
+    ],
+)
+def test_each_flag_is_its_argument(report, flags, options):
+    found, same = report(flags), dbn.fit(X, Y, 2, **options)
+    assert found.record["ssr"] == pytest.approx(same.ssr)
+    rows = np.loadtxt(found.files[".csv"]().decode().splitlines()[1:], delimiter=",")
+    np.testing.assert_allclose(rows[:, 1], same(rows[:, 0]), rtol=1e-9)
+
+
+def test_outliers_are_named_by_line_and_advice_by_flag(report):
+    assert report("--noise outliers --covariates z").record["outlier_lines"].tolist() == [9]
+    assert "--noise outliers" in report("--covariates z").summary
