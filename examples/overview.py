@@ -36,7 +36,7 @@ fitted.plot(trend.breakpoints, trend(trend.breakpoints), "o", color="C3", label=
 fitted.set_title("A fit that chose its own breakpoints", size=10)
 fitted.set(xlabel="strain", ylabel="stress")
 
-for ax, place in zip(figure.axes, ("center right", "upper center", "lower right"), strict=True):
-    ax.legend(frameon=False, loc=place)
+for ax, place in zip(figure.axes, ("center right", "center", "lower right"), strict=True):
+    ax.legend(frameon=False, loc=place, fontsize="small")
     ax.spines[["top", "right"]].set_visible(False)
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "overview.png", dpi=100)

@@ -14,7 +14,7 @@ from ..formulas.statements import Names
 from ..regression.constraints import Constraints
 from ..regression.data import Data
 from ..regression.dates import Calendar
-from ..regression.estimates import Terms
+from ..regression.fitted import Terms
 from ..regression.model import Model
 from ..regression.result import Fit
 from ..regression.statistics import Uncertainty

@@ -98,7 +98,8 @@ class StatedConstraints:
                 f"there are {segments}."
             )
         ranges = self._each_slope(segments)
-        check_shape(self.model, ranges, self.pins)
+        if self.model.shape:
+            check_shape(self.model, ranges, self.pins)
         fixed = ranges[:, 0] == ranges[:, 1]
         slopes, ranges[fixed] = np.where(fixed, ranges[:, 0], np.nan), (-np.inf, np.inf)
         xp, first, last = data.xp, data.x[0], data.x[-1]

@@ -50,16 +50,14 @@ class Data:
         """The same rows, with no weight on those of the mask."""
         return dataclasses.replace(self, weights=self.xp.where(rows, 0, self.weights))
 
-    def order(self) -> Vector:
-        """An index that sorts the rows. Those of equal x keep their order."""
+    def order(self, stable: bool = True) -> Vector:
+        """An index that sorts the rows. If it is `stable`, those of equal x keep their order."""
         x = without_derivatives(self.x)
-        return slice(None) if certainly((x[1:] >= x[:-1]).all()) else _stable_order(x)
-
-
-def _stable_order(x: Vector) -> Vector:
-    """Without ties, the quicker sort is stable too."""
-    order = x.argsort()
-    return order if is_traced(x) or np.diff(x[order]).all() else x.argsort(stable=True)
+        if certainly((x[1:] >= x[:-1]).all()):
+            return slice(None)
+        # Without ties, the quicker sort is stable too.
+        order = x.argsort()
+        return x.argsort(stable=True) if stable and not np.diff(x[order]).all() else order
 
 
 def as_numbers(name: str, values: Any) -> Vector:

@@ -91,7 +91,7 @@ def fit(
             count = len(stated.bounds) + 1
         if is_traced(data):
             _check_traceable(stated, count)
-        fitter = Fitter(data, stated)
+        fitter = Fitter(data, stated, chooses=count is None)
         if columns and fitter.distinct > 1:
             check_covariates(data, model)
         if count is None:

@@ -16,14 +16,14 @@ import numpy as np
 
 from ..runtime.arguments import as_count
 from ..runtime.arrays import Vector, certainly, nan_unless, room_for
-from ..runtime.trees import is_traced, without_derivatives
+from ..runtime.trees import assembled, is_traced, without_derivatives
 from ..runtime.words import counted
 from ..splines.network import as_network
 from . import noise
 from .constraints import SEARCH_SLACK, Constraints, StatedConstraints
 from .data import Data
-from .estimates import Terms
 from .final_fit import best_curve, settle
+from .fitted import Terms
 from .result import Fit
 from .search.binning import tempered
 from .search.coarse_to_fine import MAX_SEARCHED_SEGMENTS, Placer
@@ -45,9 +45,10 @@ class Contradiction(ValueError):
 class Fitter:
     """Fits one model to one data set, at any count."""
 
-    def __init__(self, given: Data, stated: StatedConstraints):
+    def __init__(self, given: Data, stated: StatedConstraints, chooses: bool = False):
         self.given, self.stated, self.model = given, stated, stated.model
-        self.order = given.order()
+        # Only what looks at neighbouring rows needs the order of ties.
+        self.order = given.order(stable=chooses or self.model.noise is not None)
         self.data = given.take(self.order)
 
     @cached_property
@@ -102,8 +103,10 @@ class Fitter:
             found = noise.restricted_correlation(data, nodes, constraints)
             return dataclasses.replace(data, correlation=found)
         if self.model.noise == "outliers":
-            residuals = best_curve(data, nodes, constraints)[0].residuals(self.data)
-            return self._cleared(residuals, constraints)
+            sides = noise.either_side(data, nodes, constraints) if self.model.jumps else [nodes]
+            curves = (best_curve(data, side, constraints)[0] for side in sides)
+            sizes = np.min([np.abs(curve.residuals(self.data)) for curve in curves], axis=0)
+            return self._cleared(sizes, constraints)
         return data
 
     def _cleared(self, residuals: np.ndarray, constraints: Constraints) -> Data:
@@ -159,7 +162,8 @@ class Fitter:
         terms = Terms(curve.jumps, curve.coefficients, data.correlation)
         if robust:
             terms = dataclasses.replace(terms, outliers=self.as_given(data.weights == 0))
-        return Fit(
+        return assembled(
+            Fit,
             network=as_network(curve.spline),
             ssr=ssr,
             data=self.given,

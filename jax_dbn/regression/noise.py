@@ -60,6 +60,17 @@ def isolated(data: Data) -> np.ndarray:
     return np.abs(surprise) > outlier_bound(data, surprise, 0)
 
 
+def either_side(data: Data, nodes: np.ndarray, constraints: Constraints) -> list[np.ndarray]:
+    """The jumps moved left, and right, past any rows of no weight. Those may be of either piece."""
+    x = data.x[data.weights > 0]
+    after = x.searchsorted(nodes[1:-1]).clip(1, x.size - 1)
+    sides = np.nextafter(x[after - 1], np.inf), x[after]
+    moved = (
+        np.r_[nodes[0], side, nodes[-1]].clip(constraints.low, constraints.high) for side in sides
+    )
+    return [nodes, *(side for side in moved if np.diff(side).all())]
+
+
 def least_absolute_residuals(data: Data, nodes: np.ndarray, constraints: Constraints) -> np.ndarray:
     """Nearly those of the fit of least absolute values, which outliers hardly move."""
     weighted = data

@@ -6,12 +6,12 @@ be a batch, along leading axes.
 """
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, table
 from ..runtime.floats import divisor, precision
 from ..runtime.trees import record, without_derivatives
 from ..splines.basis import gram
@@ -25,7 +25,7 @@ _REFINEMENTS = 3
 
 def times(matrix: Vector, vector: Vector) -> Vector:
     """`matrix @ vector`, for a batch too."""
-    return (matrix @ vector[..., None])[..., 0]
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
 
 
 @record
@@ -119,7 +119,7 @@ class System:
         diffusion = _diffusion(self.widths.shape[-1], self.degree, self.zeros.size)
         rounding = 8 * self.eps * self.matrix * xp.eye(len(diffusion), dtype=real)
         return self.matrix + (
-            self.eps**0.7 * self.lightest * xp.asarray(diffusion, real) + rounding
+            self.eps**0.7 * self.lightest * xp.asarray(table(xp, diffusion), real) + rounding
         )
 
     def _bordered(self, rows: Vector, play: Vector) -> Vector:
@@ -191,6 +191,7 @@ class System:
         return self.xp.sum(unknowns * (2 * self.load - times(self.matrix, unknowns)), axis=-1)
 
 
+@lru_cache(32)
 def _diffusion(segments: int, degree: int, covariates: int) -> np.ndarray:
     block = gram(degree, 1) + 1e-3 * np.eye(degree + 1)
     matrix = block_diagonal(np.broadcast_to(block, (segments, *block.shape)))

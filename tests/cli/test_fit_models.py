@@ -34,7 +34,7 @@ def report(tmp_path):
 def test_each_flag_is_its_argument(report, flags, options):
     found, same = report(flags), dbn.fit(X, Y, 2, **options)
     assert found.record["ssr"] == pytest.approx(same.ssr)
-    rows = np.loadtxt(found.files[".csv"]().decode().splitlines()[1:], delimiter=",")
+    rows = np.loadtxt(found.files[".csv"]().splitlines()[1:], delimiter=",")
     np.testing.assert_allclose(rows[:, 1], same(rows[:, 0]), rtol=1e-9)
 
 

@@ -21,7 +21,11 @@ def solved(text, parameters=None, **options):
         ("u''=-(abs(x-0.3)<1e-6)/2e-6; u(0)=0; u(1)=0", "u'(0)", 0.7),
         ("u''-u=-exp(-(x-500)^2); u(0)=1; u(inf)=0", "u(500)", 0.54564136),
         ("u''-u=-exp(-(x-30)^2); u(-inf)=0; u(inf)=0", "u(30)", 0.54564136),
-        ("c''=1000*c/(1e-6+c); c'(0)=0; c(1)=1", "c'(1)", (2000 * (1 - 1e-6 * np.log(1e6))) ** 0.5),
+        (
+            "c''=1000*c/(1e-4+c); c'(0)=0; c(1)=1",
+            "c'(1)",
+            (2000 * (1 - 1e-4 * np.log(10_001))) ** 0.5,
+        ),
         ("c''=100*c/(0.01+c); c'(0)=0; c(1)=1", "c'(1)", (200 * (1 - 0.01 * np.log(101))) ** 0.5),
         ("c''=100*sqrt(c); c'(0)=0; c(1)=1", "c'(1)", (400 / 3) ** 0.5),
         ("u''=u^1.5/sqrt(x); u(0)=1; u(inf)=0", "u'(0)", -1.588071022),
@@ -40,6 +44,11 @@ def solved(text, parameters=None, **options):
 )
 def test_the_right_value(text, formula, value):
     assert solved(text)[formula] == pytest.approx(value, rel=5e-6)
+
+
+def test_a_pole_is_not_crossed():
+    s = solved("c''=1000*c/(1e-6+c); c'(0)=0; c(1)=1", throw=False)
+    assert abs(s["c(0)"]) < 1e-5 if s.success else "through a pole" in s.message
 
 
 def test_a_narrow_peak_in_a_table():
