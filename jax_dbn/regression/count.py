@@ -14,6 +14,7 @@ from .result import Fit
 
 # The choice stops after this many counts in a row that do not improve on the best.
 _PATIENCE = 3
+_STRONG = 0.65
 # The outliers are judged again, against the chosen fit, at most so often.
 _REVISIONS = 3
 _MANY_ROWS = 100_000
@@ -56,7 +57,8 @@ def _best(fitter: Fitter, max_segments: int) -> tuple[Fit, float, np.ndarray]:
         tried.append((count, float(candidate.bic)))
         if (score := _score(candidate)) < least or best is None:
             best, least = candidate, score
-        if count >= best.segments + _PATIENCE or best.is_exact:
+        # Strong correlation may be a shape that only many more segments will reveal.
+        if best.is_exact or (count >= best.segments + _PATIENCE and least[1] < _STRONG):
             break
     if best is None:
         raise refusal or ValueError("There is no count of segments to try.")

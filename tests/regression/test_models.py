@@ -126,6 +126,13 @@ def test_the_count_sets_outliers_aside_but_the_curve_does_not():
     assert found.ssr == dbn.fit(X, y, 2).ssr and "2 outliers" in found.summary()
 
 
+def test_a_zigzag_is_not_taken_for_correlated_noise():
+    x = np.linspace(0, 8, 200)
+    assert (
+        dbn.fit(x, 3 * abs(x % 2 - 1) + np.random.default_rng(0).normal(0, 0.3, 200)).segments == 8
+    )
+
+
 def test_log_gives_y_and_changes_by_the_year():
     days = np.arange(0, 4000, 50)
     y = 7 * 1.1 ** (np.minimum(days, 2000) / 365.25) * 0.8 ** (np.maximum(days - 2000, 0) / 365.25)
