@@ -1,9 +1,11 @@
 """General boundary-value problems beside SciPy: reach, speed, growth, and transformations."""
 
+import multiprocessing
 import sys
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -55,20 +57,31 @@ def outcome(success: bool, u: Any, nodes: np.ndarray, known: Any) -> str:
     return "●" if true_error(u, known[0], np.union1d(nodes, known[1])) <= REACH_TOL else "✗"
 
 
+def reach_of(number: int) -> tuple[tuple[str, str, str], np.ndarray]:
+    """One problem's row, and the seconds that each solver took over it."""
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    ours, theirs, seconds = "", "", np.zeros(2)
+    for c in (case(number, power) for power in POWERS):
+        s, mine = timed(partial(dbn.solve, problem(c), tol=REACH_TOL, throw=False))
+        found, peer = timed(
+            partial(through, integrate.solve_bvp, c, tol=REACH_TOL, max_nodes=MAX_NODES)
+        )
+        seconds += mine, peer
+        known = reference(c) if s.success or found.success else None
+        ours += outcome(s.success, lambda x, s=s: s(x)[:, 0], s.network.nodes, known)
+        theirs += outcome(found.success, lambda x, r=found: r.sol(x)[0], found.x, known)
+    print(f"T{number}", ours, theirs, seconds.round(1), file=sys.stderr)
+    return (f"T{number}", ours, theirs), seconds
+
+
 def reach() -> None:
-    rows, seconds = [], np.zeros(2)
-    for number in NUMBERS:
-        ours = theirs = ""
-        for c in (case(number, power) for power in POWERS):
-            s, mine = timed(partial(dbn.solve, problem(c), tol=REACH_TOL, throw=False))
-            found, peer = timed(
-                partial(through, integrate.solve_bvp, c, tol=REACH_TOL, max_nodes=MAX_NODES)
-            )
-            seconds += mine, peer
-            known = reference(c) if s.success or found.success else None
-            ours += outcome(s.success, lambda x, s=s: s(x)[:, 0], s.network.nodes, known)
-            theirs += outcome(found.success, lambda x, r=found: r.sol(x)[0], found.x, known)
-        rows.append((f"T{number}", ours, theirs))
+    # SciPy's sparse LU leaks memory on hopeless cases, so each problem gets a process of its own.
+    with ProcessPoolExecutor(
+        2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        rows, each = zip(*pool.map(reach_of, reversed(NUMBERS)), strict=True)
+    rows, seconds = rows[::-1], np.sum(each, axis=0)
     counts = [["".join(row[k] for row in rows).count(mark) for k in (1, 2)] for mark in "●✗?"]
     names = "solved", "wrong, with success", "success that nothing here can check"
     totals = [

@@ -6,18 +6,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jax_dbn.io.tables import TableOptions, quick, read_series
+from jax_dbn.io.tables import quick
 
 pytestmark = pytest.mark.everywhere
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(tmp_path / "table", TableOptions(**options))
-
-    return read
 
 
 def table(x=range(1, 100), y=range(1, 100)):

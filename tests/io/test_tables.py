@@ -5,23 +5,12 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jax_dbn.io.tables import TableOptions, read_series
-
 pytestmark = pytest.mark.everywhere
 
 X, Y = [0.5, 1.0, 2.25, 3.0, 4.5], [-1.5, 1200.25, 3.0, 0.125, 5.0]
 CLEAN = "time,load\n" + "".join(f"{x},{y}\n" for x, y in zip(X, Y, strict=True))
 BODY = CLEAN.partition("\n")[2]
 CONTINENTAL = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(tmp_path / "table", TableOptions(**options))
-
-    return read
 
 
 def workbook(*sheets):

@@ -9,6 +9,8 @@ import jax_dbn as dbn
 from jax_dbn.regression.search.pins import Pins
 from jax_dbn.regression.search.segment_costs import Costs, Form, Outlook, Rules
 
+pytestmark = pytest.mark.filterwarnings("ignore:This may not be the best fit")
+
 X = np.linspace(0, 10, 80)
 Y = np.interp(X, [0, 3, 7, 10], [1, 4, 3, 8]) + 0.2 * np.cos(X**3)
 
@@ -28,6 +30,7 @@ def check_against_its_source(random, pins, count):
     assert found.ssr <= dbn.fit(X, y, breakpoints=nodes[1:-1], **demands).ssr * (1 + 1e-3)
 
 
+@pytest.mark.slow
 def test_four_pins_and_any_slopes():
     for seed in range(40):
         random = np.random.default_rng(seed)

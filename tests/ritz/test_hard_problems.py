@@ -34,6 +34,7 @@ def test_a_solution_that_is_barely_held(robin, hold, double):
 
 
 @pytest.mark.parametrize("size", [1e-30, 1e-36, 1e-38, 1e-42, 1e-60])
+@pytest.mark.slow
 def test_a_source_that_underflows_in_float32(size):
     exact = size / 1e-30 * np.sin(np.pi * X) / np.pi**2
     with jax.enable_x64(False):

@@ -82,6 +82,7 @@ def test_adbn_on_the_exponential_problem():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_adbn_is_well_ahead_of_afem_on_layers():
     case = LAYERS[1e-4]
     moving, fixed = (
