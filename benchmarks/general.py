@@ -1,6 +1,8 @@
 """General boundary-value problems beside SciPy: reach, speed, growth, and transformations."""
 
+import contextlib
 import multiprocessing
+import resource
 import sys
 import tracemalloc
 import warnings
@@ -21,7 +23,7 @@ import jax_dbn as dbn
 GOAL, REACH_TOL = 1e-8, 1e-6
 TIMED = (1, 2), (1, 8), (4, 4), (6, 4), (14, 6), (21, 4), (30, 2), (33, 3)
 TOLERANCES = 10.0 ** -np.arange(1, 11.1, 0.5)
-FIRST_NODES, MAX_NODES = 11, 100_000
+FIRST_NODES, MAX_NODES, MOST_MEMORY = 11, 100_000, 4 * 2**30
 
 
 def problem(c: Case) -> dbn.BoundaryValueProblem:
@@ -57,29 +59,39 @@ def outcome(success: bool, u: Any, nodes: np.ndarray, known: Any) -> str:
     return "●" if true_error(u, known[0], np.union1d(nodes, known[1])) <= REACH_TOL else "✗"
 
 
+def by_scipy(number: int, power: int) -> tuple[Any, float]:
+    """For a process of its own: on a hopeless case its sparse LU takes and keeps all memory."""
+    resource.setrlimit(resource.RLIMIT_DATA, (MOST_MEMORY, MOST_MEMORY))
+
+    def solve() -> Any:
+        with contextlib.suppress(MemoryError, SystemError):
+            c = case(number, power)
+            return through(integrate.solve_bvp, c, tol=REACH_TOL, max_nodes=MAX_NODES)
+
+    found, seconds = timed(solve)
+    return (found.sol, found.x) if found and found.success else None, seconds
+
+
 def reach_of(number: int) -> tuple[tuple[str, str, str], np.ndarray]:
     """One problem's row, and the seconds that each solver took over it."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     ours, theirs, seconds = "", "", np.zeros(2)
-    for c in (case(number, power) for power in POWERS):
+    for power in POWERS:
+        c = case(number, power)
         s, mine = timed(partial(dbn.solve, problem(c), tol=REACH_TOL, throw=False))
-        found, peer = timed(
-            partial(through, integrate.solve_bvp, c, tol=REACH_TOL, max_nodes=MAX_NODES)
-        )
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            found, peer = pool.apply(by_scipy, (number, power))
         seconds += mine, peer
-        known = reference(c) if s.success or found.success else None
+        known = reference(c) if s.success or found else None
         ours += outcome(s.success, lambda x, s=s: s(x)[:, 0], s.network.nodes, known)
-        theirs += outcome(found.success, lambda x, r=found: r.sol(x)[0], found.x, known)
-    print(f"T{number}", ours, theirs, seconds.round(1), file=sys.stderr)
+        theirs += outcome(True, lambda x, r=found: r[0](x)[0], found[1], known) if found else "·"
+    print(f"T{number}", ours, theirs, file=sys.stderr)
     return (f"T{number}", ours, theirs), seconds
 
 
 def reach() -> None:
-    # SciPy's sparse LU leaks memory on hopeless cases, so each problem gets a process of its own.
-    with ProcessPoolExecutor(
-        2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows, each = zip(*pool.map(reach_of, reversed(NUMBERS)), strict=True)
     rows, seconds = rows[::-1], np.sum(each, axis=0)
     counts = [["".join(row[k] for row in rows).count(mark) for k in (1, 2)] for mark in "●✗?"]
@@ -95,7 +107,7 @@ def reach() -> None:
         "true error under that in the first component, ✗ is success with a larger one, and · is "
         "a reported failure. Without a closed form, the truth is our solve at the tightest of "
         f"1e-11, 1e-9 and 1e-7 that succeeds. "
-        f"SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}.",
+        f"SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}, and 4 GB a case.",
         table(
             ("problem", "`solve`", "SciPy's `solve_bvp`"),
             [*rows, *totals, ("time for all", *map(duration, seconds))],
