@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Vector, table
+from ..runtime.arrays import Vector, choose, table
 from .curve import Curve, sample_points, through
 from .system import System
 
@@ -24,21 +24,21 @@ _GENERIC = np.array([0.1372, 0.3819, 0.5711, 0.8437])
 class Path(NamedTuple):
     """The strength being tried, the greatest yet solved or 0, and the logarithm of the step."""
 
-    strength: Any = 1.0
+    strength: Any = np.float64(1)
     reached: Any = 0.0
     stride: Any = _FIRST_STRIDE
 
     def after_success(self, xp: Any, steps: Any) -> "Path":
         stride = xp.minimum(
-            xp.where(steps <= _EASY_STEPS, _LONGER, 1.0) * self.stride, _LONGEST_STRIDE
+            choose(steps <= _EASY_STEPS, _LONGER, 1.0) * self.stride, _LONGEST_STRIDE
         )
         return Path(xp.minimum(self.strength * xp.exp(stride), 1.0), self.strength, stride)
 
     def after_failure(self, xp: Any) -> "Path":
         begun = self.reached > 0
-        tried = xp.log(self.strength / xp.where(begun, self.reached, 1.0))
-        stride = xp.where(begun, _SHORTER * tried, self.stride)
-        strength = xp.where(begun, self.reached * xp.exp(stride), _WEAKENING * self.strength)
+        tried = xp.log(self.strength / choose(begun, self.reached, 1.0))
+        stride = choose(begun, _SHORTER * tried, self.stride)
+        strength = choose(begun, self.reached * xp.exp(stride), _WEAKENING * self.strength)
         return Path(strength, self.reached, stride)
 
     @property
@@ -64,9 +64,9 @@ def plain_rows(system: System, guess: Curve, scales: Vector) -> Vector:
 
 def nudged(system: System, guess: Curve, scales: Vector) -> Curve:
     """A guess such as zero can make the Jacobian singular where the problem is not."""
-    m, (starts, steps) = len(guess.numbers), sample_points(guess.nodes, guess.scheme)
+    m, (starts, steps) = len(guess.numbers), sample_points(guess.nodes, guess.numbers.shape[-1])
     t = (starts - system.places[0] + steps) / system.length
     # Away from zero, where a root or a logarithm would fail.
     heights = system.xp.where(guess.values.sum(axis=1) < 0, -scales[:m], scales[:m])
     bump = (heights[:, None] * offsets(m))[..., None] * (0.5 + t * (1.2 - t))
-    return guess.plus(through(guess.nodes, bump, 0 * guess.constants))
+    return guess.plus(Curve(guess.nodes, through(bump), 0 * guess.constants))

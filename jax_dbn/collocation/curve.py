@@ -3,14 +3,17 @@
 On NumPy a mesh has its exact size. Under JAX it is padded by repeating its right end.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Vector, table
+from ..linalg.blocks import dot, product
+from ..runtime.arrays import Vector, continued, row_sizes, table
+from ..runtime.blockwise import Block, blockwise
 from ..runtime.floats import divisor
-from ..runtime.trees import assembled
+from ..runtime.trees import Tree, assembled
 from ..splines.basis import gauss, heights, lobatto, shapes
 from ..splines.mesh import count_segments
 from ..splines.network import Spline, locate
@@ -27,8 +30,8 @@ class Scheme(NamedTuple):
         values: The shapes there, one a row.
         slopes: Their derivatives.
         powers: The modes over t (1 - t), one a column, in rising powers of 2t - 1.
-        places: Where a piece is sampled to be carried to another mesh. The first is 0.
-        fitting: From the samples inside, less the chord, to the modes.
+        places: Where a piece is sampled to be carried to another mesh, from 0 to 1.
+        fitting: From the samples, less the first, to the modes.
     """
 
     t: np.ndarray
@@ -47,15 +50,15 @@ def scheme(degree: int, xp: Any) -> Scheme:
 
 @cache
 def _scheme(degree: int) -> Scheme:
-    t, places, tall = gauss(degree)[0], lobatto(degree + 1)[:-1], heights(degree)[1:]
+    t, places, tall = gauss(degree)[0], lobatto(degree + 1), heights(degree)[1:]
 
     def at(points: np.ndarray, order: int = 0) -> np.ndarray:
         return shapes(degree, points, order)[1:] / tall[:, None]
 
-    inner = places[1:]
+    inner = places[1:-1]
     quotients = at(inner)[1:] / (inner * (1 - inner))
     powers = np.linalg.solve(np.vander(2 * inner - 1, increasing=True), quotients.T)
-    ends, fitting = at(np.array([0.0, 1.0]), 1), np.linalg.inv(at(inner)[1:])
+    ends, fitting = at(np.array([0.0, 1.0]), 1), np.linalg.inv(at(places[1:]))[:, 1:]
     return Scheme(t, at(t), at(t, 1), ends, tall, powers, places, fitting)
 
 
@@ -97,7 +100,16 @@ class Curve(NamedTuple):
     @property
     def sizes(self) -> Vector:
         """About the largest magnitude of each component, and then of each constant."""
-        return self.xp.concatenate([abs(self.numbers).max(axis=(1, 2)), abs(self.constants)])
+        sizes = row_sizes(self.numbers)
+        return self.xp.concatenate([sizes, abs(self.constants)]) if self.constants.size else sizes
+
+    def part(self, block: Block) -> "Curve":
+        return Curve(block.of(self.nodes, 0, 1), block.of(self.numbers, 1, 1), self.constants)
+
+    def blockwise(self, function: Callable[[Block], Tree], cost: int = 1, axis: int = 0) -> Tree:
+        """Over the segments in use. `cost` counts in multiples of a segment's numbers."""
+        m, nodes, degree = self.numbers.shape
+        return blockwise(function, count_segments(self.nodes), nodes - 1, cost * m * degree, axis)
 
     def plus(self, step: "Curve", length: Any = 1.0) -> "Curve":
         numbers = self.numbers + length * step.numbers
@@ -119,16 +131,18 @@ class Curve(NamedTuple):
         segment = xp.minimum(locate(self.nodes, starts + offsets), count_segments(self.nodes) - 1)
         t = (starts - self.nodes[segment] + offsets) / divisor(self.widths[segment])
         centred, powers = 2 * t - 1, [t * (1 - t)]
-        for _ in self.scheme.powers[1:]:
+        for _ in range(self.numbers.shape[-1] - 2):
             powers.append(powers[-1] * centred)
-        modes = xp.stack(powers, axis=-1) @ self.scheme.powers
-        own = xp.take(self.numbers, segment, axis=1)
-        rises = xp.take(self.values, segment + 1, axis=1) - own[..., 0]
-        return own[..., 0] + t * rises + xp.einsum("m...k,...k->m...", own[..., 1:], modes)
+        modes = product(xp.asarray(powers).reshape(len(powers), -1).T, self.scheme.powers)
+        own = self.numbers.take(segment, axis=1)
+        rises = self.values.take(segment + 1, axis=1) - own[..., 0]
+        return own[..., 0] + t * rises + dot(own[..., 1:], modes.reshape(*t.shape, -1))
 
     def on(self, nodes: Vector) -> "Curve":
         """The curve on another mesh. On a finer one it is the same function."""
-        return through(nodes, self.at(*sample_points(nodes, self.scheme)), self.constants)
+        if nodes is self.nodes:
+            return self
+        return sampled(self.at, nodes, self.numbers.shape[-1], self.constants)
 
     def spline(self) -> Spline:
         modes = self.numbers[:, :-1, 1:] / self.scheme.heights[1:]
@@ -137,19 +151,31 @@ class Curve(NamedTuple):
         )
 
 
-def sample_points(nodes: Vector, tables: Scheme) -> tuple[Vector, Vector]:
+def sample_points(nodes: Vector, degree: int) -> tuple[Vector, Vector]:
     """The starts and offsets at which `through` needs its samples."""
-    widths = nodes.__array_namespace__().concatenate([nodes[1:], nodes[-1:]]) - nodes
-    return nodes[:, None], widths[:, None] * tables.places
+    xp = nodes.__array_namespace__()
+    widths = xp.concatenate([nodes[1:], nodes[-1:]]) - nodes
+    return nodes[:, None], widths[:, None] * scheme(degree, xp).places
 
 
-def through(nodes: Vector, samples: Vector, constants: Vector) -> Curve:
-    """The curve that takes these values at the `sample_points`."""
+def through(samples: Vector) -> Vector:
+    """The numbers of the curve that takes these values at the `sample_points`."""
     xp, values = samples.__array_namespace__(), samples[..., :1]
-    tables = scheme(samples.shape[-1], xp)
-    rises = xp.concatenate([values[:, 1:], values[:, -1:]], axis=1) - values
-    modes = (samples[..., 1:] - values - rises * tables.places[1:]) @ tables.fitting
-    return Curve(nodes, xp.concatenate([values, modes], axis=-1), constants)
+    modes = product(samples[..., 1:] - values, scheme(samples.shape[-1] - 1, xp).fitting)
+    return xp.concatenate([values, modes], axis=-1)
+
+
+def sampled(
+    function: Callable[[Vector, Vector], Vector], nodes: Vector, degree: int, constants: Vector
+) -> Curve:
+    """The curve through a function of starts and offsets, with no derivatives."""
+    (starts, offsets), count = sample_points(nodes, degree), count_segments(nodes)
+
+    def numbers(block: Block) -> Vector:
+        return through(function(block.of(starts), block.of(offsets)))
+
+    found = blockwise(numbers, count + 1, nodes.size, 4 * degree**2, axis=1)
+    return Curve(nodes, continued(found, count, axis=1), constants)
 
 
 def top_modes(curve: Curve, scales: Vector) -> tuple[Vector, Vector]:

@@ -7,22 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..results.status import Result
-from ..runtime.arrays import Vector, in_use
+from ..runtime.arrays import Vector, choose
 from ..runtime.control import switch, while_loop
 from ..runtime.floats import precision
 from ..splines.mesh import count_segments
-from .continuation import Path, nudged, plain_rows
 from .curve import Curve
 from .layers import graded
 from .newton import Effort, Outcome, newton
+from .recovery import recovered
 from .refinement import UNRESOLVED, equidistributed, halved, local_errors, merged, refined, room
+from .state import Goal, State
 from .system import System
-from .verdict import SENSITIVE, SINGULAR, judge, largest_at
+from .verdict import SENSITIVE, judge
 
 # Before the mesh is halved, local errors are brought to this multiple of the tolerance, which
 # is never over the last number. The steps of a continuation aim at the second.
 _SAFETY, _ON_THE_WAY = 3.0, 1e-4
 _LOOSEST = 1e-3
+# Errors within this factor of the aim are not worth another round.
+_NEAR_ENOUGH = 2.0
 # Newton's method stops at this part of the aim, or after so many steps from a guess or a solution.
 _NEWTON_SHARE, _COLD_STEPS, _WARM_STEPS = 0.01, 30, 10
 # Errors under so many roundings are noise.
@@ -37,138 +40,37 @@ _STALLS = 3
 _SWEEPS = 3
 
 
-class Goal(NamedTuple):
-    """What to reach, and what may be spent on it.
+class _Round(NamedTuple):
+    """The state `before` a round, the curve it started from, and what it found."""
 
-    Attributes:
-        kept: Nodes that are never merged away.
-        work: The most Newton steps, each counted once for every segment.
-        fixed: The number of segments that the result must have, or `None`.
-        patient: Whether to go on by continuation when Newton's method fails.
-    """
-
-    tol: Any
-    kept: Vector
-    segments: Any
-    rounds: Any
-    work: Any
-    fixed: int | None
-    patient: bool
-
-
-class State(NamedTuple):
-    """Between two rounds.
-
-    Attributes:
-        curve: What the next round starts from. At the end, the result.
-        nodes: Its mesh, with `count` segments, before any grading.
-        good: The guess, or the solution at the greatest strength that has been reached.
-        judging: Whether `nodes` are the halves of a mesh that looked fine enough.
-        worst, response: The largest local error and response of the last round.
-        unresolved: Rounds at this strength that were far from resolved.
-        singular: How many of the first attempts met a singular Jacobian.
-        diagnosis: What to report if the continuation fails.
-    """
-
-    curve: Curve
-    nodes: Vector
-    count: Any
-    good: Curve
-    scales: Vector
-    good_scales: Vector
-    plain: Vector
+    before: State
+    start: Curve
+    solved: Outcome
+    errors: Vector
+    worst: Any
     aim: Any
-    path: Path = Path()
-    judging: Any = np.False_
-    precise: Any = np.False_
-    worst: Any = np.inf
-    response: Any = 0.0
-    unresolved: Any = 0
-    stalls: Any = 0
-    objections: Any = 0
-    sweeps: Any = 0
-    singular: Any = 0
-    diagnosis: Any = int(Result.not_converged)
-    rounds: Any = 0
-    steps: Any = 0
-    work: Any = 0
-    result: Any = int(Result.tolerance_not_met)
-    error: Any = np.inf
-    x: Any = 0.0
-    done: Any = np.False_
 
 
-def _undefined(system: System, curve: Curve) -> tuple[Any, Any, Any]:
-    """Whether the slope or the conditions are not finite on the curve, where, and in which row."""
-    xp, (x, y, _) = system.xp, curve.collocated()
-    x, y = in_use(curve.widths, x, y)
-    slopes = ~xp.isfinite(system.slopes(x, y, curve.constants)).reshape(len(y), -1)
-    misses, point = ~xp.isfinite(system.misses(curve)), slopes.any(axis=0).argmax()
-    cause = xp.where(misses.any(), Result.conditions_not_finite, Result.successful)
-    row = xp.where(slopes.any(), slopes[:, point].argmax(), misses.argmax())
-    return xp.where(slopes.any(), Result.slope_not_finite, cause), x.ravel()[point], row * 1.0
-
-
-def _failed(system: System, goal: Goal, state: State, solved: Outcome, _: Vector) -> State:
-    """Go back to the last good curve: with a better Jacobian, a nudge, or weaker equations."""
-    xp, path, good, response = system.xp, state.path, state.good, solved.response[0]
-    sharpen = ~state.precise & ~(response < SENSITIVE)
-    at_once = (path.strength == 1) & (path.reached == 0) & ~sharpen
-    singular = at_once & ~(precision(solved.scales) * response < SINGULAR)
-    nudge = singular & (state.singular == 0)
-    good = switch(nudge, lambda: good, partial(nudged, system, good, state.good_scales))
-    plain = switch(
-        at_once, lambda: state.plain, partial(plain_rows, system, good, state.good_scales)
-    )
-    path = switch(sharpen | nudge, partial(path.after_failure, xp), lambda: path)
-    # A singular Jacobian makes the step explode, unless the equations can be met in spite of it.
-    kind = xp.where(
-        solved.leap < precision(solved.scales) ** -0.4, Result.not_unique, Result.no_solution
-    )
-    diagnosis = xp.where(singular & (state.singular > 0), kind, state.diagnosis)
-    start = state.good.on(solved.curve.nodes)
-    cause, place, row = _undefined(system, start)
-    undefined = cause != Result.successful
+def _refine(system: System, state: State, last: _Round) -> State:
+    solved, rough = last.solved, last.worst > UNRESOLVED
+    nodes, count = refined(system, solved.curve, last.errors, last.aim)
+    grown = 2 * count > 3 * count_segments(solved.curve.nodes)
+    stalled = ~rough & grown & (last.worst > last.before.worst / 2)
+    # Far from resolved, the solution of a non-linear problem may be no guide.
+    doubtful = rough & (solved.steps > 1)
     return state._replace(
-        curve=good,
-        nodes=good.nodes,
-        count=count_segments(good.nodes),
-        good=good,
-        scales=state.good_scales,
-        plain=plain,
-        path=path,
-        judging=np.False_,
-        precise=state.precise | sharpen,
-        unresolved=0,
-        singular=state.singular + singular,
-        result=xp.where(undefined, cause, diagnosis),
-        diagnosis=diagnosis,
-        error=xp.where(undefined, row, np.inf),
-        x=xp.where(undefined, place, largest_at(solved.curve.plus(start, -1), solved.scales)),
-        done=undefined | path.lost | (~sharpen & (not goal.patient)),
-    )
-
-
-def _refine(system: System, state: State, solved: Outcome, errors: Vector) -> State:
-    worst, rough = errors.max(), errors.max() > UNRESOLVED
-    nodes, count = refined(system, solved.curve, errors, _aim(system, state))
-    stalled = (
-        ~rough & (worst > state.worst / 2) & (2 * count > 3 * count_segments(solved.curve.nodes))
-    )
-    # Far from resolved, the solution of a non-linear problem is no guide.
-    trusted = ~rough | (solved.steps == 1)
-    return state._replace(
-        curve=switch(trusted, lambda: state.good, lambda: solved.curve),
+        curve=switch(doubtful & ~state.bold, lambda: solved.curve, lambda: state.good),
         nodes=nodes,
         count=count,
-        worst=worst,
-        unresolved=state.unresolved + ~trusted,
-        stalls=system.xp.where(stalled, state.stalls + 1, 0),
+        dared=state.dared | (doubtful & state.bold),
+        unresolved=state.unresolved + doubtful,
+        stalls=choose(stalled, state.stalls + 1, 0),
     )
 
 
-def _strengthen(system: System, goal: Goal, state: State, solved: Outcome, errors: Vector) -> State:
-    nodes = merged(solved.curve, errors, _aim(system, state), goal.kept)
+def _strengthen(system: System, goal: Goal, state: State, last: _Round) -> State:
+    solved = last.solved
+    nodes = merged(solved.curve, last.errors, last.aim, goal.kept)
     return state._replace(
         nodes=nodes,
         count=count_segments(nodes),
@@ -180,42 +82,37 @@ def _strengthen(system: System, goal: Goal, state: State, solved: Outcome, error
     )
 
 
-def _halve(system: System, state: State, solved: Outcome, _: Vector) -> State:
-    nodes, count = halved(system, solved.curve.nodes)
+def _halve(system: System, state: State) -> State:
+    nodes, count = halved(system, state.curve.nodes)
     return state._replace(nodes=nodes, count=count, judging=np.True_, stalls=0)
 
 
-def _move(system: System, goal: Goal, state: State, solved: Outcome, errors: Vector) -> State:
-    nodes = equidistributed(system, solved.curve, errors, goal.fixed or 1)
+def _move(system: System, goal: Goal, state: State, last: _Round) -> State:
+    nodes = equidistributed(system, state.curve, last.errors, goal.fixed or 1)
     return state._replace(nodes=nodes, count=count_segments(nodes), sweeps=state.sweeps + 1)
 
 
-def _judged(
-    system: System,
-    goal: Goal,
-    last: State,
-    start: Curve,
-    state: State,
-    solved: Outcome,
-    errors: Vector,
-) -> State:
+def _judged(system: System, goal: Goal, state: State, last: _Round) -> State:
     """End, or else go on from the coarser mesh where the finer shows what is wrong."""
-    xp, worst = system.xp, errors.max()
-    verdict = judge(start, solved, (last.worst, worst), last.response, goal.tol)
-    blunt = ~last.precise & (solved.response[0] > SENSITIVE)
-    aim = xp.where(blunt, state.aim, _TIGHTENING * xp.minimum(state.aim, last.worst))
+    xp, before, solved = system.xp, last.before, last.solved
+    verdict = judge(last.start, solved, (before.worst, last.worst), before.response, goal.tol)
+    blunt = ~before.precise & (solved.response[0] > SENSITIVE)
+    aim = choose(blunt, state.aim, _TIGHTENING * xp.minimum(state.aim, before.worst))
     final = verdict.final | (state.objections >= _OBJECTIONS) | (goal.fixed is not None)
-    # The finer mesh is judged in its turn, unless its own errors call for cuts first.
-    nodes, count = refined(
-        system, solved.curve, errors, xp.maximum(aim, _LEAST_AIM * precision(errors))
-    )
+
+    def onward() -> tuple[Vector, Any]:
+        """The finer mesh is judged in its turn, unless its own errors call for cuts first."""
+        least = _LEAST_AIM * precision(last.errors)
+        return refined(system, solved.curve, last.errors, xp.maximum(aim, least))
+
+    nodes, count = switch(blunt | final, onward, lambda: (before.nodes, before.count))
     return state._replace(
-        curve=solved.curve if goal.fixed is None else last.curve,
-        nodes=switch(blunt, lambda: nodes, lambda: last.nodes),
-        count=xp.where(blunt, last.count, count),
+        curve=solved.curve if goal.fixed is None else before.curve,
+        nodes=nodes,
+        count=count,
         aim=aim,
         judging=blunt,
-        worst=xp.where(blunt, last.worst, worst),
+        worst=choose(blunt, before.worst, last.worst),
         objections=state.objections + 1,
         result=verdict.result,
         error=verdict.error,
@@ -224,47 +121,46 @@ def _judged(
     )
 
 
-def _aim(system: System, state: State) -> Vector:
-    aim = system.xp.maximum(state.aim, _LEAST_AIM * precision(state.scales))
-    return system.xp.where(state.path.strength < 1, system.xp.maximum(aim, _ON_THE_WAY), aim)
-
-
-def _round(system: System, goal: Goal, last: State, start: Curve, strength: Vector) -> State:
-    xp, aim = system.xp, _aim(system, last)
-    steps = xp.where(last.path.reached > 0, _WARM_STEPS, _COLD_STEPS)
-    solved = newton(
-        system, start, strength, last.scales, Effort(_NEWTON_SHARE * aim, steps, last.precise)
-    )
+def _round(system: System, goal: Goal, before: State, start: Curve, strength: Vector) -> State:
+    xp, weakened = system.xp, before.path.strength < 1
+    aim = xp.maximum(before.aim, choose(weakened, _ON_THE_WAY, _LEAST_AIM * precision(strength)))
+    steps = choose(before.path.reached > 0, _WARM_STEPS, _COLD_STEPS)
+    effort = Effort(_NEWTON_SHARE * aim, steps, before.precise, before.bold)
+    solved = newton(system, start, strength, before.scales, effort)
     errors = local_errors(system, solved, strength)
     worst, response = errors.max(), solved.response[0]
-    state = last._replace(
+    failed = ~solved.converged | ~(worst < np.inf) | (before.unresolved >= _PATIENCE)
+    last = _Round(before, start, solved, errors, worst, aim)
+    state = before._replace(
         curve=solved.curve,
         scales=solved.scales,
         judging=np.False_,
-        precise=last.precise | (solved.converged & (response > SENSITIVE)),
+        precise=before.precise | (~failed & (response > SENSITIVE)),
+        dared=before.dared | solved.dared,
         worst=worst,
         response=response,
-        rounds=last.rounds + 1,
-        steps=last.steps + solved.steps,
-        work=last.work + solved.steps * count_segments(start.nodes),
+        rounds=before.rounds + 1,
+        steps=before.steps + solved.steps,
+        work=before.work + solved.steps * count_segments(start.nodes),
         result=int(Result.tolerance_not_met),
-        error=xp.where(last.path.strength < 1, np.inf, worst),
+        error=choose(weakened, np.inf, worst),
         x=start.nodes[errors.argmax()],
     )
-    failed = ~solved.converged | ~xp.isfinite(worst) | (last.unresolved >= _PATIENCE)
-    cuttable = ((errors > aim) & (room(system, start.nodes) >= 2)).any()
-    rough = cuttable & (last.stalls < _STALLS) & (last.sweeps == 0)
-    moving = (goal.fixed is not None) & (last.sweeps < _SWEEPS)
+
+    def is_cuttable() -> Any:
+        return ((errors > aim) & (room(system, start.nodes) >= 2)).any()
+
+    rough = (worst > _NEAR_ENOUGH * aim) & (before.stalls < _STALLS) & (before.sweeps == 0)
     choices = [
-        (failed, partial(_failed, system, goal, state._replace(precise=last.precise))),
-        (last.judging, partial(_judged, system, goal, last, start, state)),
-        (rough, partial(_refine, system, state._replace(worst=last.worst))),
-        (last.path.strength < 1, partial(_strengthen, system, goal, state)),
-        *([(moving, partial(_move, system, goal, state))] if goal.fixed else []),
-        (True, partial(_halve, system, state)),
+        (failed, partial(recovered, system, goal, state, solved)),
+        (before.judging, partial(_judged, system, goal, state, last)),
+        (switch(rough, lambda: rough, is_cuttable), partial(_refine, system, state, last)),
+        (weakened, partial(_strengthen, system, goal, state, last)),
     ]
-    first = xp.asarray([condition for condition, _ in choices]).argmax()
-    return switch(first, *(partial(choice, solved, errors) for _, choice in choices))
+    if goal.fixed:
+        choices.append((before.sweeps < _SWEEPS, partial(_move, system, goal, state, last)))
+    conditions, branches = zip(*choices, (True, partial(_halve, system, state)), strict=True)
+    return switch(xp.asarray(conditions).argmax(), *branches)
 
 
 def drive(
@@ -297,14 +193,6 @@ def drive(
         return ~state.done & (state.rounds < goal.rounds) & (state.work < goal.work)
 
     count, plain = count_segments(guess.nodes), xp.zeros(len(guess.numbers), bool)
-    start = State(
-        guess,
-        guess.nodes,
-        count,
-        guess,
-        scales,
-        scales,
-        plain,
-        xp.minimum(_SAFETY * goal.tol, _LOOSEST),
-    )
+    aim = xp.minimum(_SAFETY * goal.tol, _LOOSEST)
+    start = State(guess, guess.nodes, count, guess, scales, scales, plain, aim)
     return while_loop(running, advance, start)

@@ -1,6 +1,5 @@
 """A `BoundaryValueProblem` as a system: its functions checked, made real, and put on arrays."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 
 from ..problems.boundary_value import BoundaryValueProblem
-from ..runtime.arrays import Vector, as_parts, namespace
+from ..runtime.arrays import Vector, as_complex, as_parts, is_jax, namespace
 from ..runtime.functions import check_arguments
 from ..runtime.pointwise import as_rows, pointwise
 from ..runtime.words import counted
@@ -21,53 +20,85 @@ class _Complex(Exception):
     """A function has returned complex numbers for a real guess."""
 
 
-def _checked(name: str, result: Any, rows: int, reason: str) -> None:
-    if result is None or isinstance(result, str | dict):
-        raise TypeError(
-            f"{name} must return {counted(rows, 'number')}, but it returned {result!r}."
+class _RealForm:
+    """The slope or the conditions, as a real array of (x, y at all its places, constants).
+
+    Attributes:
+        places: At how many it takes y. The slope has 0, for it takes x and y.
+        rows: How many numbers it must return.
+    """
+
+    def __init__(
+        self, problem: BoundaryValueProblem, name: str, places: int, m: int, k: int, paired: bool
+    ):
+        self.function, self.name, self.places, self.paired = (
+            getattr(problem, name),
+            name,
+            places,
+            paired,
         )
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(result)]
-    found = sum(int(np.prod(shape)) for shape in shapes)
-    if found != rows:
-        advice = "There are too few." if found < rows else "There are too many."
-        raise ValueError(
-            f"{name} must return {counted(rows, 'number')}, {reason}, but it returned {found}. "
-            f"{advice}"
-        )
+        self.m, self.extra, self.checked = m, problem.unknown is not None, False
+        self.rows = m + k if places else m
 
+    def _call(self, x: Any, y: Vector, constants: Vector) -> Any:
+        if self.places:
+            y = y.reshape((self.places, -1, *y.shape[1:]))
+        if self.paired:
+            y = as_complex(y, axis=1 if self.places else 0)
+            constants = as_complex(constants)
+        arguments = y if self.places else (x, y)
+        try:
+            return self.function(*arguments, constants) if self.extra else self.function(*arguments)
+        except TypeError:
+            inner = [f"y at point {i}" for i in range(self.places - 2)]
+            names = (["left", *inner, "right"] if self.places else ["x", "y"]) + [
+                "unknown"
+            ] * self.extra
+            check_arguments(self.name, self.function, f"({', '.join(names)})", len(names))
+            raise
+        except IndexError as error:
+            error.add_note(f"The guess gives y {counted(self.m, 'component')}.")
+            raise
 
-def _real_form(
-    name: str, call: Callable[..., Any], places: int, rows: int, reason: str, paired: bool
-) -> Callable[[Any, Vector, Vector], Any]:
-    """A function of (x, y at all its places, constants), on real numbers."""
+    def _check(self, result: Any) -> None:
+        self.checked, wanted = True, f"{self.name} must return {counted(self.rows, 'number')}"
+        if result is None or isinstance(result, str | dict):
+            raise TypeError(f"{wanted}, but it returned {result!r}.")
+        leaves = jax.tree.leaves(result)
+        if (found := sum(map(np.size, leaves))) != self.rows:
+            constants = " and each unknown constant" * (self.extra and self.places > 0)
+            raise ValueError(
+                f"{wanted}, one for each component of the guess{constants}, but it returned "
+                f"{found}. There are too {'few' if found < self.rows else 'many'}."
+            )
+        if not self.paired and any(map(np.iscomplexobj, leaves)):
+            raise _Complex
 
-    def joined(parts: Vector) -> Vector:
-        return parts[: len(parts) // 2] + 1j * parts[len(parts) // 2 :] if paired else parts
-
-    def function(x: Any, y: Vector, constants: Vector) -> Any:
-        size = len(y) // places
-        result = call(
-            x, [joined(y[k * size : (k + 1) * size]) for k in range(places)], joined(constants)
-        )
-        if first or not isinstance(y, np.ndarray):
-            first.clear()
-            _checked(name, result, rows, reason)
-            if not paired and any(map(np.iscomplexobj, jax.tree.leaves(result))):
-                raise _Complex
-        if y.ndim > 1:
-            array = as_rows(result, y.shape[1:])
-            array = array.reshape(1, -1) if rows == 1 else array
-        elif (xp := namespace(y, result)) is np and isinstance(result, np.ndarray):
-            array = result.reshape(-1)
+    def __call__(self, x: Any, y: Vector, constants: Vector) -> Vector:
+        result = self._call(x, y, constants)
+        if not self.checked or is_jax(y):
+            self._check(result)
+            xp = namespace(y, result)
+            array = xp.concatenate([xp.asarray(v).reshape(-1) for v in jax.tree.leaves(result)])
         else:
-            array = xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(result)])
-        if paired:
+            array = _stacked(result, y.shape[1:])
+        if self.paired:
             return as_parts(array, 0)
         # A root of a negative number, in a library that does not return NaN for it.
         return np.where(array.imag == 0, array.real, np.nan) if array.dtype.kind == "c" else array
 
-    first = [True]
-    return function
+
+def _stacked(result: Any, points: tuple[int, ...]) -> np.ndarray:
+    """A result on NumPy, as rows × points."""
+    try:
+        array = np.asarray(result)
+        if array.ndim == 1 + len(points) and array.dtype == float:
+            return array
+    except ValueError:
+        pass
+    if not points:
+        result = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result)])
+    return np.atleast_2d(as_rows(result, points)) if points else as_rows(result, ())
 
 
 def _pose(problem: BoundaryValueProblem, init: Any, xp: Any, paired: bool) -> tuple[System, Any]:
@@ -75,34 +106,9 @@ def _pose(problem: BoundaryValueProblem, init: Any, xp: Any, paired: bool) -> tu
     low, high = (xp.asarray(end, float) for end in problem.domain)
     places = xp.concatenate([low[None], xp.asarray(problem.points, float), high[None]])
     y, constants = guess.spline.values[len(guess.spline.values) // 2], guess.constants
-    m, k, extra = (
-        y.size // (1 + paired),
-        constants.size // (1 + paired),
-        problem.unknown is not None,
-    )
-
-    def calling(name: str, variables: list[str], leading: int) -> Callable[..., Any]:
-        function, variables = getattr(problem, name), variables + ["unknown"] * extra
-
-        def call(x: Any, ys: list[Vector], constants: Vector) -> Any:
-            try:
-                return function(*[x][:leading], *ys, *[constants][:extra])
-            except TypeError:
-                check_arguments(name, function, f"({', '.join(variables)})", len(variables))
-                raise
-            except IndexError as error:
-                error.add_note(f"The guess gives y {counted(m, 'component')}.")
-                raise
-
-        return call
-
-    ends = ["left", *(f"y at point {i}" for i in range(places.size - 2)), "right"]
-    each = "one for each component of the guess"
-    slope = _real_form("slope", calling("slope", ["x", "y"], 1), 1, m, each, paired)
-    each += " and each unknown constant" * extra
-    conditions = _real_form(
-        "conditions", calling("conditions", ends, 0), places.size, m + k, each, paired
-    )
+    sizes = y.size // (1 + paired), constants.size // (1 + paired)
+    slope = _RealForm(problem, "slope", 0, *sizes, paired)
+    conditions = _RealForm(problem, "conditions", places.size, *sizes, paired)
     x = low + 0.381966 * (high - low)
     system = System(
         pointwise("slope", slope, x, y, constants),

@@ -54,7 +54,7 @@ def _tangent(system: System, change: System, curve: Curve, scales: Vector) -> Cu
         inner, misses = jnp.split(load, [load.size - scales.size])
         inner = inner.reshape(curve.numbers[:, 1:].shape)
         with numpy_rules():
-            return _as_vector(factors.step(fixed[1], Residual(inner, misses), transposable=True))
+            return _as_vector(factors.step(fixed[1], Residual(inner, misses)))
 
     def transposed(_: Any, load: Vector) -> Vector:
         return jax.vjp(lambda load: solve(None, load), jnp.zeros_like(load))[1](load)[0]

@@ -18,7 +18,7 @@ from ..runtime.floats import divisor
 from ..runtime.trees import record, replaced
 from ..splines.mesh import count_segments
 from ..splines.network import Spline, evaluate
-from .curve import Curve, sample_points, through
+from .curve import Curve, sampled
 from .plan import Plan
 from .search import Found, blank, search
 from .start import Guess
@@ -106,9 +106,12 @@ def _carried(curve: Curve, sides: tuple[int, int], ends: Vector) -> Guess:
     nodes = compressed(
         places[:-1], places[1:] > places[:-1], xp.broadcast_to(ends[1], curve.nodes.shape)
     )
-    starts, offsets = sample_points(nodes, curve.scheme)
-    samples = extended(spline, tails_of(spline, sides), sides, starts + offsets)
-    carried = through(nodes, xp.moveaxis(samples, -1, 0), curve.constants)
+    tails = tails_of(spline, sides)
+
+    def onward(starts: Vector, offsets: Vector) -> Vector:
+        return xp.moveaxis(extended(spline, tails, sides, starts + offsets), -1, 0)
+
+    carried = sampled(onward, nodes, spline.degree, curve.constants)
     return Guess(carried.spline(), curve.constants, nodes[1:-1], spare=True)
 
 

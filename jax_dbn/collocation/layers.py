@@ -10,7 +10,8 @@ import numpy as np
 
 from ..linalg.blocks import real_parts
 from ..runtime.arrays import Vector, in_use, table
-from ..runtime.control import blockwise, while_loop
+from ..runtime.blockwise import Block, blockwise
+from ..runtime.control import switch, while_loop
 from ..runtime.floats import divisor
 from ..splines.mesh import count_segments, is_anchored
 from .curve import Curve
@@ -32,22 +33,26 @@ _MOST_PASSES = 60
 def _rates(system: System, curve: Curve, nodes: Vector, strength: Vector, scales: Vector) -> Vector:
     """The modes' rates of growth, as segments × (near its left, near its right) × modes."""
     m, widths = len(curve.numbers), nodes[1:] - nodes[:-1]
-    offsets = widths[:, None] * curve.scheme.t[[0, -1]]
-    x, y = in_use(widths, nodes[:-1, None] + offsets, curve.at(nodes[:-1, None], offsets))
-    jacobian = system.linearised(x, y, curve.constants, scales)[1][:, :m]
     units = (strength / scales[:m])[:, None] * scales[:m] * system.length
-    matrices = jacobian.transpose(2, 3, 0, 1) * units
-    return blockwise(real_parts, count_segments(nodes), matrices, cost=m * m) / system.length
+
+    def rates(block: Block) -> Vector:
+        starts, own = block.of(nodes[:-1, None]), block.of(widths)
+        offsets = own[:, None] * curve.scheme.t[:: curve.numbers.shape[-1] - 1]
+        x, y = in_use(own, starts + offsets, curve.at(starts, offsets))
+        jacobian = system.linearised(x, y, curve.constants, scales)[1][:, :m]
+        return real_parts(jacobian.transpose(2, 3, 0, 1) * units) / system.length
+
+    return blockwise(rates, count_segments(nodes), widths.size, cost=16 * m * m)
 
 
 def _cut(system: System, nodes: Vector, rates: Vector) -> tuple[Vector, Vector, Vector]:
     """One pass: the new nodes, their count, and whether they may reveal more to cut."""
     xp, widths = system.xp, (nodes[1:] - nodes[:-1])[:, None]
     # On the first axis: the modes that decay to the right, and those that decay to the left.
-    decays = xp.stack([-rates, rates[:, ::-1]]) * widths[..., None]
+    decays = xp.asarray([-rates, rates[:, ::-1]]) * widths[..., None]
     fastest = xp.maximum(decays.max(axis=3), 0)
     entering, leaving = fastest[..., 0], fastest[..., 1]
-    ends = xp.stack([nodes[:-1] == system.places[0], nodes[1:] == system.places[-1]])
+    ends = xp.asarray([nodes[:-1] == system.places[0], nodes[1:] == system.places[-1]])
     # A rate that grows toward an end, as 1/x does, is no layer.
     singular = (ends & (entering > _VARYING * leaving)) | (
         ends[::-1] & (leaving > _VARYING * entering)
@@ -58,13 +63,13 @@ def _cut(system: System, nodes: Vector, rates: Vector) -> tuple[Vector, Vector, 
     # A mode enters from an anchor, or from a far shorter segment that resolves it.
     free = xp.where(is_anchored(nodes, system.anchors), 0.0, 1.0)
     padded = xp.concatenate([widths[:1, 0], widths[:, 0], widths[-1:, 0]])
-    before = xp.stack([free[:-1] * padded[:-2], free[1:] * padded[2:]]) / divisor(widths[:, 0])
+    before = xp.asarray([free[:-1] * padded[:-2], free[1:] * padded[2:]]) / divisor(widths[:, 0])
     modes = decays[:, :, 0]
     enters = (modes > _STIFF) & (modes * before[..., None] < _RUNGS[-2] * 1.1)
     enters &= ((before * _VARYING < 1) & ~singular & ~turning)[..., None]
     speed = xp.where(enters, modes, 0).max(axis=2)[..., None]
     reach = table(xp, _LADDER) / divisor(speed)
-    least_step = NARROWEST * system.spacing(xp.stack([nodes[:-1], nodes[1:]]))[..., None]
+    least_step = NARROWEST * system.spacing(xp.asarray([nodes[:-1], nodes[1:]]))[..., None]
     rungs = (
         (reach < _REACH)
         & (speed * before[..., None] < table(xp, _RUNGS))
@@ -85,8 +90,11 @@ def graded(
     """The nodes with the layers of the equation, linearised at the curve, and their count."""
 
     def cut(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        passes, nodes, *_ = state
-        return passes + 1, *_cut(system, nodes, _rates(system, curve, nodes, strength, scales))
+        passes, nodes, count, _ = state
+        rates = _rates(system, curve, nodes, strength, scales)
+        stiff = (abs(rates) * (nodes[1:] - nodes[:-1])[:, None, None]).max() > _STIFF
+        as_it_is = nodes, count, np.False_
+        return passes + 1, *switch(stiff, lambda: as_it_is, lambda: _cut(system, nodes, rates))
 
     def running(state: tuple[Any, ...]) -> Any:
         passes, _, count, more = state

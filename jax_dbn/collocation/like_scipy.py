@@ -21,11 +21,11 @@ from ..runtime.progress import meter
 from ..splines.basis import shapes
 from ..splines.mesh import count_segments
 from .curve import Curve, scheme
-from .driver import State
 from .guesses import first_guess
 from .plan import largest_mesh, make_plan
 from .search import Found, search, watching
 from .start import Guess
+from .state import State
 from .system import System
 
 _LEAST_TOL = 100 * np.finfo(float).eps

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from ..runtime.arrays import Vector, compressed, room_for
+from ..linalg.blocks import product
+from ..runtime.arrays import Vector, compressed, room_for, table
+from ..runtime.blockwise import Block
 from ..runtime.floats import divisor, precision
 from ..splines.mesh import equidistribute, is_anchored
 from .curve import Curve, top_modes
@@ -15,7 +17,7 @@ UNRESOLVED = 1e-2
 _WORST = 0.05
 _MOST_PARTS = 4
 # A segment is cut into this many times the parts that its error suggests, to spare a round.
-_GENEROSITY = 1.1
+_GENEROSITY = 1.3
 # No part spans fewer floating-point numbers than this.
 NARROWEST = 64
 # Off centre, so that the finer mesh shares no symmetry with the coarser.
@@ -25,29 +27,36 @@ _OFF_CENTRE = 0.46
 _SHARP, _GAPS = 4.0, 2.0
 # Neighbours are merged if their joint error would still be under this part of the aim.
 _SPARE = 0.1
+_INWARD = np.array([[1.0], [-1.0]])
 
 
 def local_errors(system: System, solved: Outcome, strength: Vector) -> Vector:
     """Each segment's error, relative to the scales."""
-    top, following = top_modes(solved.curve, solved.scales)
-    return system.xp.maximum(following, _hidden_jumps(system, solved, strength, top)).max(axis=0)
+
+    def errors(block: Block) -> Vector:
+        part = solved._replace(curve=solved.curve.part(block), stiffness=block.of(solved.stiffness))
+        top, following = top_modes(part.curve, part.scales)
+        return system.xp.maximum(following, _hidden_jumps(system, part, strength, top)).max(axis=0)
+
+    return solved.curve.blockwise(errors)
 
 
 def _hidden_jumps(system: System, solved: Outcome, strength: Vector, top: Vector) -> Vector:
     """The error from a jump or a kink near a node, of which the modes see little or nothing."""
     xp, curve, m = system.xp, solved.curve, len(top)
-    widths, tables = curve.widths, curve.scheme
-    ends = xp.stack([curve.nodes[:-1], curve.nodes[1:]], axis=1)
-    x = ends + xp.minimum(4 * system.spacing(ends), widths[:, None] / 4) * np.array([1.0, -1.0])
-    y = xp.stack([curve.values[:, :-1], curve.values[:, 1:]], axis=2)
-    # The domain's ends may be singular, so the middle of the data stands in for them.
-    inside = (ends > system.places[0]) & (ends < system.places[-1]) & (widths > 0)[:, None]
-    x = xp.where(inside, x, curve.nodes[0] + tables.t[0] * widths[0])
-    f = system.slopes(x, y, curve.constants) * strength[:, None, None] * widths[:, None]
-    misses = abs(f - curve.coefficients @ tables.end_slopes) / solved.scales[:m, None, None]
-    misses = xp.where(inside & xp.isfinite(misses), misses, 0).max(axis=2)
+    widths, tables, nodes, values = curve.widths, curve.scheme, curve.nodes, curve.values
+    ends = xp.asarray([nodes[:-1], nodes[1:]])
+    x = ends + xp.minimum(4 * system.spacing(ends), widths / 4) * table(xp, _INWARD)
+    y = xp.concatenate([values[:, None, :-1], values[:, None, 1:]], axis=1)
+    # The domain's ends may be singular, so a Gauss point stands in for them.
+    inside = (ends > system.places[0]) & (ends < system.places[-1])
+    x = xp.where(inside, x, nodes[0] + tables.t[0] * widths[0])
+    f = system.slopes(x, y, curve.constants) * (strength[:, None, None] * widths)
+    misses = abs(f - product(curve.coefficients, tables.end_slopes).mT)
+    misses = xp.where(inside & (misses < np.inf), misses, 0)
+    misses = xp.maximum(misses[:, 0], misses[:, 1]) / solved.scales[:m, None]
     noise = 100 * precision(top) + solved.remaining
-    stiff = xp.einsum("nij,jn->in", solved.stiffness[..., :m], top + noise)
+    stiff = product((top + noise).T[:, None], solved.stiffness)[:, 0].T
     explained = _SHARP * (stiff + noise * abs(tables.end_slopes[-1, 0]))
     return xp.where(misses > explained, _GAPS * tables.t[0] * misses, 0)
 
@@ -57,7 +66,7 @@ def with_cuts(nodes: Vector, cuts: Vector, wanted: Vector) -> tuple[Vector, Vect
     xp = nodes.__array_namespace__()
     places = xp.concatenate([nodes[:-1, None], cuts], axis=1).ravel()
     kept = xp.concatenate([(nodes[1:] > nodes[:-1])[:, None], wanted], axis=1).ravel()
-    return compressed(places, kept, nodes), kept.sum()
+    return compressed(places, kept, nodes), xp.count_nonzero(kept)
 
 
 def room(system: System, nodes: Vector) -> Vector:

@@ -4,9 +4,12 @@ That is its largest value. A component that is zero, or only rounding, takes the
 would matter to the others.
 """
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
-from ..runtime.arrays import Vector
+import numpy as np
+
+from ..runtime.arrays import Vector, certainly, largest
 from ..runtime.control import switch, while_loop
 from ..runtime.floats import divisor, precision
 from .curve import Curve
@@ -26,11 +29,27 @@ class Coupling(NamedTuple):
     conditions: Vector
 
     @classmethod
-    def of(cls, system: System, jacobian: Vector, blocks: Vector) -> "Coupling":
-        xp, (m, d) = system.xp, jacobian.shape[:2]
-        largest = abs(jacobian).reshape(m, d, -1).max(axis=2)
-        across = xp.where(xp.isfinite(largest) & (xp.eye(m, d) == 0), system.length * largest, 0)
-        return cls(across, abs(blocks).max(axis=0))
+    def of(cls, system: System, entries: Vector, blocks: Vector) -> "Coupling":
+        """`entries` are the largest of the slope's Jacobian."""
+        counts = (entries < np.inf) & _is_across(*entries.shape)
+        return cls(system.xp.where(counts, system.length * entries, 0), abs(blocks).max(axis=0))
+
+
+@cache
+def _is_across(m: int, d: int) -> np.ndarray:
+    return np.eye(m, d) == 0
+
+
+def _all_matter(sizes: Vector, coupling: Coupling) -> Any:
+    """A quick test that `_natural` would change nothing."""
+    if len(coupling.slope) < sizes.size:
+        return np.False_
+    pulls, tiny = coupling.slope * sizes, _ROUNDINGS * precision(sizes)
+    felt = (pulls > tiny * sizes[:, None]).any(axis=0)
+    if certainly((felt & (sizes > 0)).all()):
+        return np.True_
+    driven = pulls.max(axis=1)
+    return ((felt | (driven > 0) & (sizes > _UNDRIVEN * driven)) & (sizes > 0)).all()
 
 
 def _natural(sizes: Vector, coupling: Coupling) -> Vector:
@@ -62,11 +81,11 @@ def scales_for(system: System, sizes: Vector, coupling: Coupling, otherwise: Vec
     def changing(state: tuple[Vector, ...]) -> Vector:
         return (state[0] < sizes.size) & (state[1] != state[2]).any()
 
-    sizes = shared(sizes)
-    found = while_loop(changing, spread, (0, -xp.ones_like(sizes), sizes))[2]
-    return shared(
-        xp.where((found > xp.finfo(found.dtype).tiny ** 0.8) & (found < xp.inf), found, otherwise)
-    )
+    found = shared(sizes)
+    if not certainly(_all_matter(found, coupling)):
+        found = while_loop(changing, spread, (1, found, _natural(found, coupling)))[2]
+    usable = (found > xp.finfo(found.dtype).tiny ** 0.8) & (found < xp.inf)
+    return shared(xp.where(usable, found, otherwise))
 
 
 def first_scales(system: System, guess: Curve, x: Vector, y: Vector) -> Vector:
@@ -74,7 +93,7 @@ def first_scales(system: System, guess: Curve, x: Vector, y: Vector) -> Vector:
     xp, sizes = system.xp, guess.sizes
     f, jacobian = system.linearised(x, y, guess.constants, 0 * sizes)
     misses, blocks, _ = system.linearised_conditions(guess, 0 * sizes)
-    coupling, ones = Coupling.of(system, jacobian, blocks), xp.ones_like(sizes)
+    coupling, ones = Coupling.of(system, largest(jacobian), blocks), xp.ones(sizes.size)
     # A condition tells of its components if their present sizes are nothing beside its miss.
     tells = coupling.conditions @ sizes < _UNDRIVEN * abs(misses)
     told = (coupling.conditions > 0) & (tells & xp.isfinite(misses))[:, None]

@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from ..runtime.arrays import Vector, table
+from ..runtime.arrays import Vector, certainly, table
 from ..runtime.floats import divisor, precision
 from .system import System
 
@@ -24,7 +24,7 @@ _SHARE, _SMOOTH = 1e-1, 1e-8
 _MOST_CORNERS = 60
 _PLACES = (np.arange(CELLS * _SAMPLES) + 0.5) / (CELLS * _SAMPLES)
 # Nearer to an end than any of those, each rung of a ladder is this part of the last.
-_RATIO = 1 / 8
+_RATIO, _NODES_EACH = 1 / 8, 4
 _RUNGS = 2.0**-7 * _RATIO ** np.arange(14)
 
 
@@ -34,6 +34,8 @@ def end_layers(system: System, y: Vector, constants: Vector, tol: Vector) -> Vec
     depths = system.length * table(xp, _RUNGS) * np.array([[1], [-1]])
     data = system.slopes(ends + depths, y[:, None, None] + 0 * depths, constants)
     steps = data[..., 1:] - data[..., :-1]
+    if certainly(xp.count_nonzero(steps) == 0):
+        return ends.repeat(_NODES_EACH)
     # What a straight line does not explain, and the width over which it acts.
     bends = abs(steps[..., 1:] - _RATIO * steps[..., :-1]) * _RUNGS[2:]
     sizes = abs(data[..., :1]) + bends.max(axis=2, keepdims=True)
@@ -41,15 +43,21 @@ def end_layers(system: System, y: Vector, constants: Vector, tol: Vector) -> Vec
     level = abs(steps[..., -1:]) <= 1e-3 * abs(steps).max(axis=2, keepdims=True)
     shares = xp.where(level & xp.isfinite(sizes), bends / divisor(sizes), 0).max(axis=0)
     counts = shares > xp.maximum(_SHARE * tol, 1e3 * precision(shares))
+    if certainly(xp.count_nonzero(counts) == 0):
+        return ends.repeat(_NODES_EACH)
     rung = xp.where(counts, shares, 0).argmax(axis=1) + 2
-    nodes = xp.take_along_axis(depths, xp.maximum(rung[:, None] - np.arange(4), 0), axis=1)
+    nodes = xp.take_along_axis(
+        depths, xp.maximum(rung[:, None] - np.arange(_NODES_EACH), 0), axis=1
+    )
     return (ends + xp.where((counts.any(axis=1) & (rung > 2))[:, None], nodes, 0)).ravel()
 
 
 def rough_edges(system: System, y: Vector, constants: Vector, tol: Vector) -> Vector:
     """Which of the finest cells' left edges should be nodes."""
     xp, x = system.xp, system.places[0] + system.length * table(system.xp, _PLACES)
-    data = system.slopes(x, y[:, None] + xp.zeros_like(x), constants)
+    data = system.slopes(x, y[:, None].repeat(x.size, axis=1), constants)
+    if certainly(xp.count_nonzero(data != data[:, :1]) == 0):
+        return xp.zeros(CELLS, bool)
     data = xp.where(xp.isfinite(data), data, 0)
     coarse = data[:, 5::37]
     variation = abs(coarse - coarse.mean(axis=1, keepdims=True)).mean(axis=1)

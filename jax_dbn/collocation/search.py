@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..results.status import ALL_ZERO, Result, Status
-from ..runtime.arrays import Vector, numpy_rules
+from ..runtime.arrays import Vector, choose, numpy_rules
 from ..runtime.trees import assembled
 from ..splines.mesh import count_segments
 from .curve import Curve
-from .driver import Goal, State, drive
+from .driver import drive
 from .plan import Plan
 from .refinement import halved
 from .start import Guess, begin, first_curve
+from .state import Goal, State
 from .system import System
 
 _STATS = "num_steps", "num_meshes", "num_segments"
@@ -32,21 +33,24 @@ def _status(system: System, plan: Plan, end: State) -> Status:
     xp, result, reached = system.xp, end.result, end.path.reached
     if plan.count is not None:
         missed = (result == Result.precision_exhausted) | (result == Result.rounding_decides)
-        result = xp.where(
+        result = choose(
             missed, Result.tolerance_not_met if plan.checked else Result.successful, result
         )
     # Whatever ended a continuation short of its goal, that is what the user must hear.
     short = (end.path.strength < 1) & (result == Result.tolerance_not_met)
-    result = xp.where(short, Result.not_converged, result)
-    value = xp.where(result == Result.not_converged, reached, end.error)
+    result = choose(short, Result.not_converged, result)
+    value = choose(result == Result.not_converged, reached, end.error)
     zero = (result == Result.successful) & ~end.curve.numbers.any()
     joints = system.anchors
     inside = (joints[0] == system.places[0]) & (joints[-1] == system.places[-1])
-    result = xp.where(
+    result = choose(
         inside & (system.length > 0) & xp.isfinite(system.length), result, Result.invalid_domain
     )
-    numbers = xp.asarray(end.x, joints.dtype), xp.where(zero, ALL_ZERO, value).astype(joints.dtype)
-    return assembled(Status, code=result.astype(np.int32), x=numbers[0], value=numbers[1])
+    numbers = (
+        xp.asarray(end.x, joints.dtype),
+        xp.asarray(choose(zero, ALL_ZERO, value), joints.dtype),
+    )
+    return assembled(Status, code=xp.asarray(result, np.int32), x=numbers[0], value=numbers[1])
 
 
 def search(
@@ -67,7 +71,7 @@ def search(
         known = (end.result != Result.slope_not_finite) & (
             end.result != Result.conditions_not_finite
         )
-        error = xp.where(known, end.error, np.inf).astype(scales.dtype)
+        error = xp.asarray(choose(known, end.error, np.inf), scales.dtype)
         stats = {name: xp.asarray(count, int) for name, count in zip(_STATS, counts, strict=True)}
         return Found(end.curve, end.scales, error, _status(system, plan, end), stats)
 

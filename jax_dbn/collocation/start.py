@@ -5,12 +5,14 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..runtime.arrays import Vector, certainly, compressed, table
+from ..runtime.arrays import Vector, compressed, table
+from ..runtime.control import switch
+from ..runtime.pointwise import ignores_x
 from ..runtime.trees import record, replaced
 from ..splines.mesh import is_anchored
 from ..splines.network import Spline, evaluate
 from .continuation import offsets
-from .curve import Curve, sample_points, scheme, through, truncation
+from .curve import Curve, sampled, truncation
 from .refinement import NARROWEST, merged
 from .scales import first_scales
 from .screen import CELLS, end_layers, rough_edges
@@ -41,11 +43,12 @@ class Guess:
         """The components at x."""
         xp, y = x.__array_namespace__(), evaluate(self.spline, x, 0)
         # An earlier solve that failed has left NaN, which must not spread to this one.
-        return xp.moveaxis(xp.where(xp.isfinite(y), y, 0), -1, 0)
+        return xp.where(xp.isfinite(y), y, 0).transpose(-1, *range(x.ndim))
 
     def on(self, nodes: Vector, degree: int) -> Curve:
-        starts, steps = sample_points(nodes, scheme(degree, nodes.__array_namespace__()))
-        return through(nodes, self.at(starts + steps), self.constants)
+        return sampled(
+            lambda starts, offsets: self.at(starts + offsets), nodes, degree, self.constants
+        )
 
     def within(self, low: Vector, high: Vector) -> "Guess":
         """The part between two points of its own interval."""
@@ -101,14 +104,21 @@ def begin(
     y = guess.at(x)
     scales = first_scales(system, curve, x, y)
     held = y[:, 2] + scales[: len(y)] * offsets(len(y))[:, 0]
+    if ignores_x(system.slope) and not guess.spare:
+        return curve, scales, curve.nodes
     rough = rough_edges(system, held, guess.constants, tol) & ~_EVEN
     layers = end_layers(system, held, guess.constants, tol)
-    if not guess.spare and certainly(~rough.any() & (layers[::4] == layers[3::4]).all()):
-        return curve, scales, curve.nodes
-    cuts = compressed(edges, rough | _EVEN, curve.nodes)
-    if not guess.spare:
-        nodes = union(system, curve.nodes, cuts, layers, hints)
-        return guess.on(nodes, degree), scales, nodes
-    kept = union(system, curve.nodes, cuts, layers)
-    hints = merged(curve, truncation(curve, scales), tol, kept)
-    return guess.on(union(system, curve.nodes, kept, hints), degree), scales, kept
+
+    def screened() -> tuple[Curve, Vector]:
+        cuts = compressed(edges, rough | _EVEN, curve.nodes)
+        if not guess.spare:
+            nodes = union(system, curve.nodes, cuts, layers, hints)
+            return guess.on(nodes, degree), nodes
+        kept = union(system, curve.nodes, cuts, layers)
+        needed = merged(curve, truncation(curve, scales), tol, kept)
+        return guess.on(union(system, curve.nodes, kept, needed), degree), kept
+
+    inside = (layers > system.places[0]) & (layers < system.places[-1])
+    found = guess.spare or rough.any() | inside.any()
+    first, kept = switch(found, lambda: (curve, curve.nodes), screened)
+    return first, scales, kept

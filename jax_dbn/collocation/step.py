@@ -1,21 +1,25 @@
 """One Newton step for the collocation equations, in O(n).
 
-Each segment's modes are eliminated by a small dense inverse. That leaves a chain for the values at
-the nodes. Every number in it is in units of its component's scale.
+Each segment's modes are eliminated. That leaves a chain for the values at the nodes. Every number
+in it is in units of its component's scale.
 """
 
 from functools import cache
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 
-from ..linalg.blocks import inverses
-from ..linalg.chain import factor_chain, product
-from ..runtime.arrays import Vector, in_use, table
-from ..runtime.control import blockwise
+from ..linalg.blocks import product
+from ..linalg.chain import factor_chain
+from ..runtime.arrays import Vector, in_use, largest, table
+from ..runtime.blockwise import Block
 from ..runtime.floats import divisor
-from ..splines.mesh import count_segments
-from .curve import Curve, scheme
+from ..runtime.pointwise import pattern
+from ..runtime.trees import record
+from .curve import Curve
+from .elimination import Eliminated, Order, order_for
 from .scales import Coupling
 from .system import System
 
@@ -27,46 +31,67 @@ class Residual(NamedTuple):
     misses: Vector
 
 
+def _inner(system: System, curve: Curve, strength: Vector) -> Vector:
+    (x, y, rises), widths = curve.collocated(), curve.widths
+    f = system.slopes(*in_use(widths, x, y), curve.constants)
+    return (strength[:, None] * widths)[..., None] * f - rises
+
+
 def residual(system: System, curve: Curve, strength: Vector) -> Residual:
     """`strength` multiplies each row of the slope."""
-    x, y, rises = curve.collocated()
-    f = system.slopes(*in_use(curve.widths, x, y), curve.constants)
-    return Residual(
-        strength[:, None, None] * curve.widths[:, None] * f - rises, system.misses(curve)
-    )
+    return Residual(_inner(system, curve, strength), system.misses(curve))
 
 
-class Factors(NamedTuple):
+@record
+class Factors:
     """The linearised equations, factored.
 
     Attributes:
-        inverses: From each segment's residual to its rise and modes.
-        following: How those follow the value at its left node, and the constants.
+        following: How each segment's rises and modes follow its left values, and the constants.
         weights: What each condition was multiplied by.
-        stiffness: Each segment's largest derivatives of the slope, times its width.
+        misses: The conditions' residuals, times those.
+        stiffness: Each segment's derivatives of the slope, times its width, as read × rows.
     """
 
     scales: Vector
-    inverses: Vector
+    eliminated: Eliminated
     following: Vector
     chain: Any
     weights: Vector
+    misses: Vector
     stiffness: Vector
     coupling: Coupling
+    order: Order = eqx.field(static=True)
 
-    def step(self, curve: Curve, residual: Residual, transposable: bool = False) -> Curve:
-        """The change that would cancel the residual."""
-        xp, (m, n, degree), scales = curve.xp, residual.inner.shape, self.scales
-        loads = (residual.inner / scales[:m, None, None]).transpose(1, 0, 2).reshape(n, -1, 1)
-        own = product(self.inverses, loads)
-        rises = own[:, ::degree]
-        if curve.constants.size:
-            rises = xp.concatenate([rises, xp.zeros((n, curve.constants.size, 1))], axis=1)
-        z = self.chain.solve(rises, -(self.weights * residual.misses)[:, None], transposable)
-        modes = (own + product(self.following, z[:-1])).reshape(n, m, degree)[..., 1:]
-        modes = xp.concatenate([modes, xp.zeros_like(modes[:1])])
-        numbers = xp.concatenate([z[:, :m], modes], axis=2).transpose(1, 0, 2)
-        return Curve(curve.nodes, numbers * scales[:m, None, None], z[0, m:, 0] * scales[m:])
+    def _own(self, eliminated: Eliminated, inner: Vector) -> Vector:
+        """The rises and modes that would cancel a residual, were the left values to stay."""
+        loads = inner.transpose(1, 0, 2) / self.scales[: len(inner), None]
+        return eliminated.solve(loads[:, None], self.order)[:, 0]
+
+    def joined(
+        self, curve: Curve, own: Vector, misses: Vector, transposable: bool = False
+    ) -> Curve:
+        """The whole step, from each segment's own part of it."""
+        xp, (_, m, degree), scales = curve.xp, own.shape, self.scales
+        rises = _with_constants(own[..., 0], scales.size)
+        z = self.chain.solve(rises[None], -(self.weights * misses)[None], transposable)[0]
+        modes = own + product(z[:-1, None], self.following).reshape(own.shape)
+        modes = xp.concatenate([modes, xp.zeros((1, m, degree))])
+        numbers = xp.where(_is_first(degree), z[:, :m, None], modes) * scales[:m, None]
+        return Curve(curve.nodes, numbers.transpose(1, 0, 2), z[0, m:] * scales[m:])
+
+    def step(self, curve: Curve, residual: Residual) -> Curve:
+        """The change that would cancel the residual. JAX can transpose this."""
+        return self.joined(curve, self._own(self.eliminated, residual.inner), residual.misses, True)
+
+    def correction(self, system: System, curve: Curve, strength: Vector) -> Curve:
+        """The step for the residual of another curve on the same mesh."""
+
+        def own(block: Block) -> Vector:
+            inner = _inner(system, curve.part(block), strength)
+            return self._own(jax.tree.map(block.of, self.eliminated), inner)
+
+        return self.joined(curve, curve.blockwise(own, cost=16), system.misses(curve))
 
     def response(self, curve: Curve, scales: Vector) -> Vector:
         """How far the solution moves, in those scales, if every equation is a little off.
@@ -74,56 +99,73 @@ class Factors(NamedTuple):
         First for errors of each component's scale, which tells how near to singular the problem is.
         Then for errors of its size at each node, as rounding makes them.
         """
-        xp, (m, nodes, _), d = curve.xp, curve.numbers.shape, self.scales.size
-        kicks = _kicks(1 << (2 * d * nodes).bit_length())[: 2 * d * nodes].reshape(nodes, d, 2)
-        local = abs(curve.numbers).sum(axis=2).T / self.scales[:m]
-        local = xp.concatenate([local[1:] + local[:-1], xp.zeros((nodes - 1, d - m))], axis=1)
-        r = xp.where((curve.widths > 0)[:, None, None] & (np.arange(d) < m)[:, None], kicks[1:], 0)
-        r, g = xp.concatenate([r, r * local[..., None]], axis=2), np.hstack([kicks[0], kicks[0]])
-        moved = abs(self.chain.solve(r, xp.asarray(g))) * (self.scales / scales)[:, None]
-        return moved.reshape(-1, 2, 2).max(axis=(0, 2))
+        xp, (m, nodes, degree), d = curve.xp, curve.numbers.shape, self.scales.size
+        kicks = table(xp, _kicks(1 << nodes.bit_length(), d))[:, :nodes]
+        local = product(abs(curve.numbers), np.ones((degree, 1)))[..., 0].T / self.scales[:m]
+        r = kicks[:, 1:, :m] * (curve.widths > 0)[:, None]
+        r = _with_constants(xp.concatenate([r, r * (local[1:] + local[:-1])]), d)
+        moved = self.chain.solve(r, xp.concatenate([kicks[:, 0]] * 2))
+        return (abs(moved) * (self.scales / scales)).reshape(2, -1).max(axis=1)
 
 
 @cache
-def _kicks(size: int) -> np.ndarray:
-    """The same for every solve, so that results repeat."""
-    return np.random.default_rng(0).uniform(-1, 1, size)
+def _kicks(nodes: int, variables: int) -> np.ndarray:
+    """Two sets. They are the same for every solve, so that results repeat."""
+    return np.random.default_rng(0).uniform(-1, 1, (nodes, variables, 2)).transpose(2, 0, 1).copy()
 
 
 @cache
-def _without_slope(components: int, degree: int) -> np.ndarray:
-    return np.kron(np.eye(components), scheme(degree, np).slopes.T)
+def _is_first(degree: int) -> np.ndarray:
+    return np.arange(degree) == 0
 
 
-def _eliminated(gains: Vector) -> tuple[Vector, Vector]:
-    """For segments × components × points × variables of width × the slope's Jacobian."""
-    xp, (n, m, degree, d) = gains.__array_namespace__(), gains.shape
-    pulls = gains[..., :m, None] * scheme(degree, xp).values.T[:, None]
-    matrices = table(xp, _without_slope(m, degree)) - pulls.reshape(n, m * degree, m * degree)
-    # Pivoting needs rows of like size.
-    weights = 1 / (1 + abs(gains).sum(axis=3).reshape(n, -1, 1))
-    inverse = inverses(matrices * weights) * weights.transpose(0, 2, 1)
-    return inverse, inverse @ gains.reshape(n, m * degree, d)
+def _with_constants(rises: Vector, variables: int) -> Vector:
+    """A constant does not rise."""
+    if (constants := variables - rises.shape[-1]) == 0:
+        return rises
+    xp = rises.__array_namespace__()
+    return xp.concatenate([rises, xp.zeros((*rises.shape[:-1], constants))], axis=-1)
 
 
 def factor(
     system: System, curve: Curve, strength: Vector, scales: Vector, precise: Any = False
-) -> tuple[Factors, Residual]:
-    """Linearise at the curve."""
-    xp, (m, _, degree), widths = curve.xp, curve.numbers.shape, curve.widths[:, None]
-    x, y, rises = curve.collocated()
-    f, jacobian = system.linearised(*in_use(curve.widths, x, y), curve.constants, scales, precise)
+) -> tuple[Factors, Curve]:
+    """Linearise at the curve. Also the Newton step from there."""
+    xp, (m, nodes, degree), d = curve.xp, curve.numbers.shape, scales.size
+    units = strength / scales[:m]
+
+    def linearised(block: Block) -> tuple[Vector, Vector]:
+        """Width × the Jacobian's columns and then the residual. And its largest entries."""
+        part = curve.part(block)
+        (x, y, rises), widths = part.collocated(), part.widths
+        f, jacobian = system.linearised(*in_use(widths, x, y), part.constants, scales, precise)
+        weights = (units[:, None] * widths)[..., None]
+        gains = jacobian * (weights[:, None] * scales[:, None, None])
+        loads = weights * f - rises / scales[:m, None, None]
+        sides = xp.concatenate([gains, loads[:, None]], axis=1).transpose(2, 1, 0, 3)
+        return sides, largest(jacobian).transpose(2, 0, 1)
+
+    def eliminate(block: Block) -> tuple[Eliminated, Vector]:
+        eliminated = Eliminated.of(block.of(sides)[:, :m], order)
+        return eliminated, eliminated.solve(block.of(sides), order)
+
+    sides, entries = curve.blockwise(linearised, cost=d + 1)
+    entries = entries.max(axis=0)
+    order = order_for(pattern(system.slope, entries[:, :m]))
+    eliminated, solved = curve.blockwise(eliminate, cost=m * degree)
     misses, blocks, places = system.linearised_conditions(curve, scales, precise)
-    units = (strength / scales[:m])[:, None] * scales
-    gains = (jacobian * units[..., None, None] * widths).transpose(2, 0, 3, 1)
-    count = count_segments(curve.nodes)
-    inverse, following = blockwise(_eliminated, count, gains, cost=(m * degree) ** 2)
-    rows = following[:, ::degree]
-    if curve.constants.size:
-        rows = xp.concatenate([rows, xp.zeros((len(rows), curve.constants.size, scales.size))], 1)
-    weights = 1 / divisor((abs(blocks) * scales).max(axis=(0, 2)))
-    chain = factor_chain(rows + np.eye(scales.size), blocks * scales * weights[:, None], places)
-    coupling = Coupling.of(system, jacobian * strength[:, None, None, None], blocks)
-    stiffness = abs(gains[:, :, degree // 2])
-    factors = Factors(scales, inverse, following, chain, weights, stiffness, coupling)
-    return factors, Residual(strength[:, None, None] * widths * f - rises, misses)
+    coupling = Coupling.of(system, entries * strength[:, None], blocks)
+    weights = 1 / divisor((coupling.conditions * scales).max(axis=1))
+    transfers = _with_constants(solved[:, :d, :, 0], d).mT + xp.eye(d)
+    factors = Factors(
+        scales=scales,
+        eliminated=eliminated,
+        following=solved[:, :d].reshape(nodes - 1, d, -1),
+        chain=factor_chain(transfers, blocks * (scales * weights[:, None]), places),
+        weights=weights,
+        misses=weights * misses,
+        stiffness=abs(sides[:, :m, :, degree // 2]),
+        coupling=coupling,
+        order=order,
+    )
+    return factors, factors.joined(curve, solved[:, d], misses)

@@ -8,6 +8,7 @@ from ..runtime.arrays import Vector
 from ..runtime.floats import precision
 from ..runtime.pointwise import Pointwise
 from ..runtime.trees import record
+from ..splines.mesh import nodes_before
 from .curve import Curve
 
 
@@ -59,7 +60,7 @@ class System:
         return f.reshape(y.shape), jacobian.reshape(*jacobian.shape[:2], *x.shape)
 
     def _at_places(self, curve: Curve) -> tuple[Vector, tuple[Vector, Vector, Vector]]:
-        index = curve.nodes.searchsorted(self.places)
+        index = nodes_before(curve.nodes, self.places)
         return index, (self.length[None], curve.values[:, index].T.reshape(-1, 1), curve.constants)
 
     def misses(self, curve: Curve) -> Vector:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..results.status import Result
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, choose
 from ..runtime.floats import divisor, precision
 from .curve import Curve
 from .newton import Outcome
@@ -50,7 +50,7 @@ def judge(
     inner = abs(change.collocated()[1]).max(axis=(1, 2))
     sizes = xp.maximum(change.sizes, xp.concatenate([inner, 0 * fine.scales[m:]]))
     gain = xp.minimum(errors[1] / divisor(errors[0]), _SLOWEST / (_SLOWEST + 1))
-    gain = xp.where(errors[1] > 100 * precision(sizes), gain, 0)
+    gain = choose(errors[1] > 100 * precision(sizes), gain, 0)
     difference = (sizes / fine.scales).max() * xp.maximum(_CAUTION * gain / (1 - gain), _BEST)
     nearness, rounding = (
         precision(sizes) * fine.response[0],
@@ -60,9 +60,9 @@ def judge(
     singular = ~(nearness < xp.maximum(SINGULAR, precision(sizes) ** 0.3))
     unsettled = fine.response[0] > xp.maximum(_GROWING * response, SENSITIVE)
     met = (error <= tol) & ~unsettled
-    result = xp.where(met, Result.successful, Result.precision_exhausted)
-    result = xp.where(rounding > tol, Result.rounding_decides, result)
-    result = xp.where(singular, Result.not_unique, result)
+    result = choose(met, Result.successful, Result.precision_exhausted)
+    result = choose(rounding > tol, Result.rounding_decides, result)
+    result = choose(singular, Result.not_unique, result)
     return Verdict(
         result, error, largest_at(change, fine.scales), result != Result.precision_exhausted
     )

@@ -1,8 +1,30 @@
 """Stacks of small dense matrices, on either back end."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, is_jax
+
+# Up to this many terms, a plain sum beats XLA's product and fuses with what is around it.
+_FEW = 16
+
+
+def product(left: Vector, right: Vector) -> Vector:
+    """`left @ right`."""
+    if not is_jax(left) or left.shape[-1] > _FEW:
+        return left @ right
+    return reduce(add, (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])))
+
+
+def dot(left: Vector, right: Vector) -> Vector:
+    """The sum of the products along the last axis."""
+    if not is_jax(left):
+        return np.vecdot(left, right)
+    if left.shape[-1] > _FEW:
+        return (left * right).sum(axis=-1)
+    return reduce(add, (left[..., k] * right[..., k] for k in range(left.shape[-1])))
 
 
 def inverses(matrices: Vector) -> Vector:

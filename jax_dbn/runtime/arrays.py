@@ -5,6 +5,7 @@ this file is what they spell differently. `control` has the loops and branches.
 """
 
 import contextlib
+import functools
 import importlib
 from collections.abc import Iterator
 from typing import Any
@@ -15,11 +16,18 @@ import numpy as np
 
 # A NumPy or a JAX array.
 Vector = Any
+# Asking whether something is a `jax.Array` is slow, so the usual answers are looked up first.
+_PLAIN = frozenset([np.ndarray, np.float64, np.int64, np.int32, np.bool_, float, int, bool])
+
+
+def is_jax(value: Any) -> bool:
+    return type(value) not in _PLAIN and isinstance(value, jax.Array)
 
 
 def on_host(*trees: Any) -> bool:
     """Whether these hold no JAX array, so that Python can loop and branch on them."""
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    leaves = jax.tree.leaves(trees)
+    return _PLAIN.issuperset(map(type, leaves)) or not any(map(is_jax, leaves))
 
 
 def namespace(*trees: Any) -> Any:
@@ -29,12 +37,34 @@ def namespace(*trees: Any) -> Any:
 
 def certainly(condition: Any) -> bool:
     """Whether a condition is known to hold. It may justify a short cut or an error, and no more."""
-    return not isinstance(condition, jax.core.Tracer) and bool(condition)
+    known = type(condition) in _PLAIN or not isinstance(condition, jax.core.Tracer)
+    return known and bool(condition)
+
+
+def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`where`, for a single condition. On NumPy it is many times quicker."""
+    if is_jax(condition):
+        return jnp.where(condition, chosen, otherwise)
+    return chosen if condition else otherwise
+
+
+def largest(array: Vector, axis: int = -1) -> Vector:
+    """The largest magnitude along a short axis. XLA fuses plain maxima, and no reduction."""
+    if not is_jax(array):
+        return np.maximum.reduce(abs(array), axis)
+    return functools.reduce(jnp.maximum, jnp.unstack(abs(array), axis=axis))
+
+
+def row_sizes(array: Vector) -> Vector:
+    """The largest magnitude in each matrix of a stack, whose last axis is short."""
+    if not is_jax(array):
+        return np.maximum.reduce(abs(array), (1, 2))
+    return largest(array).max(axis=1)
 
 
 def room_for(count: Vector, most: int) -> int:
     """The length of an array of `count` entries: just that if it is known, and else the most."""
-    return most if isinstance(count, jax.Array) else int(count)
+    return most if is_jax(count) else int(count)
 
 
 def updated(array: Vector, index: Any, values: Any) -> Vector:
@@ -74,12 +104,12 @@ def nan_unless(sound: Vector, tree: Any) -> Any:
 
 def by_back_end(array: Vector, for_numpy: Any, for_jax: Any) -> Any:
     """One of two ways to do the same thing, for the rare step that has no common form."""
-    return for_jax if isinstance(array, jax.Array) else for_numpy
+    return for_jax if is_jax(array) else for_numpy
 
 
 def compressed(places: Vector, kept: Vector, like: Vector) -> Vector:
     """A mesh of the kept places and the right end of `like`. Under JAX it has the size of that."""
-    if not isinstance(like, jax.Array):
+    if not is_jax(like):
         return np.concatenate([places[kept], like[-1:]])
     last = like.size - 1
     index = jnp.where(kept, jnp.cumsum(kept) - 1, last)
@@ -93,10 +123,18 @@ def in_use(widths: Vector, x: Vector, y: Vector) -> tuple[Vector, Vector]:
 
     A function is then never asked for its value at an end, where it may be singular.
     """
-    if not isinstance(widths, jax.Array):
+    if not is_jax(widths):
         return x, y
     used = widths[:, None] > 0
     return jnp.where(used, x, x[..., :1, :]), jnp.where(used, y, y[..., :1, :])
+
+
+def continued(array: Vector, last: Vector, axis: int = 0) -> Vector:
+    """The array with its entry of the index `last` repeated over the padding after it."""
+    if not is_jax(array):
+        return array
+    index = np.arange(array.shape[axis]).reshape(-1, *[1] * (array.ndim - axis - 1))
+    return jnp.where(index < last, array, jax.lax.dynamic_slice_in_dim(array, last, 1, axis))
 
 
 @contextlib.contextmanager
@@ -134,13 +172,13 @@ def special(xp: Any) -> Any:
     return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
-def as_complex(parts: Vector) -> Vector:
-    """From real parts and then imaginary ones, along the last axis."""
-    half = parts.shape[-1] // 2
+def as_complex(parts: Vector, axis: int = -1) -> Vector:
+    """From real parts and then imaginary ones, along an axis."""
+    real, imaginary = parts.__array_namespace__().split(parts, 2, axis)
     with numpy_rules():
-        return parts[..., :half] + 1j * parts[..., half:]
+        return real + 1j * imaginary
 
 
 def as_parts(numbers: Vector, axis: int = -1) -> Vector:
-    """The inverse of `as_complex`, along any axis."""
+    """The inverse of `as_complex`."""
     return numbers.__array_namespace__().concatenate([numbers.real, numbers.imag], axis=axis)

@@ -1,19 +1,14 @@
 """Loops and branches: Python's on NumPy arrays, and JAX's under every transformation."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import on_host
+from .arrays import is_jax, on_host
 from .trees import Tree, select
-
-# Rows in a block under JAX, and numbers in one on NumPy.
-_BLOCK, _HOST_BLOCK = 8, 2**18
 
 
 def per_device(carry: Tree) -> Tree:
@@ -25,7 +20,7 @@ def per_device(carry: Tree) -> Tree:
 
 def switch(index: Any, *branches: Callable[[], Tree]) -> Tree:
     """Run the branch of that number. A boolean index runs the second branch if it is true."""
-    if not isinstance(index, jax.Array):
+    if not is_jax(index):
         return branches[int(index)]()
     index = index.astype(int)
     mesh = jax.sharding.get_abstract_mesh()
@@ -58,33 +53,6 @@ def each(function: Callable[..., Tree], *columns: Any) -> Tree:
     if not on_host(columns):
         return lax.map(lambda row: function(*row), columns)
     return jax.tree.map(lambda *results: np.stack(results), *map(function, *columns))
-
-
-def blockwise(function: Callable[[Any], Tree], count: Any, rows: Any, cost: int) -> Tree:
-    """A function of each row, for the first `count`. Those of the padding are left as zeros.
-
-    It runs on a block at a time: on NumPy to bound the memory, and under JAX to skip the padding.
-    `cost` is the size of one row's working arrays.
-    """
-    if not isinstance(rows, jax.Array):
-        size = max(_HOST_BLOCK // cost, 1)
-        if len(rows) <= size:
-            return function(rows)
-        shapes = function(rows[:1])
-        whole = jax.tree.map(lambda one: np.empty((len(rows), *one.shape[1:])), shapes)
-        for start in range(0, len(rows), size):
-            part = slice(start, start + size)
-            jax.tree.map(lambda v, w, at=part: np.copyto(v[at], w), whole, function(rows[part]))
-        return whole
-    size = min(_BLOCK, len(rows))
-
-    def block(number: Any, whole: Tree) -> Tree:
-        part = function(lax.dynamic_slice_in_dim(rows, number * size, size))
-        put = partial(lax.dynamic_update_slice_in_dim, start_index=number * size, axis=0)
-        return jax.tree.map(put, whole, part)
-
-    blank = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(function, rows))
-    return fori_loop((count + size - 1) // size, block, blank)
 
 
 def scan(

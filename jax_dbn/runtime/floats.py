@@ -1,5 +1,6 @@
 """The precision in which JAX is running, and tools for floating-point arrays."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,7 +15,12 @@ def in_64_bit_mode() -> bool:
 
 def precision(array: Any) -> float:
     """The spacing of floating-point numbers near 1, in a JAX or a NumPy array."""
-    return float(np.finfo(array.dtype).eps)
+    return _spacing(array.dtype)
+
+
+@functools.cache
+def _spacing(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 def divisor(array: Any) -> Any:

@@ -7,7 +7,7 @@ in JAX has exact derivatives.
 
 import contextlib
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, Protocol
 
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 from .arrays import Vector, namespace, on_host
 from .compiling import compiled, like_its_arguments
 from .functions import Function, check_arguments, trace
+from .sparsity import dependence
 from .trees import record
 from .words import counted
 
@@ -39,6 +40,11 @@ class Pointwise(Protocol):
         """The values and the Jacobian. `scales` are the sizes of y and the constants, or zeros."""
 
 
+@cache
+def _one_at_a_time(count: int) -> np.ndarray:
+    return np.eye(count, count + 1, 1)[..., None]
+
+
 class Differenced:
     """A function that takes whole NumPy arrays."""
 
@@ -48,8 +54,7 @@ class Differenced:
     def _shifted(self, x: Vector, y: Vector, constants: Vector, shifts: Vector) -> Vector:
         """The values unmoved, then with each variable moved: rows × (1 + variables) × points."""
         count = len(y)
-        moved = np.repeat(y[:, None], count + 1, axis=1)
-        moved[np.arange(count), np.arange(1, count + 1)] += shifts[:count]
+        moved = y[:, None] + _one_at_a_time(count) * shifts[:count, None]
         found = self.values(np.concatenate([x] * (count + 1)), moved.reshape(count, -1), constants)
         found = found.reshape(len(found), count + 1, x.size)
         if not constants.size:
@@ -60,10 +65,11 @@ class Differenced:
     def linearised(
         self, x: Vector, y: Vector, constants: Vector, scales: Vector, precise: Any = False
     ) -> tuple[Vector, Vector]:
-        if not scales.any():
+        if not (known := np.count_nonzero(scales)):
             return self._without_scales(x, y, constants)
+        if known < scales.size:
+            scales = np.where(scales > 0, scales, scales.max())
         at = np.vstack([y, np.repeat(constants[:, None], x.size, 1)]) if constants.size else y
-        scales = np.where(scales > 0, scales, scales.max())
         sizes = np.maximum(abs(at), _LEAST * scales[:, None])
         steps = (at + _STEP * sizes) - at
         found = self._shifted(x, y, constants, steps)
@@ -88,9 +94,8 @@ class Differenced:
             found = np.stack([self._shifted(x, y, constants, s[:, None]) for s in steps.T], axis=2)
         else:
             rungs = _LADDER.size
-            found = self._shifted(
-                np.tile(x, rungs), np.tile(y, rungs), constants, steps.repeat(x.size, 1)
-            )
+            x_each, y_each = np.concatenate([x] * rungs), np.concatenate([y] * rungs, axis=1)
+            found = self._shifted(x_each, y_each, constants, steps.repeat(x.size, 1))
             found = found.reshape(*found.shape[:2], rungs, x.size)
         changes = found[:, 1:] - found[:, :1]
         noticed = (abs(changes) > _NOTICED * abs(found[:, :1])) & np.isfinite(changes)
@@ -100,23 +105,26 @@ class Differenced:
 
 def as_rows(result: Any, points: tuple[int, ...]) -> np.ndarray:
     """An array from a result. In a list, a number stands for itself at every point."""
-    if isinstance(result, list | tuple) and points:
-        result = [np.broadcast_to(row, points) if np.ndim(row) == 0 else row for row in result]
+    if points and isinstance(result, list | tuple):
+        result = [row if np.ndim(row) else np.full(points, row) for row in result]
     array = np.asarray(result)
     return array if array.dtype.kind == "c" else array.astype(float, copy=False)
 
 
 class OnArrays:
-    """A function of one point. It is called on whole arrays for as long as that proves the same."""
+    """A function of one point, which returns an array. It is called on whole arrays for as long as
+    that proves the same."""
 
-    def __init__(self, function: Callable[[Any, Vector, Vector], Any], rows: int):
+    def __init__(self, function: Callable[[Any, Vector, Vector], Vector], rows: int):
         self.function, self.rows, self.whole, self.calls = function, rows, True, 0
 
     def __call__(self, x: Vector, y: Vector, constants: Vector) -> Vector:
+        if x.size == 1:
+            return self._at(x[0], y[:, 0], constants)[:, None]
         # With as many points as rows, a wrong shape would go unseen.
-        if self.whole and x.size > 2 and x.size not in (self.rows, len(y)):
+        if self.whole and x.size not in (2, self.rows, len(y)):
             with contextlib.suppress(Exception):
-                found = as_rows(self.function(x.copy(), y.copy(), constants.copy()), x.shape)
+                found = self.function(x.copy(), y.copy(), constants.copy())
                 found = found.reshape(1, -1) if self.rows == 1 else found
                 if found.shape == (self.rows, x.size) and self._agrees(found, x, y, constants):
                     return found
@@ -125,21 +133,22 @@ class OnArrays:
 
     def _at(self, x: Any, y: Vector, constants: Vector) -> Vector:
         try:
-            return as_rows(self.function(x, y.copy(), constants.copy()), ()).reshape(self.rows)
+            return self.function(x, y.copy(), constants.copy()).reshape(self.rows)
         except (ArithmeticError, ValueError):
             # Newton's method may try a point outside the domain of math.log or of a table.
             return np.full(self.rows, np.nan)
 
     def _agrees(self, found: Vector, x: Vector, y: Vector, constants: Vector) -> bool:
         """Check other points on each call: a norm, a sum or an `if` may join the points."""
-        slack = 1e-10 * abs(found).max(axis=1, initial=0, where=np.isfinite(found))
         for _ in range(1 if self.calls else 3):
             self.calls += 1
             index = int(x.size * (self.calls * 0.6180339887 % 1))
             single, column = self._at(x[index], y[:, index], constants), found[:, index]
-            if (abs(single - column) <= slack).all():
+            if single.tolist() == column.tolist():
                 continue
-            if not np.allclose(single, column, 1e-10, 0, equal_nan=True):
+            slack = 1e-10 * abs(found).max(axis=1, initial=0, where=np.isfinite(found))
+            close = (abs(single - column) <= slack).all()
+            if not (close or np.allclose(single, column, 1e-10, 0, equal_nan=True)):
                 return False
         return True
 
@@ -164,6 +173,19 @@ class Traced:
         values, jacobian = jax.vmap(along, out_axes=(None, 1))(directions)
         # Where sqrt(max(y, 0)) and its like are switched off, the chain rule gives 0 · inf.
         return values, jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+def ignores_x(function: Any) -> bool:
+    """Whether it is known, before any call, that x plays no part."""
+    return isinstance(function, Traced) and not function.function.program.reads(0)  # type: ignore[attr-defined]
+
+
+def pattern(function: Any, largest: Vector) -> np.ndarray:
+    """Which rows may depend on which components, given the largest of those derivatives."""
+    if not isinstance(function, Traced):
+        return largest != 0
+    found = dependence(function.function.program, 1, largest.shape[1])  # type: ignore[attr-defined]
+    return np.broadcast_to(found, largest.shape)
 
 
 _values, _linearised = compiled(Traced.values), compiled(Traced.linearised)
@@ -245,7 +267,8 @@ def elementwise(
         except TypeError:
             check_arguments(name, function, counted(len(arguments), "argument"), len(arguments))
             raise
-        value = namespace(value, arguments).asarray(value)
+        xp = namespace(value, arguments)
+        value = as_rows(value, ()) if xp is np else xp.asarray(value)
         if value.size != arguments[0].size:
             raise ValueError(
                 f"{name} must return one number, but it returned the shape {value.shape}."

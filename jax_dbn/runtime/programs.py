@@ -7,7 +7,7 @@ literals of a jaxpr are no part of its program: they travel beside it, as argume
 import contextlib
 import uuid
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -40,8 +40,9 @@ class _Step(NamedTuple):
 class Program:
     """A jaxpr with its numbers taken out. It compares by what it computes."""
 
-    def __init__(self, steps: list[_Step], outputs: tuple[int, ...], key: Hashable):
-        self._steps, self._outputs, self._key, self._hash = steps, outputs, key, hash(key)
+    def __init__(self, inputs: int, steps: list[_Step], outputs: tuple[int, ...], key: Hashable):
+        self._inputs, self._steps, self.outputs = inputs, steps, outputs
+        self._key, self._hash = key, hash(key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -54,7 +55,14 @@ class Program:
 
     def reads(self, argument: int) -> bool:
         """Whether the argument of that number is used at all."""
-        return argument in self._outputs or any(argument in step.slots for step in self._steps)
+        return argument in self.outputs or any(argument in step.slots for step in self._steps)
+
+    def wiring(self) -> Iterator[tuple[Any, tuple[int, ...], range]]:
+        """Each equation, with the slots that it reads and those that it fills."""
+        filled = range(self._inputs)
+        for step in self._steps:
+            filled = range(filled.stop, filled.stop + len(step.equation.outvars))
+            yield step.equation, step.slots, filled
 
     def run(self, numbers: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
         values = list(arguments)
@@ -64,7 +72,7 @@ class Program:
 
         for step in self._steps:
             values += _run(step, numbers, per_device(at(step.slots)))
-        return at(self._outputs)
+        return at(self.outputs)
 
 
 def _run(step: _Step, numbers: Sequence[Any], operands: list[Any]) -> list[Any]:
@@ -192,7 +200,7 @@ def _read(closed: Any, rules: tuple[Hashable, ...]) -> tuple[Program, list[Any]]
         for result in equation.outvars:
             slots[result], count = count, count + 1
     outputs = tuple(map(slot, jaxpr.outvars))
-    return Program(steps, outputs, (*key, outputs)), numbers
+    return Program(len(jaxpr.invars), steps, outputs, (*key, outputs)), numbers
 
 
 def _type(variable: Any) -> Hashable:

@@ -113,4 +113,9 @@ def sides(nodal: Float[Array, " n+1"]) -> Float[Array, "2 n"]:
 
 def count_segments(nodes: Array) -> Array:
     """The number of segments, without the padding."""
-    return (nodes < nodes[-1]).sum()
+    return nodes.__array_namespace__().count_nonzero(nodes < nodes[-1])
+
+
+def nodes_before(nodes: Array, places: Array) -> Array:
+    """For each of a few places, the index of the first node that is not to its left."""
+    return (nodes < places[:, None]).sum(axis=1)

@@ -88,12 +88,12 @@ class Stepper:
     ) -> Point:
         """The one after `last`, with the tangent that crosses the plane in that direction."""
         curve, index, m = found.curve, self.family.index, self.family.m
-        factors, residual = factor(
+        factors, _ = factor(
             self._system(plane, self._reach(curve)), curve, np.ones(m), found.scales
         )
-        misses = np.zeros_like(residual.misses)
+        misses = np.zeros_like(found.scales)
         misses[-1 - self.family.first.paired] = -direction
-        tangent = factors.step(curve, Residual(0 * residual.inner, misses))
+        tangent = factors.step(curve, Residual(np.zeros_like(curve.numbers[:, 1:]), misses))
         if last is None:
             travel = tangent.sizes * abs(self.family.span / tangent.constants[index])
             # From the zero solution, the sizes are those that the first steps will reach.

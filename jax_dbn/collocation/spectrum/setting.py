@@ -4,7 +4,7 @@ import numpy as np
 
 from ...formulas.tree import X
 from ...problems.equations import Equations
-from ...runtime.arrays import as_parts
+from ...runtime.arrays import as_parts, largest
 from ..curve import Curve
 from ..infinite import Reach, cut_off
 from ..refinement import merged
@@ -47,7 +47,9 @@ def searching(system: System, pencil: Pencil, count: int, near: complex | None) 
     x, sizes = system.places[0] + system.length * PROBES, np.zeros(size + constants.size)
     jacobian = system.linearised(x, np.zeros((size, x.size)), constants, None)[1]
     sizes[0], nothing = 1, np.zeros((1, 1, sizes.size))
-    scales = scales_for(system, sizes, Coupling.of(system, jacobian, nothing), 1 + 0 * sizes)
+    scales = scales_for(
+        system, sizes, Coupling.of(system, largest(jacobian), nothing), 1 + 0 * sizes
+    )
     return Search(pencil, scales[:m], unit, count, None if near is None else near / unit)
 
 

@@ -28,7 +28,7 @@ from ...runtime.compiling import back_end, is_transformed
 from ...runtime.functions import trace_scalar
 from ...runtime.trees import assembled, replaced
 from ...splines.network import Spline, check_single, outline, trimmed
-from ..curve import sample_points, scheme, through
+from ..curve import Curve, sample_points, through
 from ..infinite import extended, tails_of
 from ..run import as_solution
 from ..search import Found
@@ -212,8 +212,10 @@ def _with_network(solution: TextSolution) -> TextSolution:
         index = np.array([model.states.index(function) for function in functions])
         network = replaced(states, values=states.values[:, index], modes=states.modes[..., index])
     else:
-        x = sum(sample_points(states.nodes, scheme(states.degree, xp)))
-        network = through(states.nodes, xp.stack(values_at(solution, functions, x)), None).spline()
+        x = sum(sample_points(states.nodes, states.degree))
+        network = Curve(
+            states.nodes, through(xp.stack(values_at(solution, functions, x))), None
+        ).spline()
     if len(functions) == 1:
         network = replaced(network, values=network.values[:, 0], modes=network.modes[..., 0])
     return replaced(solution, network=network)
