@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.blocks import dot, product
+from ..linalg.blocks import product
 from ..runtime.arrays import Vector, continued, row_sizes, table
 from ..runtime.blockwise import Block, blockwise
 from ..runtime.floats import divisor
@@ -104,6 +104,8 @@ class Curve(NamedTuple):
         return self.xp.concatenate([sizes, abs(self.constants)]) if self.constants.size else sizes
 
     def part(self, block: Block) -> "Curve":
+        if block.whole:
+            return self
         return Curve(block.of(self.nodes, 0, 1), block.of(self.numbers, 1, 1), self.constants)
 
     def blockwise(self, function: Callable[[Block], Tree], cost: int = 1, axis: int = 0) -> Tree:
@@ -121,8 +123,8 @@ class Curve(NamedTuple):
         x = self.nodes[:-1, None] + self.widths[:, None] * tables.t
         return (
             x,
-            self.numbers[:, :-1, :1] + coefficients @ tables.values,
-            coefficients @ tables.slopes,
+            self.numbers[:, :-1, :1] + product(coefficients, tables.values),
+            product(coefficients, tables.slopes),
         )
 
     def at(self, starts: Vector, offsets: Vector) -> Vector:
@@ -134,9 +136,9 @@ class Curve(NamedTuple):
         for _ in range(self.numbers.shape[-1] - 2):
             powers.append(powers[-1] * centred)
         modes = product(xp.asarray(powers).reshape(len(powers), -1).T, self.scheme.powers)
-        own = self.numbers.take(segment, axis=1)
-        rises = self.values.take(segment + 1, axis=1) - own[..., 0]
-        return own[..., 0] + t * rises + dot(own[..., 1:], modes.reshape(*t.shape, -1))
+        own = self.numbers.take(segment, axis=1, mode="clip")
+        rises = self.values.take(segment + 1, axis=1, mode="clip") - own[..., 0]
+        return own[..., 0] + t * rises + xp.vecdot(own[..., 1:], modes.reshape(*t.shape, -1))
 
     def on(self, nodes: Vector) -> "Curve":
         """The curve on another mesh. On a finer one it is the same function."""

@@ -12,7 +12,7 @@ from scipy.interpolate import PPoly
 from scipy.optimize import OptimizeResult
 
 from ..problems.request import Request
-from ..results.status import Result
+from ..results.status import Result, explain
 from ..runtime.arguments import as_count, as_positive
 from ..runtime.arrays import as_complex, as_parts, numpy_rules
 from ..runtime.compiling import back_end
@@ -93,12 +93,10 @@ def _system(
         return blocks if S is None else [blocks[0] + S[..., None] / (x - ends[0]), *blocks[1:]]
 
     def conditions(_: np.ndarray, y: np.ndarray, p: np.ndarray) -> np.ndarray:
-        found = [bc(column[:n], column[n:], *[p][: k > 0]) for column in y.T]
-        return (
-            _shaped("bc return", found[0], (n + k,), dtype)[:, None]
-            if len(found) == 1
-            else np.array(found, dtype).T
-        )
+        extra = [p][: k > 0]
+        found = [bc(left, right, *extra) for left, right in zip(y[:n].T, y[n:].T, strict=True)]
+        _shaped("bc return", found[0], (n + k,), dtype)
+        return np.array(found, dtype).T
 
     def conditions_jacobian(_: np.ndarray, y: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
         found = zip(bc_jac(y[:n, 0], y[n:, 0], *[p][: k > 0]), (n, n, k), strict=False)
@@ -182,12 +180,12 @@ def _solved(system: System, guess: Guess, request: Request, watch: Any) -> tuple
         failing = residuals.max(axis=1) >= tol
         # The residual's integral falls beside a jump too, though its largest value does not.
         total = curve.widths[failing] @ residuals[failing].max(axis=1)
-        if not (found.status.ok and failing.any() and total < last / 1.5):
+        if not (found.status.code == 0 and failing.any() and total < last / 1.5):
             break
         kept = (np.arange(failing.size) % 2 == 0) | failing | np.roll(failing, 1)
         guess = Guess(curve.spline(), curve.constants, curve.nodes[:-1][kept])
         finer, last = search(system, guess, tol, plan, watch), total
-        if not finer.status.ok:
+        if finer.status.code:
             # Unless the mesh ran out, it is rounding that stands in the way.
             found = (
                 found._replace(status=finer.status)
@@ -255,7 +253,11 @@ def solve_bvp(
         curve, misses = found.curve, system.misses(found.curve)
         sol = _piecewise(curve, system.paired)
     miss = np.max(abs(as_complex(misses) if system.paired else misses))
-    status, message = _STATUS.get(Result(int(found.status.code)), 2), found.status.describe()
+    result = Result(int(found.status.code))
+    status, message = (
+        _STATUS.get(result, 2),
+        explain(result, float(found.status.x), float(found.status.value)),
+    )
     if status == 0 and not miss < (tol if bc_tol is None else bc_tol):
         status, message = 3, f"The boundary conditions miss by {miss:.2e}, which is over bc_tol."
     parts = np.arange(residuals.shape[1]) / residuals.shape[1]

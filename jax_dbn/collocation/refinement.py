@@ -64,8 +64,8 @@ def _hidden_jumps(system: System, solved: Outcome, strength: Vector, top: Vector
 def with_cuts(nodes: Vector, cuts: Vector, wanted: Vector) -> tuple[Vector, Vector]:
     """Add the wanted ones of each segment's ascending cuts. Also the number of segments then."""
     xp = nodes.__array_namespace__()
-    places = xp.concatenate([nodes[:-1, None], cuts], axis=1).ravel()
-    kept = xp.concatenate([(nodes[1:] > nodes[:-1])[:, None], wanted], axis=1).ravel()
+    places = xp.concatenate([nodes[:-1, None], cuts], axis=1)
+    kept = xp.concatenate([(nodes[1:] > nodes[:-1])[:, None], wanted], axis=1)
     return compressed(places, kept, nodes), xp.count_nonzero(kept)
 
 

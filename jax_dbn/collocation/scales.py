@@ -44,12 +44,22 @@ def _all_matter(sizes: Vector, coupling: Coupling) -> Any:
     """A quick test that `_natural` would change nothing."""
     if len(coupling.slope) < sizes.size:
         return np.False_
-    pulls, tiny = coupling.slope * sizes, _ROUNDINGS * precision(sizes)
-    felt = (pulls > tiny * sizes[:, None]).any(axis=0)
-    if certainly((felt & (sizes > 0)).all()):
-        return np.True_
-    driven = pulls.max(axis=1)
-    return ((felt | (driven > 0) & (sizes > _UNDRIVEN * driven)) & (sizes > 0)).all()
+    xp, pulls = sizes.__array_namespace__(), coupling.slope * sizes
+    felt = (pulls > (_ROUNDINGS * precision(sizes) * sizes)[:, None]).any(axis=0)
+    if not certainly(xp.count_nonzero(felt) == felt.size):
+        driven = pulls.max(axis=1)
+        felt |= (driven > 0) & (sizes > _UNDRIVEN * driven)
+    return xp.count_nonzero(felt & _usable(sizes)) == felt.size
+
+
+def _usable(sizes: Vector) -> Vector:
+    return (sizes > _least(sizes.dtype)) & (sizes < np.inf)
+
+
+@cache
+def _least(dtype: Any) -> float:
+    """Well clear of underflow."""
+    return float(np.finfo(dtype).tiny) ** 0.8
 
 
 def _natural(sizes: Vector, coupling: Coupling) -> Vector:
@@ -81,11 +91,12 @@ def scales_for(system: System, sizes: Vector, coupling: Coupling, otherwise: Vec
     def changing(state: tuple[Vector, ...]) -> Vector:
         return (state[0] < sizes.size) & (state[1] != state[2]).any()
 
-    found = shared(sizes)
-    if not certainly(_all_matter(found, coupling)):
-        found = while_loop(changing, spread, (1, found, _natural(found, coupling)))[2]
-    usable = (found > xp.finfo(found.dtype).tiny ** 0.8) & (found < xp.inf)
-    return shared(xp.where(usable, found, otherwise))
+    def searched() -> Vector:
+        found = while_loop(changing, spread, (0, -sizes - 1, sizes))[2]
+        return shared(xp.where(_usable(found), found, otherwise))
+
+    sizes = shared(sizes)
+    return sizes if certainly(_all_matter(sizes, coupling)) else searched()
 
 
 def first_scales(system: System, guess: Curve, x: Vector, y: Vector) -> Vector:

@@ -8,16 +8,16 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ..linalg.blocks import product
 from ..linalg.chain import factor_chain
 from ..runtime.arrays import Vector, in_use, largest, table
-from ..runtime.blockwise import Block
+from ..runtime.blockwise import Block, up_to
 from ..runtime.floats import divisor
-from ..runtime.pointwise import pattern
+from ..runtime.pointwise import known_pattern
 from ..runtime.trees import record
+from ..splines.mesh import count_segments
 from .curve import Curve
 from .elimination import Eliminated, Order, order_for
 from .scales import Coupling
@@ -72,13 +72,19 @@ class Factors:
         self, curve: Curve, own: Vector, misses: Vector, transposable: bool = False
     ) -> Curve:
         """The whole step, from each segment's own part of it."""
-        xp, (_, m, degree), scales = curve.xp, own.shape, self.scales
+        xp, (n, m, degree), scales = curve.xp, own.shape, self.scales
+        first, units = _is_first(degree), scales[:m, None, None]
         rises = _with_constants(own[..., 0], scales.size)
         z = self.chain.solve(rises[None], -(self.weights * misses)[None], transposable)[0]
-        modes = own + product(z[:-1, None], self.following).reshape(own.shape)
-        modes = xp.concatenate([modes, xp.zeros((1, m, degree))])
-        numbers = xp.where(_is_first(degree), z[:, :m, None], modes) * scales[:m, None]
-        return Curve(curve.nodes, numbers.transpose(1, 0, 2), z[0, m:] * scales[m:])
+
+        def numbers(block: Block) -> Vector:
+            left, modes = block.of(z[:-1]), block.of(own)
+            modes = modes + product(left[:, None], block.of(self.following)).reshape(modes.shape)
+            return xp.where(first, left[:, :m, None], modes).transpose(1, 0, 2) * units
+
+        count = n if transposable else count_segments(curve.nodes)
+        found = up_to(numbers, count, n, first * z[-1, :m, None, None] * units)
+        return Curve(curve.nodes, found, z[0, m:] * scales[m:])
 
     def step(self, curve: Curve, residual: Residual) -> Curve:
         """The change that would cancel the residual. JAX can transpose this."""
@@ -89,7 +95,7 @@ class Factors:
 
         def own(block: Block) -> Vector:
             inner = _inner(system, curve.part(block), strength)
-            return self._own(jax.tree.map(block.of, self.eliminated), inner)
+            return self._own(block.of_each(self.eliminated), inner)
 
         return self.joined(curve, curve.blockwise(own, cost=16), system.misses(curve))
 
@@ -119,6 +125,9 @@ def _is_first(degree: int) -> np.ndarray:
     return np.arange(degree) == 0
 
 
+_identity = cache(np.eye)
+
+
 def _with_constants(rises: Vector, variables: int) -> Vector:
     """A constant does not rise."""
     if (constants := variables - rises.shape[-1]) == 0:
@@ -127,45 +136,72 @@ def _with_constants(rises: Vector, variables: int) -> Vector:
     return xp.concatenate([rises, xp.zeros((*rises.shape[:-1], constants))], axis=-1)
 
 
+class _Local(NamedTuple):
+    """For a stack of segments.
+
+    Attributes:
+        following, stiffness: As for `Factors`.
+        own: The rises and modes that would cancel the residual, were the left values to stay.
+        entries: The largest of the slope's Jacobian.
+    """
+
+    eliminated: Eliminated
+    following: Vector
+    own: Vector
+    stiffness: Vector
+    entries: Vector
+
+
+def _linearised(
+    system: System, curve: Curve, strength: Vector, scales: Vector, precise: Any
+) -> tuple[Vector, Vector]:
+    """Each segment's width × the Jacobian's columns, then its residual. And its largest entries."""
+    m, (x, y, rises), widths = len(curve.numbers), curve.collocated(), curve.widths
+    f, jacobian = system.linearised(*in_use(widths, x, y), curve.constants, scales, precise)
+    weights = ((strength / scales[:m])[:, None] * widths)[..., None]
+    gains = jacobian * (weights[:, None] * scales[:, None, None])
+    loads = weights * f - rises / scales[:m, None, None]
+    sides = curve.xp.concatenate([gains, loads[:, None]], axis=1)
+    return sides.transpose(2, 1, 0, 3), largest(jacobian).transpose(2, 0, 1)
+
+
+def _local(sides: Vector, entries: Vector, order: Order) -> _Local:
+    n, count, m, degree = sides.shape
+    eliminated = Eliminated.of(sides[:, :m], order)
+    solved, stiffness = eliminated.solve(sides, order), abs(sides[:, :m, :, degree // 2])
+    following = solved[:, :-1].reshape(n, count - 1, -1)
+    return _Local(eliminated, following, solved[:, -1], stiffness, entries)
+
+
 def factor(
     system: System, curve: Curve, strength: Vector, scales: Vector, precise: Any = False
 ) -> tuple[Factors, Curve]:
     """Linearise at the curve. Also the Newton step from there."""
-    xp, (m, nodes, degree), d = curve.xp, curve.numbers.shape, scales.size
-    units = strength / scales[:m]
+    xp, (m, _, degree), d = curve.xp, curve.numbers.shape, scales.size
+    if (pattern := known_pattern(system.slope, m)) is None:
+        whole = _linearised(system, curve, strength, scales, precise)
+        order = order_for(whole[1][..., :m].any(axis=0))
+        local = curve.blockwise(lambda block: _local(*block.of_each(whole), order), m * degree)
+    else:
+        order = order_for(pattern)
 
-    def linearised(block: Block) -> tuple[Vector, Vector]:
-        """Width × the Jacobian's columns and then the residual. And its largest entries."""
-        part = curve.part(block)
-        (x, y, rises), widths = part.collocated(), part.widths
-        f, jacobian = system.linearised(*in_use(widths, x, y), part.constants, scales, precise)
-        weights = (units[:, None] * widths)[..., None]
-        gains = jacobian * (weights[:, None] * scales[:, None, None])
-        loads = weights * f - rises / scales[:m, None, None]
-        sides = xp.concatenate([gains, loads[:, None]], axis=1).transpose(2, 1, 0, 3)
-        return sides, largest(jacobian).transpose(2, 0, 1)
+        def of_block(block: Block) -> _Local:
+            return _local(*_linearised(system, curve.part(block), strength, scales, precise), order)
 
-    def eliminate(block: Block) -> tuple[Eliminated, Vector]:
-        eliminated = Eliminated.of(block.of(sides)[:, :m], order)
-        return eliminated, eliminated.solve(block.of(sides), order)
-
-    sides, entries = curve.blockwise(linearised, cost=d + 1)
-    entries = entries.max(axis=0)
-    order = order_for(pattern(system.slope, entries[:, :m]))
-    eliminated, solved = curve.blockwise(eliminate, cost=m * degree)
+        local = curve.blockwise(of_block, m * degree)
     misses, blocks, places = system.linearised_conditions(curve, scales, precise)
-    coupling = Coupling.of(system, entries * strength[:, None], blocks)
+    coupling = Coupling.of(system, local.entries.max(axis=0) * strength[:, None], blocks)
     weights = 1 / divisor((coupling.conditions * scales).max(axis=1))
-    transfers = _with_constants(solved[:, :d, :, 0], d).mT + xp.eye(d)
+    transfers = _with_constants(local.following[..., ::degree], d).mT + table(xp, _identity(d))
     factors = Factors(
         scales=scales,
-        eliminated=eliminated,
-        following=solved[:, :d].reshape(nodes - 1, d, -1),
+        eliminated=local.eliminated,
+        following=local.following,
         chain=factor_chain(transfers, blocks * (scales * weights[:, None]), places),
         weights=weights,
         misses=weights * misses,
-        stiffness=abs(sides[:, :m, :, degree // 2]),
+        stiffness=local.stiffness,
         coupling=coupling,
         order=order,
     )
-    return factors, factors.joined(curve, solved[:, d], misses)
+    return factors, factors.joined(curve, local.own, misses)

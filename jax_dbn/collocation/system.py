@@ -1,14 +1,14 @@
 """A problem as the engine sees it: real, of first order, and with its functions on arrays."""
 
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 
-from ..runtime.arrays import Vector
+from ..runtime.arrays import Vector, positions
 from ..runtime.floats import precision
 from ..runtime.pointwise import Pointwise
 from ..runtime.trees import record
-from ..splines.mesh import nodes_before
 from .curve import Curve
 
 
@@ -29,7 +29,7 @@ class System:
     interfaces: Vector
     paired: bool = eqx.field(static=True, default=False)
 
-    @property
+    @cached_property
     def xp(self) -> Any:
         return self.places.__array_namespace__()
 
@@ -60,8 +60,8 @@ class System:
         return f.reshape(y.shape), jacobian.reshape(*jacobian.shape[:2], *x.shape)
 
     def _at_places(self, curve: Curve) -> tuple[Vector, tuple[Vector, Vector, Vector]]:
-        index = nodes_before(curve.nodes, self.places)
-        return index, (self.length[None], curve.values[:, index].T.reshape(-1, 1), curve.constants)
+        index = positions(curve.nodes, self.places)
+        return index, (self.length[None], curve.values.T[index].reshape(-1, 1), curve.constants)
 
     def misses(self, curve: Curve) -> Vector:
         """The residuals of the conditions."""

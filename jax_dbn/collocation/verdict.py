@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from ..results.status import Result
-from ..runtime.arrays import Vector, choose
+from ..runtime.arrays import Vector, choose, largest
+from ..runtime.blockwise import Block
 from ..runtime.floats import divisor, precision
 from .curve import Curve
 from .newton import Outcome
@@ -31,11 +32,25 @@ class Verdict(NamedTuple):
     final: Any
 
 
-def largest_at(curve: Curve, scales: Vector) -> Vector:
+def _heights(change: Curve, scales: Vector) -> Vector:
+    """Each segment's largest number or value, over the scales."""
+
+    def heights(block: Block) -> Vector:
+        part = change.part(block)
+        found = change.xp.maximum(largest(part.collocated()[1]), largest(part.numbers[:, :-1]))
+        return (found / scales[: len(found), None]).max(axis=0)
+
+    return change.blockwise(heights)
+
+
+def _middle(curve: Curve, segment: Vector) -> Vector:
+    return (curve.nodes[segment] + curve.nodes[segment + 1]) / 2
+
+
+def largest_at(change: Curve, scales: Vector) -> Vector:
     """The middle of the segment in which a change is largest."""
-    m = len(curve.numbers)
-    worst = (abs(curve.numbers[:, :-1]) / scales[:m, None, None]).max(axis=(0, 2)).argmax()
-    return curve.nodes[worst] + curve.widths[worst] / 2
+    heights = largest(change.numbers[:, :-1]) / scales[: len(change.numbers), None]
+    return _middle(change, heights.max(axis=0).argmax())
 
 
 def judge(
@@ -45,24 +60,20 @@ def judge(
 
     `errors` are the largest local errors on the coarse mesh and on the fine one.
     """
-    xp, m = coarse.xp, len(coarse.numbers)
-    change = fine.curve.plus(coarse, -1)
-    inner = abs(change.collocated()[1]).max(axis=(1, 2))
-    sizes = xp.maximum(change.sizes, xp.concatenate([inner, 0 * fine.scales[m:]]))
+    xp, change, unit = coarse.xp, fine.curve.plus(coarse, -1), precision(fine.scales)
+    heights = _heights(change, fine.scales)
+    size = xp.maximum(heights.max(), (change.sizes / fine.scales).max())
     gain = xp.minimum(errors[1] / divisor(errors[0]), _SLOWEST / (_SLOWEST + 1))
-    gain = choose(errors[1] > 100 * precision(sizes), gain, 0)
-    difference = (sizes / fine.scales).max() * xp.maximum(_CAUTION * gain / (1 - gain), _BEST)
-    nearness, rounding = (
-        precision(sizes) * fine.response[0],
-        _ROUNDINGS * precision(sizes) * fine.response[1],
-    )
+    gain = choose(errors[1] > 100 * unit, gain, 0)
+    difference = size * xp.maximum(_CAUTION * gain / (1 - gain), _BEST)
+    nearness, rounding = unit * fine.response[0], _ROUNDINGS * unit * fine.response[1]
     error = xp.maximum(difference, 2 * _CAUTION * errors[1]) + fine.remaining + rounding
-    singular = ~(nearness < xp.maximum(SINGULAR, precision(sizes) ** 0.3))
+    singular = ~(nearness < xp.maximum(SINGULAR, unit**0.3))
     unsettled = fine.response[0] > xp.maximum(_GROWING * response, SENSITIVE)
     met = (error <= tol) & ~unsettled
     result = choose(met, Result.successful, Result.precision_exhausted)
     result = choose(rounding > tol, Result.rounding_decides, result)
     result = choose(singular, Result.not_unique, result)
     return Verdict(
-        result, error, largest_at(change, fine.scales), result != Result.precision_exhausted
+        result, error, _middle(change, heights.argmax()), result != Result.precision_exhausted
     )

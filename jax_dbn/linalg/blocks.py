@@ -1,11 +1,14 @@
 """Stacks of small dense matrices, on either back end."""
 
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..runtime.arrays import Vector, is_jax
+from ..runtime.control import fori_loop
 
 # Up to this many terms, a plain sum beats XLA's product and fuses with what is around it.
 _FEW = 16
@@ -19,9 +22,7 @@ def product(left: Vector, right: Vector) -> Vector:
 
 
 def dot(left: Vector, right: Vector) -> Vector:
-    """The sum of the products along the last axis."""
-    if not is_jax(left):
-        return np.vecdot(left, right)
+    """The sum of the products along the last axis, under JAX."""
     if left.shape[-1] > _FEW:
         return (left * right).sum(axis=-1)
     return reduce(add, (left[..., k] * right[..., k] for k in range(left.shape[-1])))
@@ -29,10 +30,30 @@ def dot(left: Vector, right: Vector) -> Vector:
 
 def inverses(matrices: Vector) -> Vector:
     """The inverse of each. One that is singular spoils them with NaN, and raises nothing."""
+    if is_jax(matrices) and matrices.shape[-1] <= _FEW:
+        return _by_gauss_and_jordan(matrices)
     try:
         return matrices.__array_namespace__().linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return matrices * np.nan
+
+
+def _by_gauss_and_jordan(matrices: Vector) -> Vector:
+    """With pivoting, and on the whole stack at once: LAPACK is twice as slow on small ones."""
+    size = matrices.shape[-1]
+    index = np.arange(size)[:, None]
+
+    def eliminate(k: Vector, rows: Vector) -> Vector:
+        candidates = jnp.where(index >= k, abs(entry(rows, k, 2)), -1)
+        pivot = candidates.argmax(axis=1, keepdims=True)
+        row = jnp.take_along_axis(rows, pivot, 1, mode="promise_in_bounds")
+        row = row / entry(row, k, 2)
+        swapped = jnp.where(index == pivot, entry(rows, k, 1), rows)
+        return jnp.where(index == k, row, swapped - entry(swapped, k, 2) * row)
+
+    entry = partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    rows = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), matrices.shape)], axis=2)
+    return fori_loop(size, eliminate, rows)[..., size:]
 
 
 def real_parts(matrices: Vector) -> Vector:
@@ -48,4 +69,4 @@ def real_parts(matrices: Vector) -> Vector:
     far = mean + xp.copysign(xp.sqrt(xp.maximum(discriminant, 0)), mean)
     # The difference would lose the slow mode beside a fast one.
     near = xp.where(discriminant > 0, (a * d - b * c) / xp.where(far == 0, 1, far), mean)
-    return xp.stack([far, near], axis=-1)
+    return xp.concatenate([far[..., None], near[..., None]], axis=-1)

@@ -7,6 +7,7 @@ this file is what they spell differently. `control` has the loops and branches.
 import contextlib
 import functools
 import importlib
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -59,12 +60,17 @@ def row_sizes(array: Vector) -> Vector:
     """The largest magnitude in each matrix of a stack, whose last axis is short."""
     if not is_jax(array):
         return np.maximum.reduce(abs(array), (1, 2))
-    return largest(array).max(axis=1)
+    return largest(array.reshape(len(array), array.shape[2], -1), 1).max(axis=1)
 
 
 def room_for(count: Vector, most: int) -> int:
     """The length of an array of `count` entries: just that if it is known, and else the most."""
     return most if is_jax(count) else int(count)
+
+
+def positions(nodes: Vector, places: Vector) -> Vector:
+    """For each of a few places, the index of the first node that is not to its left."""
+    return (nodes < places[..., None]).sum(-1) if is_jax(nodes) else nodes.searchsorted(places)
 
 
 def updated(array: Vector, index: Any, values: Any) -> Vector:
@@ -112,10 +118,17 @@ def compressed(places: Vector, kept: Vector, like: Vector) -> Vector:
     if not is_jax(like):
         return np.concatenate([places[kept], like[-1:]])
     last = like.size - 1
-    index = jnp.where(kept, jnp.cumsum(kept) - 1, last)
-    return (
-        jnp.full_like(like, like[-1]).at[jnp.minimum(index, last)].set(places).at[-1].set(like[-1])
-    )
+    index = jnp.where(kept, _counts_before(kept), last).ravel()
+    nodes = jnp.full_like(like, like[-1]).at[jnp.minimum(index, last)].set(places.ravel())
+    return nodes.at[-1].set(like[-1])
+
+
+def _counts_before(kept: Vector) -> Vector:
+    """How many are kept before each. XLA sums along a short axis far quicker by plain additions."""
+    if kept.ndim == 1:
+        return jnp.cumsum(kept) - kept
+    within = [*itertools.accumulate(jnp.unstack(kept.astype(np.int32), axis=1))]
+    return (jnp.cumsum(within[-1]) - within[-1] - 1)[:, None] + jnp.stack(within, axis=1)
 
 
 def in_use(widths: Vector, x: Vector, y: Vector) -> tuple[Vector, Vector]:

@@ -17,24 +17,29 @@ from .arrays import Vector, is_jax
 from .control import fori_loop
 from .trees import Tree
 
-# The numbers in a block's working arrays: on NumPy, and under JAX, where they should stay in cache.
-_HOST_NUMBERS, _TRACED_NUMBERS = 2**18, 2**12
-_FEWEST_ROWS, _MOST_ROWS = 8, 32
+# On NumPy a block's working arrays hold about so many numbers.
+_HOST_NUMBERS = 2**18
+# Under JAX a block has so many rows, or half as many if each costs more than the second number.
+_TRACED_ROWS, _DEAR = 16, 256
 
 
 class Block(NamedTuple):
     start: Any
     size: int
+    whole: bool = False
 
     def of(self, array: Vector, axis: int = 0, overlap: int = 0) -> Vector:
         """Its part of an array. One of nodes overlaps the next by 1."""
+        if self.whole:
+            return array
         if is_jax(self.start):
             return lax.dynamic_slice_in_dim(
                 array, self.start, self.size + overlap, axis, allow_negative_indices=False
             )
-        if array.shape[axis] == self.size + overlap:
-            return array
         return array[(slice(None),) * axis + (slice(self.start, self.start + self.size + overlap),)]
+
+    def of_each(self, arrays: Tree) -> Tree:
+        return arrays if self.whole else jax.tree.map(self.of, arrays)
 
 
 def blockwise(
@@ -45,11 +50,14 @@ def blockwise(
     `cost` is the size of one row's working arrays. The results have their rows along `axis`.
     """
     if is_jax(count):
-        size = min(max(_TRACED_NUMBERS // cost, _FEWEST_ROWS), _MOST_ROWS, room)
-        return _traced(function, count, room, size, axis)
+        size = min(_TRACED_ROWS if cost <= _DEAR else _TRACED_ROWS // 2, room)
+        # Jitted, so that it is traced once for both its shapes and its loop.
+        at = jax.jit(lambda start: function(Block(start, size)), inline=True)
+        blank = jax.tree.map(partial(_blank, jnp, room, axis), at.eval_shape(count))
+        return _filled(blank, at, jnp.minimum(count, room), size, axis, last=room - size)
     size = max(_HOST_NUMBERS // cost, 1)
     if room <= size:
-        return function(Block(0, room))
+        return function(Block(0, room, True))
     whole = jax.tree.map(partial(_blank, np, room, axis), function(Block(0, 1)))
     for start in range(0, room, size):
         block = Block(start, min(size, room - start))
@@ -61,15 +69,23 @@ def _blank(xp: Any, room: int, axis: int, part: Any) -> Vector:
     return xp.zeros((*part.shape[:axis], room, *part.shape[axis + 1 :]), part.dtype)
 
 
-def _traced(function: Callable[[Block], Tree], count: Any, room: int, size: int, axis: int) -> Tree:
-    # Jitted, so that it is traced once for its shapes and its loop.
-    at = jax.jit(lambda start: function(Block(start, size)), inline=True)
+def up_to(function: Callable[[Block], Vector], count: Any, room: int, end: Vector) -> Vector:
+    """A function's results along the second axis, and then `end`, which fills the padding too."""
+    if not is_jax(count):
+        return end.__array_namespace__().concatenate([function(Block(0, room, True)), end], axis=1)
+    size, blank = min(_TRACED_ROWS, room), jnp.repeat(end, room + 1, axis=1)
 
-    def fill(number: Any, whole: Tree) -> Tree:
-        start = number * size
-        put = partial(lax.dynamic_update_slice_in_dim, axis=axis, allow_negative_indices=False)
+    def at(start: Vector) -> Vector:
+        return function(Block(start, size))
+
+    return _filled(blank, at, count, size, 1, last=room - size)
+
+
+def _filled(blank: Tree, at: Any, count: Vector, size: int, axis: int, last: int) -> Tree:
+    put = partial(lax.dynamic_update_slice_in_dim, axis=axis, allow_negative_indices=False)
+
+    def fill(number: Vector, whole: Tree) -> Tree:
+        start = jnp.minimum(number * size, last)
         return jax.tree.map(lambda rows, part: put(rows, part, start), whole, at(start))
 
-    blocks = (jnp.minimum(count, room) + size - 1) // size
-    blank = jax.tree.map(partial(_blank, jnp, room, axis), at.eval_shape(blocks))
-    return fori_loop(blocks, fill, blank)
+    return fori_loop((count + size - 1) // size, fill, blank)

@@ -25,4 +25,4 @@ def _spacing(dtype: Any) -> float:
 
 def divisor(array: Any) -> Any:
     """The array with 1 for each 0, such as an empty segment's width, to divide by."""
-    return array.__array_namespace__().where(array == 0, 1, array)
+    return array + (array == 0).astype(array.dtype)

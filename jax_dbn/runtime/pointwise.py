@@ -74,7 +74,7 @@ class Differenced:
         steps = (at + _STEP * sizes) - at
         found = self._shifted(x, y, constants, steps)
         jacobian = (found[:, 1:] - found[:, :1]) / steps
-        if not np.isfinite(jacobian).all():
+        if np.count_nonzero(np.isfinite(jacobian)) < jacobian.size:
             # At the upper edge of the function's domain.
             back = (found[:, :1] - self._shifted(x, y, constants, -steps)[:, 1:]) / steps
             jacobian = np.where(np.isfinite(jacobian), jacobian, back)
@@ -123,12 +123,16 @@ class OnArrays:
             return self._at(x[0], y[:, 0], constants)[:, None]
         # With as many points as rows, a wrong shape would go unseen.
         if self.whole and x.size not in (2, self.rows, len(y)):
-            with contextlib.suppress(Exception):
+            try:
                 found = self.function(x.copy(), y.copy(), constants.copy())
                 found = found.reshape(1, -1) if self.rows == 1 else found
-                if found.shape == (self.rows, x.size) and self._agrees(found, x, y, constants):
-                    return found
-            self.whole = False
+                self.whole = found.shape == (self.rows, x.size) and self._agrees(
+                    found, x, y, constants
+                )
+            except Exception:
+                self.whole = False
+            if self.whole:
+                return found
         return np.array([self._at(*point, constants) for point in zip(x, y.T, strict=True)]).T
 
     def _at(self, x: Any, y: Vector, constants: Vector) -> Vector:
@@ -180,12 +184,12 @@ def ignores_x(function: Any) -> bool:
     return isinstance(function, Traced) and not function.function.program.reads(0)  # type: ignore[attr-defined]
 
 
-def pattern(function: Any, largest: Vector) -> np.ndarray:
-    """Which rows may depend on which components, given the largest of those derivatives."""
+def known_pattern(function: Any, components: int) -> np.ndarray | None:
+    """Which rows of a slope may read which components, if that is known before any call."""
     if not isinstance(function, Traced):
-        return largest != 0
-    found = dependence(function.function.program, 1, largest.shape[1])  # type: ignore[attr-defined]
-    return np.broadcast_to(found, largest.shape)
+        return None
+    found = dependence(function.function.program, 1, components)  # type: ignore[attr-defined]
+    return np.broadcast_to(found, (components, components))
 
 
 _values, _linearised = compiled(Traced.values), compiled(Traced.linearised)

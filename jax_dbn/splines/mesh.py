@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..runtime.arrays import updated
+from ..runtime.arrays import positions, updated
 from ..runtime.control import switch
 from ..runtime.floats import divisor
 from ..runtime.sorting import ascending
@@ -113,9 +113,4 @@ def sides(nodal: Float[Array, " n+1"]) -> Float[Array, "2 n"]:
 
 def count_segments(nodes: Array) -> Array:
     """The number of segments, without the padding."""
-    return nodes.__array_namespace__().count_nonzero(nodes < nodes[-1])
-
-
-def nodes_before(nodes: Array, places: Array) -> Array:
-    """For each of a few places, the index of the first node that is not to its left."""
-    return (nodes < places[:, None]).sum(axis=1)
+    return positions(nodes, nodes[-1])
