@@ -20,6 +20,8 @@ Output = TypeVar("Output")
 MOST_PROGRAMS = 48
 # A solve is hundreds of tiny kernels. XLA's older emitters compile and run those a third faster.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# The level above this one compiles for longer, and runs no faster.
+_LEVEL = {"xla_backend_optimization_level": 2}
 # Single floats on the host travel as one array, since each argument takes microseconds to pass.
 _PACKED = ...
 _ARRAYS = np.ndarray, np.generic, jax.Array
@@ -40,7 +42,10 @@ def tuned_options() -> dict[str, Any]:
             return False
         return True
 
-    return {name: value for name, value in _CPU_OPTIONS.items() if known(name, value)}
+    options = _CPU_OPTIONS | (
+        {} if jax.config.values.get("jax_disable_most_optimizations") else _LEVEL
+    )
+    return {name: value for name, value in options.items() if known(name, value)}
 
 
 def is_transformed() -> bool:

@@ -74,6 +74,16 @@ def shapes(degree: int, t: Points, order: int = 0, only: np.ndarray | None = Non
     return xp.where(index == 0, 1 - t, xp.where(index == 1, t, result * (t * (1 - t))))
 
 
+def combination(coefficients: Points, t: Points) -> Points:
+    """The sum of the shapes at t (points × pieces), with a column of coefficients a piece."""
+    left, right, modes = coefficients[:1], coefficients[1:2], coefficients[2:]
+    table = _polynomials(len(coefficients) - 1, 0)[2:].astype(t.dtype)
+    curve, centred = 0 * t, 2 * t - 1
+    for column in table.T[::-1]:
+        curve = curve * centred + sum(w * modes[k : k + 1] for k, w in enumerate(column) if w)
+    return left * (1 - t) + right * t + curve * (t * (1 - t))
+
+
 @cache
 def gram(degree: int, order: int) -> np.ndarray:
     """Integrals over (0, 1) of the products of two shapes, or of their first derivatives."""

@@ -14,7 +14,7 @@ from ..runtime.sharding import mesh_of
 from ..runtime.sorting import ascending_order
 from ..runtime.trees import assembled, is_traced, replaced
 from ..runtime.words import counted
-from .basis import lobatto, shapes
+from .basis import combination, lobatto, shapes
 
 # Up to these sizes, comparing each point with each node compiles and runs quicker than bisection.
 _MOST_COMPARISONS, _MOST_COMPARED_NODES = 20_000, 200
@@ -220,17 +220,41 @@ def end_values(spline: Spline) -> Float[Array, "2"]:
     return spline.values[:: spline.segments]
 
 
-def resampled(spline: Spline, nodes: Array, degree: int) -> Spline:
-    """The pieces of that degree on those nodes that interpolate the spline."""
-    t = lobatto(degree + 1)[1:-1]
-    inner = nodes[None, :-1] + jnp.asarray(t, nodes.dtype)[:, None] * jnp.diff(nodes)[None]
-    samples = spline(jnp.concatenate([nodes, inner.ravel()]))
-    values, curve = samples[: nodes.size], samples[nodes.size :].reshape(inner.shape)
-    table = shapes(degree, t).T
+def on_pieces(spline: Spline, nodes: Array, t: Array) -> Float[Array, "points pieces"]:
+    """A spline at a column of local points t, on each segment of its own mesh or of a finer one."""
+    coefficients = jnp.concatenate(
+        [spline.values[None, :-1], spline.values[None, 1:], spline.modes]
+    )
+    if nodes is spline.nodes:
+        return combination(coefficients, t)
+    owner = locate(spline.nodes, nodes[:-1])
+    offsets = (nodes[:-1] - spline.nodes[owner])[None] + t * jnp.diff(nodes)[None]
+    return combination(coefficients[:, owner], offsets / divisor(spline.widths)[owner][None])
+
+
+def _interpolating(nodes: Array, values: Array, inner: Array) -> Spline:
+    """The spline with these values at the nodes, and at each segment's inner Lobatto points."""
+    degree = len(inner) + 1
+    table = shapes(degree, lobatto(degree + 1)[1:-1]).T
     solver = np.linalg.solve(table[:, 2:], np.hstack([-table[:, :2], np.eye(degree - 1)]))
-    known = jnp.concatenate([values[None, :-1], values[None, 1:], curve])
+    known = jnp.concatenate([values[None, :-1], values[None, 1:], inner])
     modes = jnp.matmul(solver.astype(nodes.dtype), known, precision="highest")
     return Spline(nodes, values, jnp.where(jnp.diff(nodes)[None] > 0, modes, 0))
+
+
+def resampled(spline: Spline, nodes: Array, degree: int) -> Spline:
+    """The pieces of that degree on those nodes that interpolate the spline."""
+    t = jnp.asarray(lobatto(degree + 1)[1:-1, None], nodes.dtype)
+    inner = nodes[None, :-1] + t * jnp.diff(nodes)[None]
+    samples = spline(jnp.concatenate([nodes, inner.ravel()]))
+    return _interpolating(nodes, samples[: nodes.size], samples[nodes.size :].reshape(inner.shape))
+
+
+def on_finer_mesh(spline: Spline, nodes: Array) -> Spline:
+    """The same function, on nodes that include its own."""
+    t = jnp.asarray(lobatto(spline.degree + 1)[:-1, None], nodes.dtype)
+    samples = on_pieces(spline, nodes, t)
+    return _interpolating(nodes, jnp.concatenate([samples[0], spline.values[-1:]]), samples[1:])
 
 
 def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array) -> Spline:

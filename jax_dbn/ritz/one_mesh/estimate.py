@@ -9,13 +9,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...results.status import Result, Status, check, first_failure, success
 from ...runtime.control import switch
-from ...runtime.floats import divisor, precision
+from ...runtime.floats import precision
 from ...runtime.functions import sample
 from ...runtime.sorting import ascending
 from ...runtime.trees import record
 from ...splines import mesh
-from ...splines.basis import lobatto, shapes
-from ...splines.network import Spline, locate
+from ...splines.basis import lobatto
+from ...splines.network import Spline, on_pieces
 from ..energy.functional import Energy
 from ..energy.sampling import Discretisation
 from .iterate import Iterate, assess, best_values
@@ -90,15 +90,6 @@ def local_errors(task: Task, iterate: Iterate) -> Float[Array, " n"]:
     return largest + _singular_tails(iterate.spline, task.background.powers)
 
 
-def _on_pieces(spline: Spline, nodes: Array, t: Array) -> Float[Array, "points pieces"]:
-    """A spline at the local points t of each segment of a finer mesh."""
-    owner = locate(spline.nodes, nodes[:-1])
-    offsets = (nodes[:-1] - spline.nodes[owner])[None] + t * jnp.diff(nodes)[None]
-    local = offsets / divisor(spline.widths)[owner][None]
-    coefficients = jnp.concatenate([mesh.sides(spline.values), spline.modes])
-    return jnp.sum(shapes(spline.degree, local) * coefficients[:, None, owner], axis=0)
-
-
 def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
     """Compare with the target, or with a solution of two degrees more on a finer mesh.
 
@@ -115,7 +106,7 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
     if energy.target is None:
         finer = Discretisation(energy, nodes, None, spline.degree + 2)
         reference, status = best_values(finer, spline)
-        better = _on_pieces(reference, nodes, t)
+        better = on_pieces(reference, reference.nodes, t)
         assessed, height = assess(finer, reference, status), jnp.max(jnp.abs(better))
         cancelled, drift = rounding_errors(finer, assessed)
         rounding = cancelled + drift
@@ -126,12 +117,9 @@ def estimate(task: Task, spline: Spline, *, refine: bool = True) -> Estimate:
         x = jnp.where((t == 0) & (nodes[None, :-1] == 0), jnp.finfo(x.dtype).tiny, x)
         better = sample(energy.target, x)
         used &= (sample(energy.r, x) > 0) & jnp.isfinite(better)
-        margin, rounding, status = (
-            jnp.zeros((1, 1), nodes.dtype),
-            jnp.zeros((), nodes.dtype),
-            success(),
-        )
-    errors = jnp.where(used, jnp.abs(_on_pieces(spline, nodes, t) - better) + margin, 0)
+        rounding, status = jnp.zeros((), nodes.dtype), success()
+        margin = rounding
+    errors = jnp.where(used, jnp.abs(on_pieces(spline, nodes, t) - better) + margin, 0)
     worst, size = jnp.max(errors), jnp.max(jnp.where(used, jnp.abs(better), 0))
     error = jnp.where(worst == 0, 0, worst / size)
     place = jnp.min(jnp.where(errors == worst, x, energy.domain[1]))

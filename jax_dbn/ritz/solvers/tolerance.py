@@ -17,19 +17,19 @@ from ...results.status import Result, check, first_failure
 from ...runtime.arguments import as_count
 from ...runtime.arrays import certainly
 from ...runtime.compiling import at_once, compiled
-from ...runtime.control import while_loop
+from ...runtime.control import switch, while_loop
 from ...runtime.floats import in_64_bit_mode, precision
 from ...runtime.functions import sample
 from ...runtime.sharding import locally
 from ...runtime.sorting import ascending
 from ...runtime.trees import is_traced, record, without_derivatives
 from ...splines import mesh
-from ...splines.network import Spline, polyline, resampled
+from ...splines.network import Spline, on_finer_mesh, polyline
 from ..energy.background import Background
 from ..energy.functional import Energy, energy_of
 from ..energy.sampling import Discretisation
 from ..one_mesh.estimate import Estimate, estimate, local_errors
-from ..one_mesh.iterate import Iterate, solve_on
+from ..one_mesh.iterate import Iterate, segment_energies, solve_on
 from ..one_mesh.task import Task
 from .base import Start, conclude, make_task, unevaluated
 from .request import as_degree
@@ -81,9 +81,8 @@ def _first_mesh(task: Task, size: int, most: Array) -> tuple[Array, Array]:
         parts.append(_layer_cuts(task))
     nodes = mesh.without_repeats(ascending(jnp.concatenate(parts)))
     padded = jnp.pad(nodes, (0, max(size + 1 - nodes.size, 0)), mode="edge")[: size + 1]
-    return jnp.where(jnp.arange(size + 1) < most, padded, nodes[-1]), mesh.count_segments(
-        nodes
-    ) <= most
+    fitted = mesh.count_segments(nodes) <= most
+    return jnp.where(jnp.arange(size + 1) < most, padded, nodes[-1]), fitted
 
 
 def _cuts_wanted(task: Task, iterate: Iterate, aim: Array) -> Array:
@@ -123,6 +122,8 @@ def _refined(task: Task, limits: _Limits, aim: Array, state: _Refinement) -> _Re
     """One round: solve, and cut the segments whose error is over `aim`."""
     space = Discretisation(task.energy, state.nodes, None, task.degree)
     iterate, rounds = solve_on(space, state.iterate.spline), state.rounds + 1
+    # Only the last mesh's energy is wanted, and a reaction's potential is dear.
+    iterate = dataclasses.replace(iterate, energies=jnp.zeros_like(iterate.energies))
     cuts = _cuts_wanted(task, iterate, aim)
     # On too coarse a mesh Newton's method may fail where the equation gives it no cause.
     setback = iterate.status.code == np.int32(Result.reaction_not_converged)
@@ -133,7 +134,7 @@ def _refined(task: Task, limits: _Limits, aim: Array, state: _Refinement) -> _Re
     cuts = jnp.where(full, jnp.floor(cuts * spare / jnp.sum(cuts)), cuts)
     sound = (iterate.status.ok | (setback & (setbacks < _SETBACKS))) & task.background.status.ok
     done = ~jnp.any(cuts > 0) | ~sound | (rounds >= limits.rounds)
-    nodes = jnp.where(done, state.nodes, mesh.subdivide(state.nodes, cuts + 1))
+    nodes = switch(done, partial(mesh.subdivide, state.nodes, cuts + 1), lambda: state.nodes)
     return _Refinement(nodes, iterate, rounds, setbacks, full, done)
 
 
@@ -162,6 +163,10 @@ def _search(
     blank, no, zero = unevaluated(task, Start(nodes, guess, False)), jnp.array(False), jnp.array(0)
     start = zero, _Refinement(nodes, blank, zero - 1, zero, no, no), Estimate.blank(nodes.dtype)
     _, end, judged = while_loop(objects, attempt, start)
+    energies = segment_energies(
+        Discretisation(energy, end.iterate.nodes, None, degree), end.iterate.spline
+    )
+    end = dataclasses.replace(end, iterate=dataclasses.replace(end.iterate, energies=energies))
     # A mesh that was cut short would be judged with data that it does not resolve.
     judged = dataclasses.replace(judged, error=jnp.where(fitted, judged.error, jnp.inf))
     return task.background, task.anchors, dataclasses.replace(end, full=end.full | ~fitted), judged
@@ -191,13 +196,11 @@ def _solve(
     )
     if poison is not None:
         nodes = mesh.filled(spline.nodes, without_derivatives(energy).room(spline.nodes) > size)
-        spline = resampled(spline, nodes, degree)
+        spline = on_finer_mesh(spline, nodes)
     # These nodes resolve the data by themselves.
     background = dataclasses.replace(background, edges=None)
-    task, judged = (
-        Task(energy, background, anchors, degree),
-        dataclasses.replace(judged, status=status),
-    )
+    task = Task(energy, background, anchors, degree)
+    judged = dataclasses.replace(judged, status=status)
     options = {"tol": limits.tol, "frozen": True, "poison": bool(poison), "spline": spline}
     return conclude(task, end.iterate, judged, end.rounds, **options)  # type: ignore[arg-type]
 
