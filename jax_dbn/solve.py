@@ -10,9 +10,7 @@ from .results.status import SolveError
 from .ritz.run import minimise
 from .ritz.solvers.adaptive import Refiner
 from .ritz.solvers.base import Solver
-from .ritz.solvers.request import (
-    Init,
-)
+from .ritz.solvers.request import Init
 from .runtime.arguments import as_count, as_positive
 from .runtime.trees import is_traced
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 import jax_dbn as dbn
@@ -105,3 +106,29 @@ def run_command(capsys, *arguments):
     except SystemExit as stop:
         status = stop.code
     return Outcome(status, *capsys.readouterr())
+
+
+def slow_among(cases, *slow):
+    """The cases as parameters, with those named marked slow."""
+    return [pytest.param(v, marks=pytest.mark.slow) if v in slow else v for v in cases]
+
+
+LAYOUTS = slow_among(["automatic", "explicit", "by hand"], "explicit", "by hand")
+
+
+def sharded_sweep(layout, function):
+    """A batch, or its gradients, on four devices with no communication. Also k tanh(k)'s own."""
+    kind = AxisType.Auto if layout == "automatic" else AxisType.Explicit
+    mesh, spec = jax.make_mesh((4,), ("problems",), (kind,)), PartitionSpec("problems")
+    sweep, expected = (
+        jax.vmap(f if layout == "explicit" else jax.grad(f))
+        for f in (function, lambda k: k * jnp.tanh(k))
+    )
+    if layout == "by hand":
+        sweep = jax.shard_map(sweep, mesh=mesh, in_specs=spec, out_specs=spec)
+    k = np.linspace(1, 8, 8)
+    sharded = jax.device_put(k, NamedSharding(mesh, spec))
+    program = jax.jit(sweep).lower(sharded).compile()
+    words = "all-reduce", "all-gather", "collective-permute", "all-to-all"
+    assert not any(word in program.as_text() for word in words)
+    return program(sharded), expected(k)

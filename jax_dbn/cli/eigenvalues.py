@@ -19,10 +19,8 @@ def run(flags: argparse.Namespace) -> Report:
         raise ValueError(
             "Name the eigenvalue, and nothing else, with --unknown, as in --unknown E."
         )
-    spectrum, (name,) = (
-        eigenvalues(problem, **options_among(study, "count", "near", "tol")),
-        problem.unknown,
-    )
+    spectrum = eigenvalues(problem, **options_among(study, "count", "near", "tol"))
+    (name,) = problem.unknown
     answers = {formula: [mode[formula] for mode in spectrum.modes] for formula in study.reports}
     numbers = {formula: values for formula, values in answers.items() if not callable(values[0])}
     curves = [*problem.model.functions, *(formula for formula in answers if formula not in numbers)]

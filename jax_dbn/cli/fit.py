@@ -108,7 +108,7 @@ def run(flags: argparse.Namespace) -> Report:
     x = _outline(result)
     summary = "" if flags.json else re.sub(r'noise="(\w+)"', r"--noise \1", result.summary())
     return Report(
-        summary="" if flags.json else "\n".join([*account, "", summary]),
+        summary="\n".join([*account, "", summary]),
         record=record | ({"origin": str(result.origin)} if dated else {}),
         figure=figure,
         files={

@@ -156,9 +156,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     )
     _add_statements(parser)
     _add_mesh(parser, "the largest error, relative to max |u| (default without --segments: 1e-6)")
-    add = parser.add_argument_group(
-        "or, by least energy, -(a u')' + r u + reaction = f"
-    ).add_argument
+    group = parser.add_argument_group("or, by least energy, -(a u')' + r u + reaction = f")
+    add = group.add_argument
     for name, default in (("a", 1), ("r", 0), ("f", 0)):
         add(f"--{name}", metavar="EXPR", help=f"a formula in x (default: {default})")
     add("--reaction", metavar="EXPR", help="a formula in x and u")

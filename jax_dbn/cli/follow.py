@@ -1,10 +1,11 @@
 """`jax-dbn follow`."""
 
 import argparse
+import math
 import re
 from typing import Any
 
-from ..collocation.branches.follow import follow
+from ..collocation.branches.follow import DEFAULT_TOL, follow
 from ..formulas.spelling import normal
 from ..formulas.statements import free_parts
 from ..io.equations_file import read_number
@@ -39,14 +40,14 @@ def run(flags: argparse.Namespace) -> Report:
     reports = {formula: branch.heights(formula) for formula in study.reports}
     shown = reports or {f"largest {first.model.functions[0]}": branch.heights()}
 
-    def row(index: int) -> str:
-        values = {name: branch.parameters} | shown
-        return "   ".join(f"{key} = {in_digits(column[index])}" for key, column in values.items())
+    def row(index: int, digits: int = 10) -> str:
+        heights = (f"{key} = {in_digits(column[index], digits)}" for key, column in shown.items())
+        return "   ".join([f"{name} = {in_digits(branch.parameters[index])}", *heights])
 
-    folds = {
-        f"fold {k}": row(branch.parameters.tolist().index(fold))
-        for k, fold in enumerate(branch.folds, 1)
-    }
+    # At a fold, the solution is known only to the root of the parameter's tolerance.
+    digits = max(round(1 - math.log10(study.options.get("tol", DEFAULT_TOL)) / 2), 2)
+    places = (branch.parameters.tolist().index(fold) for fold in branch.folds)
+    folds = {f"fold {k}": row(index, digits) for k, index in enumerate(places, 1)}
     counts = counted(branch.parameters.size, "solution"), counted(len(folds), "fold")
     heading = f"{study.title or 'Followed'}: {', '.join(counts)}"
     rows = {"start": row(0)} | folds | {"end": row(-1)}

@@ -27,10 +27,8 @@ def run(study: Study) -> Report:
         k: v for k, v in answers.items() if callable(v)
     }
     (x, breakpoints), unknown = shown(s), dict(zip(problem.unknown, s.unknown, strict=True))
-    columns, rows = (
-        {name: curve(x) for name, curve in curves.items()},
-        {"estimated error": f"{float(s.error_estimate):.2g}"},
-    )
+    columns = {name: curve(x) for name, curve in curves.items()}
+    rows = {"estimated error": f"{float(s.error_estimate):.2g}"}
     ends = np.where(s.sides, np.array([-np.inf, np.inf]), s.states.nodes[[0, -1]])
     for name, column in columns.items():
         first, last = map(in_digits, curves[name](ends))

@@ -67,13 +67,13 @@ def options_among(study: Study, *keys: str) -> dict[str, Any]:
     return {key: study.options[key] for key in keys if key in study.options}
 
 
-def in_digits(value: Any) -> str:
-    """Ten digits. The part of a complex number that lies under those of the other is left out."""
+def in_digits(value: Any, digits: int = 10) -> str:
+    """The part of a complex number that lies under the digits of the other is left out."""
     number = complex(value)
     real, imaginary = (
         v if abs(v) >= 1e-12 * abs(number) else 0.0 for v in (number.real, number.imag)
     )
-    return f"{complex(real, imaginary) if imaginary else real:.10g}"
+    return f"{complex(real, imaginary) if imaginary else real:.{digits}g}"
 
 
 def with_parts(columns: dict[str, Any]) -> dict[str, Any]:

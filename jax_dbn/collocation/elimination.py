@@ -36,7 +36,7 @@ def order_for(pattern: np.ndarray) -> Order:
 
 @lru_cache(256)
 def _order(entries: bytes, m: int) -> Order:
-    pattern, chosen, depth = np.frombuffer(entries, bool).reshape(m, m), [], 0
+    pattern, chosen, depth = np.frombuffer(entries, bool).reshape(m, m), list[int](), 0
     for row in np.argsort(pattern.sum(axis=1), kind="stable").tolist():
         trial = sorted([*chosen, row])
         reads, unknown, levels = pattern[np.ix_(trial, trial)], np.ones(len(trial), bool), 0

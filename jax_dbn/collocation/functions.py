@@ -31,12 +31,10 @@ class _RealForm:
     def __init__(
         self, problem: BoundaryValueProblem, name: str, places: int, m: int, k: int, paired: bool
     ):
-        self.function, self.name, self.places, self.paired = (
-            getattr(problem, name),
-            name,
-            places,
-            paired,
-        )
+        self.function = getattr(problem, name)
+        self.name = name
+        self.places = places
+        self.paired = paired
         self.m, self.extra, self.checked = m, problem.unknown is not None, False
         self.rows = m + k if places else m
 
@@ -51,9 +49,8 @@ class _RealForm:
             return self.function(*arguments, constants) if self.extra else self.function(*arguments)
         except TypeError:
             inner = [f"y at point {i}" for i in range(self.places - 2)]
-            names = (["left", *inner, "right"] if self.places else ["x", "y"]) + [
-                "unknown"
-            ] * self.extra
+            names = ["left", *inner, "right"] if self.places else ["x", "y"]
+            names += ["unknown"] * self.extra
             check_arguments(self.name, self.function, f"({', '.join(names)})", len(names))
             raise
         except IndexError as error:

@@ -117,11 +117,9 @@ def _system(
 
 def _residuals(system: System, curve: Curve, each: int) -> np.ndarray:
     """SciPy's root mean square of (y' - f) / (1 + |f|), on `each` even parts of every segment."""
-    t, tables, widths = (
-        ((np.arange(each)[:, None] + _PLACES) / each).ravel(),
-        curve.scheme,
-        curve.widths[:, None],
-    )
+    t = ((np.arange(each)[:, None] + _PLACES) / each).ravel()
+    tables = curve.scheme
+    widths = curve.widths[:, None]
     values, slopes = (
         shapes(len(tables.t), t, order)[1:] / tables.heights[:, None] for order in (0, 1)
     )
@@ -254,10 +252,8 @@ def solve_bvp(
         sol = _piecewise(curve, system.paired)
     miss = np.max(abs(as_complex(misses) if system.paired else misses))
     result = Result(int(found.status.code))
-    status, message = (
-        _STATUS.get(result, 2),
-        explain(result, float(found.status.x), float(found.status.value)),
-    )
+    status = _STATUS.get(result, 2)
+    message = explain(result, float(found.status.x), float(found.status.value))
     if status == 0 and not miss < (tol if bc_tol is None else bc_tol):
         status, message = 3, f"The boundary conditions miss by {miss:.2e}, which is over bc_tol."
     parts = np.arange(residuals.shape[1]) / residuals.shape[1]

@@ -62,10 +62,8 @@ def _traced(system: System, guess: Guess, reach: Reach | None, tol: Vector, plan
 
 def collocate(posed: Posed, request: Request, patient: bool = True) -> Solution:
     system, guess, reach, finish = posed
-    traced, components = (
-        not on_host(system.places),
-        guess.spline.values.shape[1] + guess.constants.size,
-    )
+    traced = not on_host(system.places)
+    components = guess.spline.values.shape[1] + guess.constants.size
     plan, tol = make_plan(request, components, system.places.size + system.interfaces.size, traced)
     if traced:
         return finish(_traced(system, guess, reach, system.xp.asarray(tol, float), plan))

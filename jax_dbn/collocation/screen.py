@@ -96,9 +96,8 @@ def corners(system: System, y: np.ndarray, constants: np.ndarray) -> np.ndarray:
         & (first > around[:, 3:-1])
     )
     rows, index = np.nonzero(sharp)
-    strongest = np.argsort(-(first / divisor(first.max(axis=1, keepdims=True)))[rows, index])[
-        :_MOST_CORNERS
-    ]
+    strengths = first / divisor(first.max(axis=1, keepdims=True))
+    strongest = np.argsort(-strengths[rows, index])[:_MOST_CORNERS]
     rows, centres, reach = rows[strongest], x[index[strongest] + 1], 2 * (x[1] - x[0])
     while rows.size and reach > system.spacing(np.float64(system.length)) / 16:
         x = np.clip(centres[:, None] + reach * np.linspace(-1, 1, 17), x.min(), x.max())

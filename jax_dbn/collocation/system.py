@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from ..runtime.arrays import Vector, positions
-from ..runtime.floats import precision
+from ..runtime.floats import precision, spacing
 from ..runtime.pointwise import Pointwise
 from ..runtime.trees import record
 from .curve import Curve
@@ -44,7 +44,7 @@ class System:
 
     def spacing(self, x: Vector) -> Vector:
         """About the gap between floating-point numbers at x. Near 0 it is kept from vanishing."""
-        return precision(x) * (abs(x) + precision(x) ** 2 * self.length)
+        return spacing(x, precision(x) ** 2 * self.length)
 
     def slopes(self, x: Vector, y: Vector, constants: Vector) -> Vector:
         """The slope at x of any shape."""

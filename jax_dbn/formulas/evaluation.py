@@ -58,10 +58,8 @@ def _root(xp: Any, part: Node, operands: list[Any], lookup: Lookup) -> Vector:
     The bisection is of the logarithm, so it needs no guess and no units. It has no derivative.
     """
     equation, unknown, leaves = part.value
-    known, residual = (
-        dict(zip(leaves, without_derivatives(operands), strict=True)),
-        Evaluator([equation]),
-    )
+    known = dict(zip(leaves, without_derivatives(operands), strict=True))
+    residual = Evaluator([equation])
 
     def sign_at(value: Vector) -> Vector:
         given = known | {unknown: value}

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from .calculus import differentials, partial
 from .operations import OPERATIONS
-from .statements import MAX_ORDER, Statement, Text, derivative, free_parts
+from .splitting import Statement
+from .statements import MAX_ORDER, Text, derivative, free_parts
 from .tree import ONE, ZERO, Node, X, combined, node, parts, substituted, walk
 
 # Cramer's rule needs no pivot, which a formula could not choose. Its work doubles with each row.
@@ -102,10 +103,8 @@ def _solved(rows: list[tuple[Node, Statement]], tops: list[Node]) -> dict[Node, 
         reads = [{v for v in free_parts(row) if v in tops and v not in solved} for row, _ in rows]
         first = min(range(len(rows)), key=lambda k: len(reads[k]))
         group = [first] if len(reads[first]) == 1 else range(len(rows))
-        block, unknown = (
-            [substituted(rows[k][0], solved) for k in group],
-            [v for v in tops if any(v in reads[k] for k in group)],
-        )
+        block = [substituted(rows[k][0], solved) for k in group]
+        unknown = [v for v in tops if any(v in reads[k] for k in group)]
         linear = all(is_linear(row, unknown) for row in block)
         vanishes = all(partial(block[0], top) is ZERO for top in unknown)
         if len(block) > (_MOST_COUPLED if linear else 1) or len(block) != len(unknown) or vanishes:

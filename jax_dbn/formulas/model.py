@@ -15,7 +15,7 @@ LOW, HIGH = node("end", value=0), node("end", value=-1)
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """It compares by its source.
+    """It compares by its source and its slopes.
 
     Attributes:
         states: Derivatives, and then a running integral for each that a condition holds.
@@ -35,7 +35,7 @@ class Model:
     states: list[Node] = dataclasses.field(compare=False, repr=False)
     constants: list[Node] = dataclasses.field(compare=False, repr=False)
     numbers: list[Node] = dataclasses.field(compare=False, repr=False)
-    slopes: list[Node] = dataclasses.field(compare=False, repr=False)
+    slopes: tuple[Node, ...] = dataclasses.field(repr=False)
     conditions: list[Node] = dataclasses.field(compare=False, repr=False)
     points: list[Node] = dataclasses.field(compare=False, repr=False)
 
@@ -142,7 +142,7 @@ def model_of(source: str, names: Names, algebraic: bool = True) -> Model:
         states=reduction.states + running,
         constants=[*(node("constant", value=name) for name in names.constants), *numbers.values()],
         numbers=list(numbers),
-        slopes=slopes + [v.operands[0] for v in integrals],
+        slopes=(*slopes, *(v.operands[0] for v in integrals)),
         conditions=list(map(at_leaves, conditions)),
         points=[point for point in dict.fromkeys(points) if point not in (LOW, HIGH)],
     )

@@ -81,9 +81,8 @@ class Formulas:
                 half[row, columns[seed]] += part
         # Where sqrt(max(u, 0)) and its like are switched off, the chain rule gives 0 · inf.
         jacobian[~np.isfinite(jacobian)] = 0
-        return _stacked(self._rows(found[:count]), x.size), jacobian.reshape(
-            -1, *jacobian.shape[2:]
-        )
+        values = _stacked(self._rows(found[:count]), x.size)
+        return values, jacobian.reshape(-1, *jacobian.shape[2:])
 
     def like(self, name: str, x: Vector, y: Vector, constants: Vector) -> Pointwise:
         """For the back end of this point. JAX differentiates by itself."""

@@ -12,89 +12,20 @@ Beside a formula's own nodes, their trees hold these kinds:
 """
 
 import ast
-import dataclasses
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..runtime.words import suggest
 from .operations import FUNCTIONS
 from .reading import CONSTANTS, Reader
-from .spelling import MAX_LENGTH, Fault, Syntax, name_of, parsed
+from .spelling import Fault, Syntax, name_of
+from .splitting import Statement, split
 from .tree import Node, X, node, number, parts, walk
 
-MAX_TEXT, MAX_STATEMENTS, MAX_ORDER = 20_000, 400, 12
+MAX_ORDER = 12
 _INFINITY = "inf", "Inf", "infinity", "Infinity", "oo"
-_MARKS = re.compile(r"[(\[)\],]|(?<![<>!=])==?")
-
-
-@dataclasses.dataclass(frozen=True)
-class Statement:
-    """Its number from 1, its text, and each side of its equals signs with its column."""
-
-    number: int
-    text: str
-    sides: tuple[tuple[int, str], ...] = ()
-
-    def error(self, reason: str, column: int = 0) -> ValueError:
-        start = max(column - 50, 0)
-        shown = self.text[start : start + 100]
-        place = f"Statement {self.number}" if self.number else "The formula"
-        return ValueError(
-            f"{place}, column {column + 1}: {reason}\n    {shown}\n    {' ' * (column - start)}^"
-        )
-
-    def syntax(self) -> Iterator[tuple[int, Syntax]]:
-        for column, side in self.sides:
-            try:
-                yield column, parsed(side, primes=True)
-            except Fault as fault:
-                empty = "a side of = is empty." if not side.strip() else str(fault)
-                raise self.error(empty, column + fault.column) from None
-
-
-def _pieces(line: str) -> Iterator[tuple[str, list[tuple[int, int]]]]:
-    """What stands between a line's outermost commas, with the outermost equals signs."""
-    signs: list[tuple[int, int]] = []
-    depth = start = 0
-    for mark in _MARKS.finditer(line):
-        depth += (mark.group() in "([") - (mark.group() in ")]")
-        decimal = line[: mark.start()][-1:].isdigit() and line[mark.end() :][:1].isdigit()
-        if depth == 0 and mark.group() == "," and not decimal:
-            yield line[start : mark.start()], signs
-            start, signs = mark.end(), []
-        elif depth == 0 and mark.group().startswith("="):
-            signs.append((mark.start() - start, mark.end() - start))
-    yield line[start:], signs
-
-
-def split(text: str) -> list[Statement]:
-    if len(text) > MAX_TEXT:
-        raise ValueError(f"The text has {len(text):,} characters, and the limit is {MAX_TEXT:,}.")
-    statements: list[Statement] = []
-    lines = (line.partition("#")[0] for line in text.replace("\ufeff", "").splitlines())
-    for piece, signs in (p for line in lines for part in line.split(";") for p in _pieces(part)):
-        if not piece.strip():
-            continue
-        indent, edges = (
-            len(piece) - len(piece.lstrip()),
-            [0, *(v for sign in signs for v in sign), len(piece)],
-        )
-        edges[0] = min(indent, edges[1])
-        sides = tuple(
-            (a - indent, piece[a:b]) for a, b in zip(edges[::2], edges[1::2], strict=True)
-        )
-        statements.append(Statement(len(statements) + 1, piece.strip(), sides))
-        if len(piece.strip()) > MAX_LENGTH:
-            raise statements[-1].error(f"it is longer than the limit of {MAX_LENGTH:,} characters.")
-        if not signs:
-            raise statements[-1].error("it has no equals sign.", len(piece.strip()))
-    if not 0 < len(statements) <= MAX_STATEMENTS:
-        raise ValueError(
-            f"There must be from 1 to {MAX_STATEMENTS} statements, but there are {len(statements)}."
-        )
-    return statements
 
 
 class Names(NamedTuple):
@@ -314,9 +245,8 @@ def read(text: str, given: Names) -> Text:
             *lefts, last = (found.language.side(statement, k) for k in range(len(statement.sides)))
             for side in lefts:
                 residual = node("subtract", side, last)
-                (found.equations if free_parts(residual) else found.conditions).append(
-                    (residual, statement)
-                )
+                group = found.equations if free_parts(residual) else found.conditions
+                group.append((residual, statement))
     except _Placed as placed:
         raise placed.args[0] from None
     except RecursionError:

@@ -4,7 +4,7 @@ import ast
 import re
 
 from .spelling import name_of
-from .statements import Statement
+from .splitting import Statement
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi "
@@ -39,19 +39,16 @@ def _within(part: ast.expr, needed: int) -> str:
 def _latex(part: ast.expr) -> tuple[str, int]:
     match part:
         case ast.Constant():
-            digits, _, power = (
-                format(part.value, ".12g").replace("0+", "").replace("j", "i").partition("e")
-            )
-            return (
-                (rf"{digits}\times 10^{{{power.lstrip('+')}}}", 3) if power else (digits, _TIGHTEST)
-            )
+            text = format(part.value, ".12g").replace("0+", "").replace("j", "i")
+            digits, _, power = text.partition("e")
+            if power:
+                return rf"{digits}\times 10^{{{power.lstrip('+')}}}", 3
+            return digits, _TIGHTEST
         case ast.Name():
             return _name(name_of(part)), _TIGHTEST
         case ast.Subscript():
-            inner = part.value
-            return (
-                _latex(inner)[0] if isinstance(inner, ast.Subscript) else _within(inner, _TIGHTEST)
-            ) + "'", 4
+            needed = 0 if isinstance(part.value, ast.Subscript) else _TIGHTEST
+            return _within(part.value, needed) + "'", 4
         case ast.BinOp(op=ast.Div()):
             return rf"\frac{{{_latex(part.left)[0]}}}{{{_latex(part.right)[0]}}}", 4
         case ast.BinOp(op=ast.Pow()):
@@ -68,9 +65,8 @@ def _latex(part: ast.expr) -> tuple[str, int]:
             return _SIGNS[type(part.op)][0].join(_within(v, 1) for v in part.values), 0
         case ast.Compare():
             rest = zip(part.ops, part.comparators, strict=True)
-            return _within(part.left, 2) + "".join(
-                _SIGNS[type(op)][0] + _within(v, 2) for op, v in rest
-            ), 1
+            tests = "".join(_SIGNS[type(op)][0] + _within(v, 2) for op, v in rest)
+            return _within(part.left, 2) + tests, 1
         case ast.IfExp():
             return _latex(ast.Call(ast.Name("where"), [part.test, part.body, part.orelse], []))
     assert isinstance(part, ast.Call)

@@ -140,10 +140,8 @@ def study_of(settings: dict[str, Any], folder: Path) -> Study:
         if isinstance(options[key], float) and options[key].is_integer()
     ]
     options |= {key: int(options[key]) for key in whole}
-    text, reports = (
-        "\n".join(_lines("equations", settings["equations"])),
-        _lines("report", settings.get("report", [])),
-    )
+    text = "\n".join(_lines("equations", settings["equations"]))
+    reports = _lines("report", settings.get("report", []))
     return Study(
         text,
         parameters,

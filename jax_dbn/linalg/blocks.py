@@ -21,13 +21,6 @@ def product(left: Vector, right: Vector) -> Vector:
     return reduce(add, (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])))
 
 
-def dot(left: Vector, right: Vector) -> Vector:
-    """The sum of the products along the last axis, under JAX."""
-    if left.shape[-1] > _FEW:
-        return (left * right).sum(axis=-1)
-    return reduce(add, (left[..., k] * right[..., k] for k in range(left.shape[-1])))
-
-
 def inverses(matrices: Vector) -> Vector:
     """The inverse of each. One that is singular spoils them with NaN, and raises nothing."""
     if is_jax(matrices) and matrices.shape[-1] <= _FEW:

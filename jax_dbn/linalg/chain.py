@@ -1,26 +1,24 @@
 """The chain z[i + 1] = T[i] z[i] + r[i], with conditions at a few of its nodes, in O(n).
 
-Multiplying the T together would be shooting, and overflow. So NumPy pivots, with LAPACK's banded
-LU, and JAX carries an orthonormal basis of the solutions along the chain, as Godunov did. In both,
-a condition that joins several places becomes a running sum. A singular chain gives a huge solution,
-not an error.
+Multiplying the T together would be shooting, and overflow. So both forms pivot: LAPACK's banded LU
+on NumPy, and a sweep of small Householder eliminations under JAX. Carrying an orthonormal basis
+along is quicker, but fails while the components' scales are still unknown. A singular chain gives
+a huge solution, not an error.
 """
 
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy.linalg import lapack
 
-from ..runtime.arrays import Vector, by_back_end, continued
-from ..runtime.control import fori_loop, scan
-from ..runtime.floats import precision
-from .blocks import dot, product
+from ..runtime.arrays import Vector, by_back_end, largest
+from ..runtime.control import fori_loop, row, scan, with_row
+from ..runtime.floats import divisor, precision
+from .blocks import product
 
-# Up to this many vectors are made orthonormal without a loop.
+# Up to this many columns are eliminated without a loop.
 _UNROLLED = 3
 
 
@@ -36,14 +34,14 @@ def factor_chain(transfers: Vector, conditions: Vector, places: Vector) -> Any:
 @lru_cache(64)
 def _sorted_rows(used: bytes, places: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The conditions that read the first place alone, the last alone, and any others."""
-    reads = np.frombuffer(used, bool).reshape(places, -1)
+    reads: Vector = np.frombuffer(used, bool).reshape(places, -1)
     left = ~reads[1:].any(axis=0)
     right = ~reads[:-1].any(axis=0) & ~left
     return left.nonzero()[0], right.nonzero()[0], (~left & ~right).nonzero()[0]
 
 
 class _Banded(NamedTuple):
-    """The rows are the `first` conditions, the links, and the `last` conditions."""
+    """A condition that joins several places is carried along the chain, as a running sum."""
 
     band: np.ndarray
     pivots: np.ndarray
@@ -99,117 +97,114 @@ class _Banded(NamedTuple):
         return z.T.reshape(sides, n + 1, size)[..., :d]
 
 
-def _row(array: Vector, index: Vector) -> Vector:
-    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+def _eliminate(rows: Vector, columns: int) -> Vector:
+    """Reflect the first columns into a triangle, and reduce that to the identity."""
+    index = np.arange(len(rows))[:, None]
+
+    def eliminate(k: Any, rows: Vector) -> Vector:
+        own = index == k
+        # The addition is lost in rounding, unless the column is all zero.
+        column = row(rows.T, k)[:, None] + jnp.where(own, precision(rows) ** 2, 0)
+        below, corner = jnp.where(index >= k, column, 0), row(column, k)[None]
+        squares = product(below.T, below)
+        pivot = jnp.where(corner > 0, -1, 1) * jnp.sqrt(squares)
+        unit = product(below.T, rows) / squares
+        mirrored = (row(rows, k)[None] - pivot * unit) / (corner - pivot)
+        return jnp.where(own, unit, rows - column * jnp.where(index < k, unit, mirrored))
+
+    if columns > _UNROLLED:
+        return fori_loop(columns, eliminate, rows)
+    return reduce(lambda rows, k: eliminate(k, rows), range(columns), rows)
 
 
-def _with_row(array: Vector, index: Vector, row: Vector) -> Vector:
-    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
-
-
-def _orthonormal(vectors: Vector) -> Vector:
-    """By Gram and Schmidt. Each row comes with the sum of the old rows that it is."""
-    (count, size), index = vectors.shape, np.arange(len(vectors))[:, None]
-
-    def remove(k: Any, rows: Vector) -> Vector:
-        own = _row(rows, k)
-        squares = dot(own[:size], own[:size]) + np.finfo(own.dtype).tiny
-        parts = jnp.where(index > k, dot(rows[:, :size], own[:size])[:, None] / squares, 0)
-        return jnp.where(index == k, own * lax.rsqrt(squares), rows - parts * own)
-
-    rows = jnp.concatenate([vectors, np.eye(count)], axis=1)
-    if count > _UNROLLED:
-        return fori_loop(count, remove, rows)
-    return reduce(lambda rows, k: remove(k, rows), range(count), rows)
-
-
-def _linked(link: Vector, states: Vector) -> Vector:
-    """From rows of (running sum, z) to those at the next node, without r."""
-    d = len(link)
-    return jnp.where(np.arange(2 * d) < d, states, 0) + product(states[..., d:], link)
-
-
-def _sweep(step: Any, start: Vector, rows: Any, count: Any, reverse: bool) -> Vector:
-    """What `step` makes of each of the rows, from what it made of the one before.
+def _recur(factors: Vector, terms: Vector, start: Vector, count: Any, reverse: bool) -> Vector:
+    """y[i + 1] = factors[i] y[i] + terms[i], or its mirror image, for every node.
 
     With no `count` the padding is swept too, and JAX can transpose the loop.
     """
     if count is None:
-        return scan(lambda last, row: (step(last, *row),) * 2, start, rows, reverse=reverse)
 
-    def fill(number: Vector, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        index = count - 1 - number if reverse else number
-        made = step(state[0], *(_row(array, index) for array in rows))
-        return made, _with_row(state[1], index, made)
+        def step(y: Vector, own: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            return (y := product(own[0], y) + own[1]), y
 
-    return fori_loop(count, fill, (start, jnp.broadcast_to(start, (len(rows[0]), *start.shape))))[1]
+        parts = [start[None], scan(step, start, (factors, terms), reverse=reverse)]
+        return jnp.concatenate(parts[::-1] if reverse else parts)
+
+    def fill(step: Vector, y: Vector) -> Vector:
+        i = count - 1 - step if reverse else step
+        found = product(row(factors, i), row(y, i + int(reverse))) + row(terms, i)
+        return with_row(y, i + int(not reverse), found)
+
+    return fori_loop(count, fill, jnp.broadcast_to(start, (len(terms) + 1, *start.shape)))
 
 
 class _Swept(NamedTuple):
-    """At each node, (running sum, z) is a particular solution plus coordinates times a basis.
+    """Each z in terms of the places on both sides of it, which leaves equations for those alone.
 
     Attributes:
-        links: From z[i] to what it adds to the sum, and to z[i + 1].
-        bases: That after each link, in rows.
-        backward: From the coordinates after a link to those before it.
-        closing: From the last (sum, z) to what the conditions come to.
-        inverse: From that to the last coordinates.
+        mixing: From the pending right-hand side and r[i], to that of z[i] and the next pending one.
+        onward: How z[i] depends on z[i + 1], within its stretch between two places.
+        spread: How z[i] depends on the places on its right and on its left.
+        inverse: That of the equations for the places.
+        places: In ascending order.
+        stretches: The stretch that each node belongs to.
     """
 
-    links: Vector
-    bases: Vector
-    backward: Vector
-    closing: Vector
+    mixing: Vector
+    onward: Vector
+    spread: Vector
     inverse: Vector
-    count: Vector
+    places: Vector
+    stretches: Vector
 
     @classmethod
     def of(cls, transfers: Vector, conditions: Vector, places: Vector) -> "_Swept":
-        (n, d, _), count = transfers.shape, places[-1]
-        here = jnp.where(places < count, places, -1) == np.arange(n)[:, None]
-        added = product(here * 1.0, conditions.reshape(places.size, -1)).reshape(n, d, d)
-        links = jnp.concatenate([added, transfers], axis=1).mT
+        (n, d, _), count, nodes = transfers.shape, places.size, jnp.arange(len(transfers) + 1)
+        if count > 2:
+            order = jnp.argsort(places)
+            conditions, places = conditions[order], places[order]
+        is_place = (nodes[:, None] == places).any(axis=1)[:, None, None]
+        one, zero = np.eye(d), np.zeros((d, d))
+        weights = 1 / jnp.maximum(largest(transfers)[..., None], 1)
+        # Columns: z[i], z[i + 1], the place before, and what becomes of the two right-hand sides.
+        others = jnp.broadcast_to(np.hstack([one, zero, zero, one]), (n, d, 4 * d))
+        links = jnp.concatenate([-transfers, others], axis=2) * weights
+        fresh = np.hstack([one, -one])
 
-        def step(last: Vector, link: Vector) -> Vector:
-            return _orthonormal(_linked(link, last[:, : 2 * d]))
+        def sweep(i: Vector, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            pending, done = jnp.where(row(is_place, i), fresh, state[0]), state[1]
+            kept = jnp.concatenate([pending[:, :d], zero, pending[:, d:], one, zero], axis=1)
+            rows = _eliminate(jnp.concatenate([kept, row(links, i)]), d)[:, d:]
+            return rows[d:, : 2 * d], with_row(done, i, rows)
 
-        swept = _sweep(step, jnp.eye(d, 3 * d, d) + np.eye(d, 3 * d, 2 * d), (links,), count, False)
-        bases = continued(swept[..., : 2 * d], count - 1)
-        at_end = jnp.where((places == count)[:, None, None], conditions, 0).sum(axis=0)
-        closing = jnp.concatenate([np.eye(d), at_end.T])
-        lu, _, order = lax.linalg.lu(product(bases[-1], closing))
-        lu += precision(lu) * jnp.diag(jnp.diag(lu) == 0)
-        inverse = lax.linalg.triangular_solve(
-            lu, jnp.eye(d)[order], left_side=True, lower=True, unit_diagonal=True
-        )
-        inverse = lax.linalg.triangular_solve(lu, inverse, left_side=True)
-        return cls(links, bases, swept[..., 2 * d :], closing, inverse, count)
+        idle = jnp.zeros((n, 2 * d, 4 * d)) + np.block([[-one, zero, zero, zero], [zero] * 4])
+        _, done = fori_loop(places[-1], sweep, (jnp.asarray(fresh), idle))
+        onward, before = -done[:, :d, :d], -done[:, :d, d : 2 * d]
+        terms = jnp.concatenate([jnp.where(is_place[1:], onward, 0), before], axis=2)
+        onward = jnp.where(is_place[1:], 0, onward)
+        spread = _recur(onward, terms, jnp.asarray(np.hstack([one, zero])), places[-1], True)
+        mixing = done[..., 2 * d :] * jnp.where(is_place[:-1] & (np.arange(2 * d) < d), 0, 1)
 
-    def _solve(self, r: Vector, g: Vector, count: Any) -> Vector:
-        d = g.size
-
-        def forward(last: Vector, link: Vector, basis: Vector, load: Vector) -> Vector:
-            """The particular solution, and the coordinates that were taken out of it."""
-            state = _linked(link, last[:, : 2 * d]) + load
-            along = dot(basis, state)[None]
-            return jnp.concatenate([state - product(along, basis), along], axis=1)
-
-        def back(coordinates: Vector, backward: Vector, along: Vector) -> Vector:
-            return product(coordinates - along, backward)
-
-        loads = jnp.concatenate([jnp.zeros_like(r), r], axis=1)
-        swept = _sweep(
-            forward, jnp.zeros((1, 3 * d)), (self.links, self.bases, loads), count, False
-        )
-        last = _row(swept, self.count - 1)[:, : 2 * d]
-        end = product(g - product(last, self.closing), self.inverse)
-        coordinates = _sweep(back, end, (self.backward, swept[..., 2 * d :]), count, True)
-        after = jnp.concatenate([coordinates[1:], end[None]])
-        z = swept[..., d : 2 * d] + product(after, self.bases[..., d:])
-        return continued(jnp.concatenate([coordinates[0], z[:, 0]]), self.count)
+        empty = (places[1:] == places[:-1])[:, None, None]
+        pending = jnp.where(empty, fresh, done[places[1:] - 1, d:, : 2 * d])[:, :, None]
+        right, left = (np.eye(count - 1, count, k)[:, None, :, None] for k in (1, 0))
+        joined = (pending[..., :d] * right + pending[..., d:] * left).reshape(-1, count * d)
+        matrix = jnp.concatenate([joined, conditions.transpose(1, 0, 2).reshape(d, -1)])
+        sizes = divisor(abs(matrix).max(axis=1, keepdims=True))
+        rows = _eliminate(jnp.concatenate([matrix, np.eye(count * d)], axis=1) / sizes, count * d)
+        stretches = (nodes[:, None] >= places[1:-1]).sum(axis=1)
+        return cls(mixing, onward, spread, rows[:, count * d :], places, stretches)
 
     def solve(self, r: Vector, g: Vector, transposable: bool = False) -> Vector:
-        count = None if transposable else self.count
-        if len(r) == 1:
-            return self._solve(r[0], g[0], count)[None]
-        return jax.lax.map(lambda side: self._solve(*side, count), (r, g))
+        r, g = r.transpose(1, 2, 0), g.T
+        d, zero, count = len(g), jnp.zeros_like(g), None if transposable else self.places[-1]
+        own = product(self.mixing[..., d:], r)
+        pending = _recur(self.mixing[:, d:, :d], own[:, d:], zero, count, False)
+        loads = product(self.mixing[:, :d, :d], pending[:-1]) + own[:, :d]
+        inner = _recur(self.onward, loads, zero, count, True)
+        empty = (self.places[1:] == self.places[:-1])[:, None, None]
+        left = jnp.where(empty, 0, pending[self.places[1:]]).reshape(-1, g.shape[1])
+        found = product(self.inverse, jnp.concatenate([left, g])).reshape(-1, *g.shape)
+        sides = jnp.concatenate([found[1:], found[:-1]], axis=1)
+        z = inner + product(self.spread, sides[self.stretches] if len(sides) > 1 else sides)
+        return z.transpose(2, 0, 1)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..runtime.control import scan
 from ..runtime.floats import precision
+from .blocks import product
 
 
 class Sweep(eqx.Module):
@@ -107,10 +108,6 @@ def solve_chain(
     return Sweep(_accumulate(links / pivots, reduced / pivots, reverse=True), jnp.all(pivots > 0))
 
 
-def _multiply(left: Float[Array, "n 2 2"], right: Float[Array, "n 2 k"]) -> Float[Array, "n 2 k"]:
-    return left[:, :, :1] * right[:, :1, :] + left[:, :, 1:] * right[:, 1:, :]
-
-
 def solve_block_tridiagonal(
     diagonal: Float[Array, "n 2 2"], upper: Float[Array, "n-1 2 2"], rhs: Float[Array, "n 2"]
 ) -> Sweep:
@@ -140,7 +137,7 @@ def solve_block_tridiagonal(
     inverses = jnp.stack([1 / first - shear * corner, corner, corner, 1 / second], axis=1)
     inverses = inverses.reshape(-1, 2, 2)
 
-    ratios = -_multiply(inverses, upper)
+    ratios = -product(inverses, upper)
     reduced = _accumulate(jnp.roll(ratios, 1, axis=0).swapaxes(1, 2), rhs)
-    solution = _accumulate(ratios, _multiply(inverses, reduced[:, :, None])[:, :, 0], reverse=True)
+    solution = _accumulate(ratios, product(inverses, reduced[:, :, None])[:, :, 0], reverse=True)
     return Sweep(solution, jnp.all((first > 0) & (second > 0)))

@@ -1,23 +1,22 @@
 """Choose the count of segments, allowing for a short series, correlated noise and outliers."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from ..runtime.progress import progress
 from ..runtime.trees import replaced
 from .constraints import SLACK
-from .data import Data
 from .fitter import Contradiction, Fitter
-from .noise import isolated, likeliest_correlation, outliers_among
+from .noise import likeliest_correlation, outliers_among, suspects
 from .result import Fit
 
-# The choice stops after this many counts in a row that do not improve on the best.
-_PATIENCE = 3
-_STRONG = 0.65
+# The choice stops after this many counts in a row that do not improve on the best, unless its
+# residuals' correlation is over the second number.
+_PATIENCE, _STRONG = 3, 0.65
 # The outliers are judged again, against the chosen fit, at most so often.
 _REVISIONS = 3
-_MANY_ROWS = 100_000
 
 
 def _counts(fitter: Fitter, max_segments: int) -> range:
@@ -72,31 +71,32 @@ def _without(fitter: Fitter, aside: np.ndarray) -> Fitter:
     return Fitter(rows, dataclasses.replace(fitter.stated, model=model))
 
 
-def _harmless(data: Data, suspects: np.ndarray) -> bool:
-    """Whether none of these rows is far enough from the next to be worth a breakpoint."""
-    steps = np.abs(np.diff(data.y)) * np.sqrt(np.minimum(data.weights[1:], data.weights[:-1]))
-    return bool(steps[suspects[1:] | suspects[:-1]].max(initial=0) < 10 * np.median(steps))
+def _best_without(
+    fitter: Fitter, aside: np.ndarray, max_segments: int
+) -> tuple[Fit, float, np.ndarray, np.ndarray]:
+    """As `_best`, and the rows that it could do without."""
+    try:
+        return *_best(_without(fitter, aside), max_segments), aside
+    except ValueError:
+        if not aside.any():
+            raise
+    # The constraints may need the very rows that were set aside.
+    return _best_without(fitter, np.zeros_like(aside), max_segments)
 
 
 def choose(fitter: Fitter, max_segments: int) -> Fit:
     """The fit at the chosen count. Outliers are set aside only to choose it."""
     data = fitter.data
-    aside = isolated(fitter.stand_in(data)) if fitter.distinct > 1 else np.zeros(data.x.size, bool)
-    # Normal noise puts one row in two thousand that far out, and many rows make up for a few.
-    if aside.size > _MANY_ROWS and aside.sum() < aside.size // 1000 and _harmless(data, aside):
-        aside[:] = False
+    aside = suspects(fitter.stand_in(data)) if fitter.distinct > 1 else np.zeros(data.x.size, bool)
+    # The last is often asked for twice: for its outliers, and as the result.
+    fit_at = functools.lru_cache(1)(fitter.fit)
     for revision in range(_REVISIONS):
-        try:
-            best, correlation, candidates = _best(_without(fitter, aside), max_segments)
-        except ValueError:
-            if not aside.any():
-                raise
-            # The constraints may need the very rows that were set aside.
-            aside[:] = False
-            best, correlation, candidates = _best(_without(fitter, aside), max_segments)
+        best, correlation, candidates, used = _best_without(fitter, aside, max_segments)
+        if used is not aside:
+            aside = used
             break
         if fitter.model.noise == "outliers":
-            revised = fitter.fit(best.segments).outliers[fitter.order]
+            revised = fit_at(best.segments).outliers[fitter.order]
         else:
             parameters = int(best.uncertainty.parameters)
             revised = aside & outliers_among(data, best.curve.residuals(data), parameters)
@@ -107,6 +107,6 @@ def choose(fitter: Fitter, max_segments: int) -> Fit:
     if aside.any() or fitter.model.noise:
         count = best.segments
         del best  # It holds a copy of the rows, which may be millions.
-        best = fitter.fit(count)
+        best = fit_at(count)
     terms = dataclasses.replace(best.terms, allowed_for=np.array([correlation, aside.sum()]))
     return replaced(best, data=fitter.given, candidates=candidates, terms=terms)

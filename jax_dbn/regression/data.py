@@ -60,7 +60,7 @@ class Data:
         return x.argsort(stable=True) if stable and not np.diff(x[order]).all() else order
 
 
-def as_numbers(name: str, values: Any) -> Vector:
+def as_floats(name: str, values: Any) -> Vector:
     """Floats from a list, an array or a column. Missing entries become NaN."""
     if is_traced(values):
         return jnp.asarray(values, float)
@@ -90,7 +90,7 @@ def as_numbers(name: str, values: Any) -> Vector:
 
 
 def _as_column(name: str, values: Any) -> Vector:
-    column = as_numbers(name, values)
+    column = as_floats(name, values)
     if column.ndim == 2 and column.shape[1] == 1:
         return column[:, 0]
     if column.ndim != 1:
@@ -110,7 +110,7 @@ def covariate_columns(covariates: Any) -> dict[str, Vector]:
         return {
             str(name): _as_column(f"The covariate '{name}'", covariates[name]) for name in names
         }
-    array = as_numbers("covariates", covariates)
+    array = as_floats("covariates", covariates)
     if array.ndim > 2:
         raise ValueError(
             f"covariates must have one row for each x, but its shape is {array.shape}."

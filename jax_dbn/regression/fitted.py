@@ -12,7 +12,7 @@ from ..runtime.floats import divisor
 from ..runtime.trees import is_traced, record
 from ..splines.network import Spline
 from .constraints import Constraints
-from .data import Data, as_numbers, covariate_columns
+from .data import Data, as_floats, covariate_columns
 from .dates import Calendar
 from .final_fit import Curve
 from .model import Model
@@ -184,7 +184,7 @@ class Fitted(eqx.Module):
     def _numbers(self, x: Any) -> Vector:
         if is_traced(x):
             return x
-        return as_numbers("x", x if self.calendar is None else self.calendar.to_days(x))
+        return as_floats("x", x if self.calendar is None else self.calendar.to_days(x))
 
     def _covariates(self, covariates: Any) -> Vector:
         """Rows of covariates, by name where both they and the fit's have the same ones."""
@@ -193,7 +193,7 @@ class Fitted(eqx.Module):
         names, columns = self.model.covariates, covariate_columns(covariates)
         labelled = hasattr(covariates, "keys") or hasattr(covariates, "columns")
         if len(names) > 1 and not labelled and np.shape(covariates) == (len(names),):
-            return as_numbers("covariates", covariates)
+            return as_floats("covariates", covariates)
         by_name = bool(names) and set(names) <= set(columns)
         unnamed = not labelled or np.ndim(covariates) == 1 or names[:1] == ("covariate 1",)
         if not by_name and not (unnamed and len(columns) == len(names)):

@@ -34,9 +34,7 @@ def pieces_at(nodes: Vector, degree: int, segment: Vector, x: Vector, order: int
     else:
         left, right = nodes[..., segment], nodes[..., segment + 1]
     local = shapes(degree, (x - left) / (right - left), order)
-    local = (local / (right - left) ** order if order else local).transpose(
-        *range(1, local.ndim), 0
-    )
+    local = xp.moveaxis(local / (right - left) ** order if order else local, 0, -1)
     owns = segment[..., None, None] == xp.arange(count)[:, None]
     return xp.where(owns, local[..., None, :], 0).reshape(*left.shape, count * (degree + 1))
 

@@ -16,6 +16,9 @@ _MEDIAN_TO_DEVIATION = 1.4826
 _MOST_CORRELATION = 0.999
 # Each row is compared with three lines through pairs of this many neighbours.
 _NEIGHBOURS, _BLOCK = 6, 2**16
+# Beyond so many rows, setting a few aside costs a copy of all. Normal noise isolates under this
+# part of them, and none by so many times the usual step between two rows.
+_MANY_ROWS, _BY_CHANCE, _WILD = 100_000, 1e-3, 10
 
 
 def outlier_bound(data: Data, scaled: np.ndarray, parameters: int) -> float:
@@ -58,6 +61,15 @@ def isolated(data: Data) -> np.ndarray:
     blocks = (np.arange(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK))
     surprise = np.concatenate([_surprise(data, rows) for rows in blocks])
     return np.abs(surprise) > outlier_bound(data, surprise, 0)
+
+
+def suspects(data: Data) -> np.ndarray:
+    """The `isolated` rows. Among very many, none if they are no more than normal noise explains."""
+    rows = isolated(data)
+    if rows.size <= _MANY_ROWS or rows.mean() >= _BY_CHANCE:
+        return rows
+    steps = np.abs(np.diff(data.y)) * np.sqrt(np.minimum(data.weights[1:], data.weights[:-1]))
+    return rows & (steps[rows[1:] | rows[:-1]].max(initial=0) >= _WILD * np.median(steps))
 
 
 def either_side(data: Data, nodes: np.ndarray, constraints: Constraints) -> list[np.ndarray]:

@@ -150,10 +150,8 @@ class System:
             misses = targets - times(rows, unknowns) + play * multipliers
             # One inverse would do for all steps, but not when a demand repeats what others imply.
             step = xp.linalg.solve(matrix, xp.concatenate([imbalance, misses], -1)[..., None])
-            unknowns, multipliers = (
-                unknowns + step[..., :size, 0],
-                multipliers + step[..., size:, 0],
-            )
+            unknowns = unknowns + step[..., :size, 0]
+            multipliers = multipliers + step[..., size:, 0]
         return unknowns
 
     def bound(self, continuity: Vector) -> "System":

@@ -47,10 +47,8 @@ class Uncertainty:
 
     def _of_maps(self, local: Vector) -> Vector:
         """The variances of linear maps of the coefficients."""
-        xp, rows = (
-            local.__array_namespace__(),
-            local.reshape(len(local), math.prod(local.shape[1:])),
-        )
+        xp = local.__array_namespace__()
+        rows = local.reshape(len(local), math.prod(local.shape[1:]))
         rows = xp.pad(rows, ((0, 0), (0, len(self.covariance) - rows.shape[1])))
         return self._variances(rows, lambda matrix: xp.sum((rows @ matrix) * rows, axis=1))
 

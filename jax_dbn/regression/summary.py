@@ -79,9 +79,8 @@ def _rows(fit: Estimates, level: float) -> Iterator[list[str]]:
         errors, intervals = fit.slope_errors, fit.slope_intervals(level)
         fixed, p_values = ~np.isnan(fit.fixed_slopes), np.where(fit.is_exact, np.nan, fit.p_values)
         if fit.constraints.has_inequalities:
-            fixed |= errors * fit.network.widths < 1e-7 * fit.sigma / np.sqrt(
-                fit.data.weights.sum()
-            )
+            level_error = fit.sigma / np.sqrt(fit.data.weights.sum())
+            fixed |= errors * fit.network.widths < 1e-7 * level_error
         for i, slope in enumerate(fit.slopes):
             yield _row(f"{name} {i + 1}", slope, errors[i], intervals[i], fixed[i], p_values[i])
     yield from _further_rows(fit, level)

@@ -139,7 +139,8 @@ def integrate(spline: Spline, function: Callable[[Any], Any], smooth: bool = Fal
 def integral(spline: Spline, integrand: Callable[[Any, Any], Any] | None) -> Any:
     """For a system. In a plain call the integrand may be any Python, and return any shape."""
     with back_end() as xp, numpy_rules():
-        spline = trimmed(spline) if xp is np else jax.tree.map(xp.asarray, spline)
+        spline = jax.tree.map(xp.asarray, spline)
+        spline = trimmed(spline) if on_host(spline) else spline
         if integrand is None:
             return integrate(spline, spline, smooth=True)
         return integrate(spline, lambda x: at_each("integrand", integrand, x, spline(x)))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .arrays import is_jax, on_host
+from .arrays import Vector, is_jax, on_host
 from .trees import Tree, select
 
 
@@ -46,6 +46,16 @@ def fori_loop(steps: Any, body: Callable[[Any, Tree], Tree], start: Tree) -> Tre
     for step in range(steps):
         start = body(step, start)
     return start
+
+
+def row(array: Vector, index: Vector) -> Vector:
+    """`array[index]` in a JAX loop, without the checks, which cost as much as a small row."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Vector, index: Vector, values: Vector) -> Vector:
+    """`array.at[index].set(values)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
 
 
 def each(function: Callable[..., Tree], *columns: Any) -> Tree:

@@ -15,12 +15,17 @@ def in_64_bit_mode() -> bool:
 
 def precision(array: Any) -> float:
     """The spacing of floating-point numbers near 1, in a JAX or a NumPy array."""
-    return _spacing(array.dtype)
+    return _epsilon(array.dtype)
 
 
 @functools.cache
-def _spacing(dtype: Any) -> float:
+def _epsilon(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
+
+
+def spacing(x: Any, least: Any) -> Any:
+    """About the gap between floating-point numbers at x, as if x were never under `least`."""
+    return precision(x) * (abs(x) + least)
 
 
 def divisor(array: Any) -> Any:

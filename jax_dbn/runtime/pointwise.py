@@ -112,8 +112,7 @@ def as_rows(result: Any, points: tuple[int, ...]) -> np.ndarray:
 
 
 class OnArrays:
-    """A function of one point, which returns an array. It is called on whole arrays for as long as
-    that proves the same."""
+    """A function of one point. It is called on whole arrays for as long as that proves the same."""
 
     def __init__(self, function: Callable[[Any, Vector, Vector], Vector], rows: int):
         self.function, self.rows, self.whole, self.calls = function, rows, True, 0
@@ -126,9 +125,8 @@ class OnArrays:
             try:
                 found = self.function(x.copy(), y.copy(), constants.copy())
                 found = found.reshape(1, -1) if self.rows == 1 else found
-                self.whole = found.shape == (self.rows, x.size) and self._agrees(
-                    found, x, y, constants
-                )
+                fits = found.shape == (self.rows, x.size)
+                self.whole = fits and self._agrees(found, x, y, constants)
             except Exception:
                 self.whole = False
             if self.whole:

@@ -44,7 +44,7 @@ def ascending_order(numbers: Array) -> Array:
     return unless_sorted(guess, lambda: jnp.argsort(numbers).astype(int))
 
 
-def largest(scores: Array, count: Array) -> Bool[Array, " n"]:
+def among_largest(scores: Array, count: Array) -> Bool[Array, " n"]:
     """Which `count` scores are the largest. So many must not be negative. Ties go to the first."""
     if scores.size <= _MANY:
         least = ascending(scores)[-count]

@@ -31,7 +31,7 @@ def _spread(equation: Any, masks: list[np.ndarray]) -> list[np.ndarray]:
     if name == "squeeze" or (name == "reshape" and options["dimensions"] is None):
         return [first.reshape(shapes[0])]
     if name not in _ENTRYWISE:
-        masks = [mask.any(axis=tuple(range(mask.ndim - 1))) for mask in masks]
+        masks = [np.logical_or.reduce(mask, tuple(range(mask.ndim - 1))) for mask in masks]
     return [np.broadcast_to(functools.reduce(np.logical_or, masks), shape) for shape in shapes]
 
 

@@ -35,9 +35,8 @@ def adaptive_integral(
         x = starts + widths * t[:, None]
         x = x.clip(np.nextafter(starts, np.inf), np.nextafter(starts + widths, -np.inf))
         values = np.asarray(function(x.ravel()))
-        fine, check = (weights @ values.reshape(t.size, -1)).reshape(2, widths.size, -1) * widths[
-            :, None
-        ]
+        means = (weights @ values.reshape(t.size, -1)).reshape(2, widths.size, -1)
+        fine, check = means * widths[:, None]
         size, errors = np.maximum(size, abs(fine).sum(axis=0)), abs(fine - check)
         split = (errors > _TOL * size).any(axis=1) & (widths > 64 * np.spacing(abs(starts)))
         total, doubt = total + fine[~split].sum(axis=0), doubt + errors[~split].sum(axis=0)

@@ -169,10 +169,8 @@ class TestApproximate:
         subprocess.run(
             ["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "main.c", "-o", "main"], check=True
         )
-        x, values = (
-            np.arange(-64, 65) / 16,
-            np.array(subprocess.check_output(["./main"]).split(), float),
-        )
+        x = np.arange(-64, 65) / 16
+        values = np.array(subprocess.check_output(["./main"]).split(), float)
         np.testing.assert_allclose(
             values, np.interp(x, found["nodes"], found["values"]), atol=accuracy
         )

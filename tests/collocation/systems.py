@@ -56,11 +56,9 @@ def stated(case):
 def disguised(case, seed):
     """Mirrored, reordered and in other units. Also a way back to the first component."""
     random, m = np.random.default_rng(seed), case.components
-    order, length, units = (
-        random.permutation(m),
-        -(10 ** random.uniform(-9, 9)),
-        10 ** random.uniform(-9, 9, m),
-    )
+    order = random.permutation(m)
+    length = -(10 ** random.uniform(-9, 9))
+    units = 10 ** random.uniform(-9, 9, m)
     weights, place = 10 ** random.uniform(-9, 9, m), np.argsort(order)
 
     def plain(z):
@@ -76,9 +74,7 @@ def disguised(case, seed):
             for w, miss in zip(weights, case.conditions(plain(right), plain(left)), strict=True)
         ][::-1]
 
-    guess, domain = (
-        (np.array(case.first_guess()) * units)[order],
-        np.array(case.domain)[::-1] * length,
-    )
+    guess = (np.array(case.first_guess()) * units)[order]
+    domain = np.array(case.domain)[::-1] * length
     problem = dbn.BoundaryValueProblem(slope, conditions, guess=guess, domain=domain)
     return problem, lambda s: lambda x: s(x * length)[..., place[0]] / units[0], length

@@ -67,7 +67,7 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize("name", slow_among(KNOWN, "far well"))
 def test_the_least_values(name):
     text, values = KNOWN[name]
     found = spectrum(text, len(values))

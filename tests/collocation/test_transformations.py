@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from helpers import LAYOUTS, sharded_sweep
 
 import jax_dbn as dbn
 
@@ -64,6 +64,21 @@ def test_second_order_in_a_batch():
 
     k = np.array([0.5, 3.0])
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(jax.grad(flux))))(k), -4 / k**3, 1e-8)
+
+
+def test_the_gradient_through_a_thin_layer_of_a_shuffled_system():
+    """A beam on a stiff foundation, w'''' + 4 k⁴ w = 0, with its components in reverse."""
+
+    def moment(k):
+        stated = Problem(
+            lambda x, y: [-4 * k**4 * y[3], y[0], y[1], y[2]],
+            lambda a, b: [a[3] - 1, a[2], b[3], b[2]],
+            guess=np.zeros(4),
+        )
+        return dbn.solve(stated, tol=1e-9, max_segments=128)(0.0)[1]
+
+    found = jax.jit(jax.vmap(jax.value_and_grad(moment)))(k := np.array([40.0, 1e6]))
+    np.testing.assert_allclose(found, [-2 * k**2, -4 * k], 1e-8)
 
 
 def test_a_bad_member_is_flagged_and_spoils_no_other():
@@ -151,29 +166,7 @@ def test_python_that_jax_cannot_trace_is_named():
         jax.jit(lambda: dbn.solve(stated))()
 
 
-@pytest.mark.parametrize(
-    "layout",
-    ["automatic", *(pytest.param(v, marks=pytest.mark.slow) for v in ("explicit", "by hand"))],
-)
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_sharded_batch_needs_no_communication(layout):
-    def flux(k):
-        return fin(k, max_segments=32)(1.0)[1]
-
-    kind = AxisType.Auto if layout == "automatic" else AxisType.Explicit
-    mesh, spec, k = (
-        jax.make_mesh((4,), ("problems",), (kind,)),
-        PartitionSpec("problems"),
-        np.linspace(1, 8, 8),
-    )
-    sweep, expected = (
-        jax.vmap(f if layout == "explicit" else jax.grad(f))
-        for f in (flux, lambda k: k * jnp.tanh(k))
-    )
-    if layout == "by hand":
-        sweep = jax.shard_map(sweep, mesh=mesh, in_specs=spec, out_specs=spec)
-    sharded = jax.device_put(k, NamedSharding(mesh, spec))
-    program = jax.jit(sweep).lower(sharded).compile()
-    assert not any(
-        word in program.as_text() for word in ("all-reduce", "all-gather", "collective-permute")
-    )
-    np.testing.assert_allclose(program(sharded), expected(k), rtol=1e-6)
+    found, expected = sharded_sweep(layout, lambda k: fin(k, max_segments=32)(1.0)[1])
+    np.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.special import erfc
 
 import jax_dbn as dbn
@@ -34,6 +35,8 @@ def solved(text, parameters=None, **options):
             "T(0.01)",
             (1e4 / 5.67e-8 + 300**4) ** 0.25,
         ),
+        ("(abs(u')*u')'=1; u(0)=0; u(1)=0", "u(0.5)", -(0.5**1.5) / 1.5),
+        ("(10*abs(u')^(-0.5)*u')'=-1e4; u(-0.01)=0; u(0.01)=0", "u(0)", 1 / 3),
         ("u''=u^3-u+5; u'(0)=0; u'(1)=0", "u(0)", -1.904160859),
         ("h=1+x; (h*u')'=h'; u(0)=0; u(1)=0", "u(0.5)", 0.5 - np.log(1.5) / np.log(2)),
         ("u'=sin(u-3)/(u-3)-sin(x+2.4-3)/(x+2.4-3)+1; u(0)=2.4; v'=0; v(1)=0", "u(1)", 3.4),
@@ -44,6 +47,12 @@ def solved(text, parameters=None, **options):
 )
 def test_the_right_value(text, formula, value):
     assert solved(text)[formula] == pytest.approx(value, rel=5e-6)
+
+
+def test_an_ignited_slab_needs_no_guess():
+    s = solved("u''+2*exp(u/(1+0.2*u))=0; u'(0)=0; u(1)=0")
+    heat = quad(lambda u: 4 * np.exp(u / (1 + 0.2 * u)), 0, s["u(0)"])[0]
+    assert s["u(0)"] > 50 and s["u'(1)^2"] == pytest.approx(heat, rel=1e-6)
 
 
 def test_a_pole_is_not_crossed():

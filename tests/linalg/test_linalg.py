@@ -5,7 +5,7 @@ import pytest
 
 from jax_dbn import linalg
 from jax_dbn.linalg.thomas import solve_chain
-from jax_dbn.runtime.sorting import largest
+from jax_dbn.runtime.sorting import among_largest
 
 pytestmark = pytest.mark.everywhere
 
@@ -55,18 +55,14 @@ def test_scalar_sweep(shift):
 
 @pytest.mark.parametrize("shift", [8.0, 0.5])
 def test_block_sweep(shift):
-    diagonal, upper, rhs = (
-        RANDOM.normal(size=(N, 2, 2)),
-        RANDOM.normal(size=(N - 1, 2, 2)),
-        RANDOM.normal(size=(N, 2)),
-    )
+    diagonal = RANDOM.normal(size=(N, 2, 2))
+    upper = RANDOM.normal(size=(N - 1, 2, 2))
+    rhs = RANDOM.normal(size=(N, 2))
     diagonal = (diagonal + diagonal.swapaxes(1, 2)) / 2 + shift * np.eye(2)
     dense = np.zeros((N, 2, N, 2))
     dense[range(N), :, range(N)] = diagonal
-    dense[range(N - 1), :, range(1, N)], dense[range(1, N), :, range(N - 1)] = (
-        upper,
-        upper.swapaxes(1, 2),
-    )
+    dense[range(N - 1), :, range(1, N)] = upper
+    dense[range(1, N), :, range(N - 1)] = upper.swapaxes(1, 2)
     dense = dense.reshape(2 * N, 2 * N)
     sweep = linalg.solve_block_tridiagonal(*map(jnp.asarray, (diagonal, upper, rhs)))
     np.testing.assert_allclose(
@@ -157,5 +153,5 @@ def test_sherman_morrison():
 @pytest.mark.parametrize("count", [1, 7, 40])
 def test_the_largest_scores(size, count):
     scores = np.random.default_rng(0).integers(-1, size // 2, size) * 1e-200
-    chosen = np.flatnonzero(largest(jnp.asarray(scores), jnp.asarray(count)))
+    chosen = np.flatnonzero(among_largest(jnp.asarray(scores), jnp.asarray(count)))
     assert chosen.tolist() == sorted(np.argsort(-scores, kind="stable")[:count])

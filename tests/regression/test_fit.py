@@ -67,11 +67,9 @@ def test_the_published_standard_error_of_the_stagnant_band():
 @pytest.mark.parametrize(("seed", "degree"), [*((seed, 1) for seed in range(6)), (6, 2)])
 def test_no_worse_than_an_exhaustive_search(seed, degree):
     random = np.random.default_rng(seed)
-    x, y, weights = (
-        random.integers(0, 25, 30).astype(float),
-        random.normal(size=30),
-        random.uniform(0.1, 2, 30),
-    )
+    x = random.integers(0, 25, 30).astype(float)
+    y = random.normal(size=30)
+    weights = random.uniform(0.1, 2, 30)
     found = dbn.fit(x, y, 3, weights=weights, degree=degree)
     pairs = itertools.combinations(np.arange(x.min() + 0.25, x.max(), 0.25), 2)
     assert found.ssr <= min(dense_ssr(x, y, pair, weights, degree) for pair in pairs) * (1 + 1e-6)
@@ -258,11 +256,9 @@ class TestKindsOfInput:
 class TestStatistics:
     def test_intervals_and_bands_cover_as_often_as_they_say(self):
         random, x = np.random.default_rng(1), np.linspace(0, 10, 120)
-        truth, weights, hits = (
-            np.interp(x, [0, 4.03, 10], [0, 4.03, 1.045]),
-            random.uniform(0.5, 2, x.size),
-            [],
-        )
+        truth = np.interp(x, [0, 4.03, 10], [0, 4.03, 1.045])
+        weights = random.uniform(0.5, 2, x.size)
+        hits = []
         for _ in range(300):
             found = dbn.fit(x, truth + random.normal(0, 0.3 / np.sqrt(weights)), 2, weights=weights)
             intervals = np.array(

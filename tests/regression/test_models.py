@@ -13,10 +13,8 @@ from scipy.optimize import lsq_linear, minimize
 import jax_dbn as dbn
 
 X = np.linspace(0, 10, 60)
-NOISE, Z = (
-    np.random.default_rng(0).normal(0, 0.3, 60),
-    np.random.default_rng(1).normal(size=(60, 2)),
-)
+NOISE = np.random.default_rng(0).normal(0, 0.3, 60)
+Z = np.random.default_rng(1).normal(size=(60, 2))
 Y = 1 + 1.5 * np.maximum(X - 6, 0) + NOISE
 WILD = Y + 8 * np.isin(np.arange(60), [0, 5, 30, 31, 32])
 MODELS = {

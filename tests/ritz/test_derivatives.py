@@ -33,10 +33,8 @@ def f(x):
 
 def plain_energy(nodes, values, modes):
     widths, degree = jnp.diff(nodes)[:, None], len(modes) + 1
-    x, coefficients = (
-        nodes[:-1, None] + widths * T[None],
-        jnp.concatenate([values[None, :-1], values[None, 1:], modes]).T,
-    )
+    x = nodes[:-1, None] + widths * T[None]
+    coefficients = jnp.concatenate([values[None, :-1], values[None, 1:], modes]).T
     u, slope = coefficients @ shapes(degree, T), coefficients @ shapes(degree, T, 1) / widths
     density = (a(x) * slope**2 + r(x) * u**2) / 2 - f(x) * u
     return jnp.sum(widths * WEIGHTS[None] * density) + GAMMA * (values[-1] - BETA) ** 2 / 2

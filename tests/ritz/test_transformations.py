@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import ROOT
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from helpers import LAYOUTS, ROOT, sharded_sweep
 
 import jax_dbn as dbn
 from jax_dbn.studies.norms import seminorm_error
@@ -198,10 +197,8 @@ def test_stepping_by_hand_matches_solve(solver):
     state, _ = jax.lax.scan(
         lambda state, _: (solver.step(problem, state), None), solver.init(problem, 8), length=5
     )
-    by_hand, whole = (
-        solver.solution(problem, state),
-        dbn.solve(problem, 8, solver=solver, max_steps=5),
-    )
+    by_hand = solver.solution(problem, state)
+    whole = dbn.solve(problem, 8, solver=solver, max_steps=5)
     assert by_hand.stats["num_steps"] == 5
     np.testing.assert_allclose(by_hand.breakpoints, whole.breakpoints, rtol=1e-9)
 
@@ -256,34 +253,15 @@ def test_importing_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-@pytest.mark.parametrize("layout", ["automatic", "explicit", "by hand"])
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_sharded_batch_needs_no_communication(layout):
     def energy(k):
         problem = dbn.DiffusionReaction(r=lambda x: k * k + 0 * x, left=dbn.Neumann(0), right=1.0)
         return dbn.solve(problem, 32).energy + dbn.solve(fin(k), max_segments=16).energy
 
-    def exact(k):
-        return k * jnp.tanh(k)
-
-    kind = AxisType.Auto if layout == "automatic" else AxisType.Explicit
-    mesh, spec, k = (
-        jax.make_mesh((4,), ("problems",), (kind,)),
-        PartitionSpec("problems"),
-        np.linspace(1, 8, 8),
-    )
-    sweep, expected = (
-        jax.vmap(f if layout == "explicit" else jax.grad(f)) for f in (energy, exact)
-    )
-    if layout == "by hand":
-        sweep = jax.shard_map(sweep, mesh=mesh, in_specs=spec, out_specs=spec)
-    sharded = jax.device_put(k, NamedSharding(mesh, spec))
-    program = jax.jit(sweep).lower(sharded).compile()
-    assert not any(
-        word in program.as_text()
-        for word in ("all-reduce", "all-gather", "collective-permute", "all-to-all")
-    )
-    assert program(sharded).sharding.spec == spec
-    np.testing.assert_allclose(program(sharded), expected(k), rtol=1e-3)
+    found, expected = sharded_sweep(layout, energy)
+    assert found.sharding.spec == spec
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 def test_two_processes_share_a_sweep():

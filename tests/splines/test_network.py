@@ -7,11 +7,9 @@ import jax_dbn as dbn
 from jax_dbn.runtime.sorting import ascending
 
 RANDOM = np.random.default_rng(0)
-BREAKPOINTS, WEIGHTS, X = (
-    RANDOM.uniform(-1, 2, 300),
-    RANDOM.normal(size=301),
-    RANDOM.uniform(-1, 3, (7, 90)),
-)
+BREAKPOINTS = RANDOM.uniform(-1, 2, 300)
+WEIGHTS = RANDOM.normal(size=301)
+X = RANDOM.uniform(-1, 3, (7, 90))
 
 
 def test_agrees_with_the_sum_of_neurons():

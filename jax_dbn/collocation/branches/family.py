@@ -119,10 +119,8 @@ class _Varied(NamedTuple):
             return np.zeros((0, y.shape[1])), np.zeros((0, size, y.shape[1]))
         rows = np.zeros((1 + self.family.first.paired, size))
         rows[-1, -1] = 1
-        rows[0], rows[0, np.append(~self._read(len(y)), np.ones(constants.size, bool))] = (
-            0,
-            self.plane.weights,
-        )
+        rows[0] = 0
+        rows[0, np.append(~self._read(len(y)), np.ones(constants.size, bool))] = self.plane.weights
         levels = np.array([self.plane.level, 0])[: len(rows), None]
         return rows @ np.vstack([y, constants[:, None]]) - levels, rows[..., None]
 

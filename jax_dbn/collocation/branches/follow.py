@@ -23,7 +23,7 @@ from ..search import Found
 from .family import Family
 from .stepping import Point, Stepper, hides_folds, turning
 
-MAX_POINTS = 2000
+MAX_POINTS, DEFAULT_TOL = 2000, 1e-6
 # Steps are relative to the solution's size and the parameter's range.
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.05, 0.2, 1e-7
 # They are chosen to turn by the first angle, and taken again if they turn by the second.
@@ -215,7 +215,7 @@ def _as_stated(family: Callable[[float], General], value: float) -> General:
 
 
 def follow(
-    family: Callable[[float], General], start: float, stop: float, *, tol: float = 1e-6
+    family: Callable[[float], General], start: float, stop: float, *, tol: float = DEFAULT_TOL
 ) -> Branch:
     """Follow a branch from `start`, round its folds, until the parameter leaves the range.
 
@@ -236,11 +236,9 @@ def follow(
     """
     if is_transformed():
         raise TypeError("follow chooses its own steps, so it cannot run under jit, vmap or grad.")
-    start, stop, tol = (
-        float(as_number("start", start)),
-        float(as_number("stop", stop)),
-        float(as_positive("tol", tol)),
-    )
+    start = float(as_number("start", start))
+    stop = float(as_number("stop", stop))
+    tol = float(as_positive("tol", tol))
     if not 0 < abs(stop - start) < np.inf:
         raise ValueError(
             f"start and stop must be finite and differ, but they are {start} and {stop}."

@@ -169,10 +169,8 @@ def eigenvalues(
         paired, modes = np.iscomplexobj(numbers), []
         status = assembled(Status, code=np.int32(0), x=np.float64(0), value=np.float64(error))
         stats = {"num_segments": np.asarray(nodes.size - 1)}
-        layout, scales = (
-            layout_of(known, np),
-            np.append(np.tile(search.scales, 1 + paired), [search.unit] * (1 + paired)),
-        )
+        layout = layout_of(known, np)
+        scales = np.append(np.tile(search.scales, 1 + paired), [search.unit] * (1 + paired))
         for value, mode, alone in zip(values[:, None], numbers, simple, strict=True):
             curve = Curve(
                 nodes, *((as_parts(mode, 0), as_parts(value)) if paired else (mode, value))

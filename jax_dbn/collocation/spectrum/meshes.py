@@ -87,10 +87,8 @@ class Search:
         sizes = np.maximum(sizes, 1e-4 * sizes.max(axis=1, keepdims=True)).ravel()
         flat = Curve(nodes, numbers.reshape(-1, *numbers.shape[2:]), np.zeros(0))
         errors = top_modes(flat, sizes)[1].reshape(*numbers.shape[:2], -1).max(axis=1)
-        resolved, order = (
-            errors.max(axis=1) < _RESOLVED,
-            np.argsort(self._rank(values), kind="stable"),
-        )
+        resolved = errors.max(axis=1) < _RESOLVED
+        order = np.argsort(self._rank(values), kind="stable")
         sure = order[resolved[order]][: self.count]
         centre = self.near if self.near is not None else values[sure[0]] if sure.size else 0
         distances = abs(values - centre)
@@ -194,11 +192,9 @@ class Search:
             error = float(fine.differences(coarse).max()) * max(gain / (1 - gain), 1)
             if max(error, fine.errors.max()) <= tol:
                 return fine, error
-            aim, nodes, last = (
-                0.03 * min(aim, coarse.errors.max()),
-                coarse.nodes if gain > 0.1 else fine.nodes,
-                fine,
-            )
+            aim = 0.03 * min(aim, coarse.errors.max())
+            nodes = coarse.nodes if gain > 0.1 else fine.nodes
+            last = fine
         raise SolveError(
             f"The eigenvalues on two meshes still differ by {max(error, fine.errors.max()):.2g}. "
             "They are too sensitive to rounding for this tolerance, as a defective one is. "

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ...formulas.calculus import partial
 from ...formulas.evaluation import Evaluator
+from ...formulas.given import Given
 from ...formulas.statements import derivative
 from ...formulas.tree import ZERO, Node, X, node, number, substituted
 from ...problems.equations import Equations
@@ -34,12 +35,16 @@ class _Coefficients(NamedTuple):
                     if power > _HIGHEST_POWER:
                         raise ValueError(
                             f"{eigenvalue.value} must enter as a polynomial of degree at most "
-                            f"{_HIGHEST_POWER}. Otherwise use solve, with one more condition."
+                            f"{_HIGHEST_POWER}. If it divides, take its inverse as the unknown. "
+                            "Otherwise use solve, with one more condition."
                         )
                     if (term := substituted(entry, {eigenvalue: ZERO})) is not ZERO:
                         found[power, index, leaf] = term / number(math.factorial(power))
                     entry, power = partial(entry, eigenvalue), power + 1
         return cls(Evaluator(found.values()), list(found))
+
+    def at(self, x: Any, given: Given) -> list[Any]:
+        return self.entries(np, lambda part, *operands: x if part is X else given(part, *operands))
 
 
 class Pencil:
@@ -64,7 +69,7 @@ class Pencil:
             raise ValueError(f"The eigenvalue {eigenvalue.value} is in no term of the problem.")
 
     def entries(self, coefficients: _Coefficients, x: Any) -> list[Any]:
-        values = coefficients.entries(np, lambda v, *z: x if v is X else self.given(v, *z))
+        values = coefficients.at(x, self.given)
         for value in values:
             if not np.all(finite := np.isfinite(value)):
                 place = np.broadcast_to(x, np.shape(value + x)).ravel()[np.argmin(finite)]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...formulas.tree import X
 from ...problems.equations import Equations
 from ...runtime.arrays import as_parts, largest
 from ..curve import Curve
@@ -33,9 +32,7 @@ def _unit(system: System, pencil: Pencil) -> float:
     values = np.repeat(_TRIAL_VALUES, PROBES.size)[None]
     values = as_parts(values, 0) if system.paired else values
     jacobian = system.slope.linearised(x, np.zeros((m, x.size)), values, None)[1][:, :m]
-    rates = np.sort(abs(np.linalg.eigvals(jacobian.transpose(2, 0, 1))), axis=1).reshape(
-        count, -1, m
-    )
+    rates = np.sort(abs(np.linalg.eigvals(jacobian.transpose(2, 0, 1)))).reshape(count, -1, m)
     acts = system.length * abs(np.diff(rates, axis=0)).max(axis=2).mean(axis=1) > 1.5
     crossings = np.flatnonzero(acts[1:] != acts[:-1])
     return float(_TRIAL_VALUES[crossings[0] + 1]) if crossings.size else 1.0
@@ -84,10 +81,10 @@ def first_reach(problem: Equations, layout: Layout, pencil: Pencil) -> Reach:
     length = float(first_length(problem, layout, np))
     distances, farthest = length * np.geomspace(1, 1e4, 1000), 0
     for end, side in zip(layout.places[[0, -1]], layout.sides, strict=True):
+        if not side:
+            continue
         x = end + side * distances
-        for entry in pencil.inner.entries(
-            np, lambda v, *z, x=x: x if v is X else pencil.given(v, *z)
-        ) * abs(side):
+        for entry in pencil.inner.at(x, pencil.given):
             values = np.real(entry) + 0 * x
             steps = np.diff(values)
             moving = np.flatnonzero(
@@ -102,11 +99,9 @@ def first_reach(problem: Equations, layout: Layout, pencil: Pencil) -> Reach:
 
 def _outer_heights(modes: Modes, system: System, reach: Reach) -> np.ndarray:
     """Each mode's height in the outer quarter of the reach, over its greatest."""
-    heights, nodes, quarter = (
-        abs(modes.numbers[:, :, :-1]).max(axis=3),
-        modes.nodes,
-        reach.length / 4,
-    )
+    heights = abs(modes.numbers[:, :, :-1]).max(axis=3)
+    nodes = modes.nodes
+    quarter = reach.length / 4
     outer = (nodes[:-1] > nodes[-1] - quarter) & bool(reach.sides[1])
     outer |= (nodes[1:] < nodes[0] + quarter) & bool(reach.sides[0])
     return (

@@ -98,14 +98,10 @@ class Sketch:
                 functools.reduce(lambda v, _: along_x(v), range(order), self.stated[name]), x
             )
         coefficients = self.polynomials[name][:, None]
-        lift = (
-            self.lift
-            * ~coefficients.any(axis=2, keepdims=True)
-            * np.array([0, _RELUCTANCE, -(_RELUCTANCE**2)])
-        )
-        return (self._powers(x, order, coefficients.shape[-1]) * coefficients).sum(-1) + (
-            self._powers(x, order, 3) * lift
-        ).sum(-1)
+        bump = np.array([0, _RELUCTANCE, -(_RELUCTANCE**2)])
+        lift = self.lift * ~coefficients.any(axis=2, keepdims=True) * bump
+        own = self._powers(x, order, coefficients.shape[-1]) * coefficients
+        return own.sum(-1) + (self._powers(x, order, bump.size) * lift).sum(-1)
 
     def _fitted(self) -> dict[str, Vector]:
         xp, functions = self.xp, self.problem.model.functions
@@ -122,9 +118,8 @@ class Sketch:
             blocks = {name: xp.zeros((len(self.low), 1, count)) for name, count in counts.items()}
             for leaf, coefficient in terms.items():
                 (name, order), x = leaf.value.value, self.value(leaf.operands[0])
-                blocks[name] = blocks[name] + self.value(coefficient) * self._powers(
-                    xp.real(x), order, counts[name]
-                )
+                powers = self._powers(xp.real(x), order, counts[name])
+                blocks[name] = blocks[name] + self.value(coefficient) * powers
             rows.append(xp.concatenate(list(blocks.values()), axis=2))
             loads.append(-self.value(constant) + 0 * self.low)
         if not rows:

@@ -60,7 +60,7 @@ def _narrow_rows(xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
 
 def _shown_interfaces(problem: Equations) -> list[Vector]:
     """Where the equations switch, and where a table of x changes too fast to be sampled."""
-    slopes, parameters = tuple(problem.model.slopes), problem.parameters
+    slopes, parameters = problem.model.slopes, problem.parameters
     if not problem.finds_interfaces or parts(problem.model.points, "constant"):
         return []
     found = [point_at(place, parameters, {}) for place in switches(slopes)]
@@ -152,5 +152,7 @@ def moving_frame(layout: Layout, xp: Any) -> tuple[Node, dict[str, Any]]:
     return x, tables
 
 
-def in_frame(slopes: list[Node], x: Node) -> list[Node]:
-    return slopes if x is X else [substituted(slope, {X: x}) * partial(x, X) for slope in slopes]
+def in_frame(slopes: tuple[Node, ...], x: Node) -> tuple[Node, ...]:
+    if x is X:
+        return slopes
+    return tuple(substituted(slope, {X: x}) * partial(x, X) for slope in slopes)

@@ -33,7 +33,7 @@ def _trees(
                 point = node("parameter", value=f"{name} end") + number(side) * reach
         replacements[value] = point
     conditions = tuple(substituted(root, replacements) for root in model.conditions)
-    return tuple(in_frame(model.slopes, x)), conditions, [v for v in values if v.value is not X]
+    return in_frame(model.slopes, x), conditions, [v for v in values if v.value is not X]
 
 
 def formulas_of(
@@ -116,12 +116,16 @@ def pose_text(problem: Equations, init: Any, xp: Any) -> Posed:
     x = sketch.low + sketch.span * table(xp, SAMPLES)
     y, constants = sketch.states(x)[0], sketch.constants()
     system = system_of(problem, layout, y[len(y) // 2], constants, xp)
-    real = (as_parts(v) if system.paired else v for v in (y[1:-1:16], constants))
-    defined = xp.isfinite(system.slopes(x[0, 1:-1:16], next(real).T, next(real))).all()
-    if not certainly(defined):
-        # Such as log(u) or 1/u, between ends at zero.
-        sketch.lift = 1.0 * ~defined
+    samples, numbers = (as_parts(v) if system.paired else v for v in (y[1:-1:16], constants))
+    defined = xp.isfinite(system.slopes(x[0, 1:-1:16], samples.T, numbers)).all()
+    # Zero is no start for log(u) or 1/u, nor for a highest derivative in a power.
+    unfit = ~defined | bool(parts(model.slopes, "root"))
+    if not certainly(~unfit):
+        sketch.lift = 1.0 * unfit
         y = sketch.states(x)[0]
+    if not problem.guess:
+        # Such as the bracket abs(u')^-0.5*u', where our own guess turns.
+        y = xp.where(xp.isnan(y), 0, y)
     if certainly(~(finite := xp.isfinite(y).all(axis=1)).all()):
         raise ValueError(
             f"The guess must be finite, but it is not at x = {x[0, finite.argmin()]:.8g}."

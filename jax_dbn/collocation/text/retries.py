@@ -16,10 +16,11 @@ from ...results.status import Result
 from ...runtime.trees import replaced
 from ...splines.network import outline
 from ..run import collocate
+from .answers import values_at
 from .domains import mirrored
 from .layout import layout_of
 from .posing import pose_text
-from .solution import finish, values_at
+from .solution import finish
 
 # Constant guesses, for conditions that fix no level.
 # Newton's method comes down more surely than up.
@@ -41,8 +42,7 @@ def _variants(problem: Equations, request: Request) -> Iterator[tuple[Equations,
     model = problem.model
     slopes, guarded = mirrored(model)
     if guarded:
-        # Models are told apart by their source.
-        other = dataclasses.replace(model, source=f"{model.source}\n# mirrored", slopes=slopes)
+        other = dataclasses.replace(model, slopes=tuple(slopes))
         yield replaced(problem, model=other), guarded, True
     if not problem.guess and request.init is None and not _is_linear(problem):
         for level in _LEVELS:

@@ -6,39 +6,32 @@ from os import PathLike
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ...formulas.first_order import without_primes
-from ...formulas.given import Given, Missing, value_of
+from ...formulas.given import Given, value_of
 from ...formulas.model import Model
 from ...formulas.statements import derivative, free_parts
 from ...formulas.tree import Node, parts
 from ...problems.equations import Equations
 from ...results import archive
-from ...results.solution import Solution, integrate
+from ...results.solution import Solution
 from ...results.status import Result
-from ...runtime.arrays import (
-    Vector,
-    certainly,
-    namespace,
-    numpy_rules,
-)
-from ...runtime.compiling import back_end, is_transformed
+from ...runtime.arrays import certainly, namespace
+from ...runtime.compiling import is_transformed
 from ...runtime.functions import trace_scalar
 from ...runtime.trees import assembled, replaced
 from ...splines.network import Spline, check_single, outline, trimmed
 from ..curve import Curve, sample_points, through
-from ..infinite import extended, tails_of
+from ..infinite import tails_of
 from ..run import as_solution
 from ..search import Found
+from .answers import values_at
 from .domains import poles_crossed
 from .layout import Layout, moving_frame
 
 # A plot of an infinite domain ends where every function is within this part of its tail.
 _FLAT = 2e-3
-# An integral is refused if its integrand at the cut-off, over the whole length, is this part of it.
-_TAIL = 0.05
 
 
 class TextSolution(Solution):
@@ -104,72 +97,13 @@ class TextSolution(Solution):
         archive.save(to_bytes(self), path)
 
 
-class _Answers:
-    """Evaluates trees on one solution, on one back end."""
-
-    def __init__(self, solution: TextSolution, xp: Any):
-        self.model, self.sides, self.xp = solution.model, solution.sides, xp
-        arrays = solution.states, solution.tails, solution.constants
-        self.states, self.tails, self.constants = jax.tree.map(xp.asarray, arrays)
-        numbers = {k: v for k, v in solution.parameters.items() if not callable(v)}
-        self.given = Given(solution.parameters | jax.tree.map(xp.asarray, numbers), xp)
-
-    def value(self, root: Node, x: Vector) -> Vector:
-        return value_of(root, x, self.given, self._unknown, self._integrate)
-
-    def _integrate(self, function: Callable[[Vector], Vector]) -> Vector:
-        if any(self.sides):
-            x = self.states.nodes
-            sizes = abs(function((x[1:] + x[:-1]) / 2)) @ self.states.widths
-            ends = x[np.array([0, -1])[np.array(self.sides) != 0]]
-            if certainly((abs(function(ends)) * (x[-1] - x[0]) > _TAIL * sizes).any()):
-                raise ValueError(
-                    "The integrand does not die away with the solution toward infinity."
-                )
-        return integrate(self.states, function)
-
-    def _spline(self, state: Node, x: Vector, order: int = 0) -> Vector:
-        return extended(self.states, self.tails, self.sides, x, order)[
-            ..., self.model.states.index(state)
-        ]
-
-    def _unknown(self, part: Node, x: Vector) -> Vector:
-        if part.kind == "constant":
-            return self.constants[self.model.constants.index(part)]
-        if part in self.model.states:
-            return self._spline(part, x)
-        # The equations give a higher derivative best, except at a singular end.
-        name, order = part.value
-        own = [state for state in self.model.states if state.value[0] == name]
-        try:
-            found = self.value(self.model.reduction.in_states(part), x) + self.xp.zeros_like(x)
-        except Missing:
-            if not own:
-                raise
-            found = self.xp.full_like(x, np.nan)
-        if not own or certainly(self.xp.isfinite(found).all()):
-            return found
-        return self.xp.where(
-            self.xp.isfinite(found), found, self._spline(own[-1], x, order - own[-1].value[1])
-        )
-
-
-def values_at(solution: TextSolution, roots: list[Node], x: Any) -> list[Vector]:
-    check_single(solution.states)
-    with back_end() as xp, numpy_rules():
-        answers, x = _Answers(solution, xp), xp.asarray(x, float)
-        return [(answers.value(root, x) + xp.zeros_like(x))[()] for root in roots]
-
-
 def shown(solution: TextSolution) -> tuple[np.ndarray, np.ndarray]:
     """The x at which to draw or list a solution, and its breakpoints among them."""
     spline = trimmed(solution.states)
     x, nodes, ends = outline(spline, 16), spline.nodes[1:-1], spline.nodes[[0, -1]]
     if any(solution.sides):
-        y, (left, right) = (
-            np.reshape(solution(x), (x.size, -1)),
-            np.reshape(solution.derivative(ends), (2, -1)),
-        )
+        y = np.reshape(solution(x), (x.size, -1))
+        left, right = np.reshape(solution.derivative(ends), (2, -1))
         span = [0, x.size - 1]
         for end, side, slope in zip((0, -1), solution.sides, (left, right), strict=True):
             away = abs(y - y[end] - (x - x[end])[:, None] * slope)
@@ -204,18 +138,15 @@ def kept(problem: Equations) -> dict[str, Any]:
 def _with_network(solution: TextSolution) -> TextSolution:
     """Give it the spline of the unknown functions alone."""
     states, model = solution.states, solution.model
-    functions, xp = (
-        [derivative(name, 0) for name in model.functions],
-        states.nodes.__array_namespace__(),
-    )
+    functions = [derivative(name, 0) for name in model.functions]
+    xp = states.nodes.__array_namespace__()
     if all(function in model.states for function in functions):
         index = np.array([model.states.index(function) for function in functions])
         network = replaced(states, values=states.values[:, index], modes=states.modes[..., index])
     else:
         x = sum(sample_points(states.nodes, states.degree))
-        network = Curve(
-            states.nodes, through(xp.stack(values_at(solution, functions, x))), None
-        ).spline()
+        samples = xp.stack(values_at(solution, functions, x))
+        network = Curve(states.nodes, through(samples), None).spline()
     if len(functions) == 1:
         network = replaced(network, values=network.values[:, 0], modes=network.modes[..., 0])
     return replaced(solution, network=network)
@@ -255,9 +186,8 @@ def finish(problem: Equations, layout: Layout, paired: bool, found: Found) -> Te
 def to_bytes(solution: TextSolution) -> bytes:
     """The contents of the saved file."""
     model, arrays = solution.model, archive.entries(solution.states, archive.NETWORK)
-    arrays |= archive.entries(solution, archive.TEXT) | archive.entries(
-        solution.status, archive.STATUS
-    )
+    arrays |= archive.entries(solution, archive.TEXT)
+    arrays |= archive.entries(solution.status, archive.STATUS)
     extras: dict[str, Any] = {f"stats_{name}": value for name, value in solution.stats.items()}
     extras |= {"function_values": solution.network.values, "function_modes": solution.network.modes}
     for index, name in enumerate((*model.names.numbers, *model.names.callables)):

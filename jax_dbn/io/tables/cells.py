@@ -43,20 +43,11 @@ SEASON = re.compile(r"(?:fy ?)?([12]\d{3})[-/](\d\d|[12]\d{3})", re.IGNORECASE)
 _REMARK = r"prov[a-z.]*|prel[a-z.]*|est[a-z.]*|rev[a-z.]*|forecast|proj[a-z.]*|notes? ?\d+|[a-z]"
 _FOOTNOTE = re.compile(
     rf"(.*[\d%KMB])( ?(?:[*#†‡§]+|\((?i:{_REMARK})\)|\[(?i:\d+|{_REMARK})\])"
-    r"| [bepru]{{1,3}}| [EPR])"
+    r"| [bepru]{1,3}| [EPR])"
 )
 _MULTIPLE = re.compile(r"(.*\d)([kKMBT]| ?(?:[mb]n|million|billion|thousand))")
-_POWERS = {
-    "k": 3,
-    "thousand": 3,
-    "m": 6,
-    "mn": 6,
-    "million": 6,
-    "b": 9,
-    "bn": 9,
-    "billion": 9,
-    "t": 12,
-}
+_POWERS = {"k": 3, "m": 6, "b": 9, "t": 12, "mn": 6, "bn": 9}
+_POWERS |= {"thousand": 3, "million": 6, "billion": 9}
 _BOUND = re.compile(r"[<>≤≥]=? ?")
 
 

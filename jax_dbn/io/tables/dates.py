@@ -12,7 +12,6 @@ from .cells import CLOCK, MONTH_AND_NUMBER, MONTHS, PERIODS, SHORT_DATE, Unreada
 PLAIN_ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?")
 # dateutil reads GMT+2 as POSIX does, as two hours behind.
 _NAMED_ZONE = re.compile(r"(?:utc|gmt)(?=[+-])", re.IGNORECASE)
-_FULL_YEAR = re.compile(r"(?<![\d.:+])\d{4}|\d\.\d\d?\. ?\d{4}")
 _MONTHS_IN = {"h": 6, "s": 6, "q": 3, "t": 3, "k": 3, "m": 1}
 _DAY = 86_400
 # Years of two digits end at most this many years from now.
@@ -98,9 +97,8 @@ def _with_one_number(matches: list[re.Match[str]], order: str | None) -> tuple[n
     leap = np.flatnonzero((months % 12 == 1) & (numbers == 29))
     year = 2000 - months[leap[0]] // 12 if leap.size else 2001 - months.min() // 12
     dates = (12 * (year - 1970) + months).astype("datetime64[M]") + (numbers - 1).astype("m8[D]")
-    return dates.astype(
-        "datetime64[us]"
-    ), f"has no years, so it starts in {dates.min().astype('M8[Y]')}"
+    note = f"has no years, so it starts in {dates.min().astype('M8[Y]')}"
+    return dates.astype("datetime64[us]"), note
 
 
 def read_dates(cells: list[str], order: str | None) -> tuple[np.ndarray, str]:

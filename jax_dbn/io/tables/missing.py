@@ -34,10 +34,8 @@ def marked(columns: Iterable[np.ndarray], marks: set[str]) -> np.ndarray:
 
 def _beyond(values: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     """How far each suspect lies outside the other values, over their range."""
-    low, high = (
-        values.min(where=~suspect, initial=np.inf),
-        values.max(where=~suspect, initial=-np.inf),
-    )
+    low = values.min(where=~suspect, initial=np.inf)
+    high = values.max(where=~suspect, initial=-np.inf)
     with np.errstate(all="ignore"):
         return np.maximum(low - values[suspect], values[suspect] - high) / (high - low)
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...runtime.control import fori_loop, while_loop
+from ...runtime.control import fori_loop, row, while_loop, with_row
 from ...runtime.floats import precision
 from ...runtime.trees import record
-from .dynamic_programme import follow, row, sweep, with_row
+from .dynamic_programme import follow, sweep
 from .segment_costs import Costs, Form, Outlook, pick
 
 # A step offers these multiples of its reach, and the nearest x, where the cost has a kink.

@@ -11,21 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ...runtime.control import fori_loop
+from ...runtime.control import fori_loop, row, with_row
 from .segment_costs import Form, Outlook, pick
 
 # The forms of one segment, by its number: candidates of its left node × those of its right × fits.
 Forms = Callable[[Array], Form]
-
-
-def row(array: Array, index: Array) -> Array:
-    """`array[index]`, without the checks on the index, which cost as much as a small row."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def with_row(array: Array, index: Array, values: Array) -> Array:
-    """`array.at[index].set(values)`, likewise."""
-    return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
 
 
 def _advance(behind: Outlook, form: Form, ahead: Outlook, leftward: bool) -> tuple[Outlook, Array]:

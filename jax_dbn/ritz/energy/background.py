@@ -195,12 +195,9 @@ def _march(energy: Energy, screen: _Screen, tolerance: Array) -> _March:
         bracketed = (bad_roughness < _NEAR_TOLERANCE) & (bad - good <= good - left)
         # In float32 a short cell passes this test with a jump inside, which is better bisected to.
         if not in_64_bit_mode():
-            bracketed &= bad_roughness * state.tolerance < _JUMP * jnp.sqrt(
-                (bad - left) / energy.length
-            )
-            long_enough &= roughness * state.tolerance < _JUMP * jnp.sqrt(
-                (right - left) / energy.length
-            )
+            to_bad, to_right = (jnp.sqrt((x - left) / energy.length) for x in (bad, right))
+            bracketed &= bad_roughness * state.tolerance < _JUMP * to_bad
+            long_enough &= roughness * state.tolerance < _JUMP * to_right
         at_jump = bad - good <= 2 * precision(left) * (jnp.abs(good) + (good - left))
         found = (good > left) & ((good >= limit) | long_enough | bracketed | at_jump)
 

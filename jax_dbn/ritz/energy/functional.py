@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ...problems.boundary import End, as_end
 from ...problems.variational import LeastSquares, Problem
-from ...runtime.floats import precision
+from ...runtime.floats import precision, spacing
 from ...runtime.functions import Field, Function, sample
 from ...runtime.trees import record
 from ...splines.mesh import sides
@@ -80,7 +80,7 @@ class Energy:
 
     def spacing(self, x: Array) -> Array:
         """About the gap between floating-point numbers at x. Near 0 it is kept from vanishing."""
-        return precision(x) * (jnp.abs(x) + precision(x) * self.length)
+        return spacing(x, precision(x) * self.length)
 
     def room(self, nodes: Array) -> Float[Array, " n"]:
         """Into how many parts rounding lets each segment be cut."""

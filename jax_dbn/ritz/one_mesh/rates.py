@@ -31,9 +31,8 @@ class Rate(NamedTuple):
         rounding = precision(self.u) ** 0.8 * (jnp.abs(self.value) + jnp.abs(self.slope * self.u))
         rise = (other.value - self.value) * jnp.sign(other.u - self.u)
         # Far from a weak pole, the slope cancels to nothing.
-        rises = other.slope * jnp.abs(other.u) > -rounding - 8 * precision(rise) * jnp.abs(
-            other.value
-        )
+        cancelled = 8 * precision(rise) * jnp.abs(other.value)
+        rises = other.slope * jnp.abs(other.u) > -rounding - cancelled
         return (self.slope > 0) & rises & (rise < -rounding)
 
     def cannot_reach(self, other: "Rate", zero: "Rate") -> Array:

@@ -219,10 +219,8 @@ def _along_the_graph(sampled: Sampled, start: Spline, needed: Array) -> tuple[Sp
         rate = here.value + here.slope * step
         return _Loose(steps, spline, here, here.u + step, rate, moved, converged)
 
-    at, steps = (
-        Rate.at(energy, rule.points, rule.evaluate(start)[0]),
-        jnp.where(needed, 0, _MAX_STEPS),
-    )
+    at = Rate.at(energy, rule.points, rule.evaluate(start)[0])
+    steps = jnp.where(needed, 0, _MAX_STEPS)
     at = at._replace(slope=jnp.where(jnp.isinf(at.slope), 0, at.slope))
     first = _Loose(
         steps, start, at, at.u, 0 * at.u, jnp.full((), jnp.inf, at.u.dtype), jnp.array(False)

@@ -11,7 +11,7 @@ from ...linalg.thomas import solve_chain
 from ...runtime.arguments import as_positive
 from ...runtime.control import switch, while_loop
 from ...runtime.floats import divisor
-from ...runtime.sorting import largest
+from ...runtime.sorting import among_largest
 from ...runtime.trees import record, select
 from ...splines import mesh
 from ...splines.network import add_neurons
@@ -93,7 +93,7 @@ def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
     turn = jnp.maximum(jnp.cumsum(idle) - 1, 0)
 
     def several() -> Array:
-        return jnp.flatnonzero(largest(scores, turn[-1] + 1), size=turn.size)[turn]
+        return jnp.flatnonzero(among_largest(scores, turn[-1] + 1), size=turn.size)[turn]
 
     # One idle neuron is the usual case, and needs no sorting.
     chosen = switch(turn[-1] > 0, lambda: jnp.zeros_like(turn) + jnp.argmax(scores), several)

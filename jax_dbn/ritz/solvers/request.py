@@ -49,9 +49,8 @@ def size_of_loads(problem: Problem) -> float:
     # The function is run in 64 bits. One that cannot be, or that is traced, is not judged.
     size = 0.0
     with contextlib.suppress(Exception), at_once(), jax.enable_x64(True):
-        x = np.linspace(float(problem.domain[0]), float(problem.domain[1]), _GUESS_SEGMENTS + 1)[
-            1:-1
-        ]
+        low, high = map(float, problem.domain)
+        x = np.linspace(low, high, _GUESS_SEGMENTS + 1)[1:-1]
         ends = [as_end(condition) for condition in (problem.left, problem.right)]
         loads = [jax.vmap(source)(x) if callable(source) else source]
         loads += [number for end in ends for number in (end.value, end.inflow)]
