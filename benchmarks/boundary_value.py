@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import skfem
@@ -168,6 +169,18 @@ def curves(entry: Entry) -> dict[str, list[Point]]:
     }
 
 
+def jitted(problem: dbn.DiffusionReaction) -> Callable[[], Any]:
+    """The problem's numbers are arguments, so that nothing can be solved while compiling."""
+    numbers, rest = eqx.partition(problem, eqx.is_array)
+    leaves, structure = jax.tree.flatten(jax.device_put(numbers))
+
+    @jax.jit
+    def solve(*leaves: Any) -> Any:
+        return dbn.solve(eqx.combine(structure.unflatten(leaves), rest), tol=GOAL).network
+
+    return partial(solve, *leaves)
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     figure = Figure(figsize=(11, 5.6), layout="constrained")
@@ -181,26 +194,31 @@ def main() -> None:
             ax.loglog(1e3 * np.array(seconds), errors, marker=".", label=label)
         ax.axhline(GOAL, color="grey", linewidth=0.7, linestyle="--")
         ax.set(title=name, ylim=(1e-12, 10))
-        (mine,), peer = warm(ours), found["solve_bvp"]
-        versus = f"stops at {min(point.error for point in peer):.0e}", ""
-        if peer[-1].error <= GOAL:
-            (theirs,) = warm(peer[-1].call)
-            ratios.append(theirs / mine)
-            versus = duration(theirs), f"**{times(ratios[-1])}**"
-        rows.append((name, f"{entry.error(ours()):.0e}", duration(first), duration(mine), *versus))
+        peer, compiled = found["solve_bvp"][-1], jitted(entry.problem)
+        if peer.error > GOAL:
+            raise RuntimeError(f"solve_bvp stops at an error of {peer.error:.0e} on {name}.")
+        theirs, plain, quick = warm(peer.call, ours, compiled)
+        ratios.append((theirs / plain, theirs / quick))
+        error = max(entry.error(call()) for call in (ours, compiled))
+        figures = map(duration, (first, theirs, plain, quick))
+        rows.append((name, f"{error:.0e}", *figures, *map(times, ratios[-1])))
+    plain_gain, jitted_gain = (
+        times(geometric_mean(column)) for column in zip(*ratios, strict=True)
+    )
+    header = "problem", "true error", "first call", "SciPy", "plain", "jitted"
     axes[-1].axis("off")
     axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False)
     figure.supxlabel("warm time (ms)")
     figure.supylabel("max error / max |u|")
     figure.savefig(IMAGES / "error-against-time.png", dpi=100)
     report(
-        "## Against solve_bvp",
+        "## Diffusion-reaction equations against solve_bvp",
         f"`solve(problem, tol={GOAL:g})` beside `solve_bvp` at its loosest tolerance, in "
         "steps of √10, whose true error is as small. `solve_bvp` has exact Jacobians, 101 nodes "
         f"to start with and up to {MAX_NODES:,}, and the quicker of two scalings of its second "
         "unknown.",
-        table(("problem", "true error", "first call", "warm", "`solve_bvp`", "ratio"), rows),
-        f"The geometric mean of the ratios is **{times(geometric_mean(ratios))}**.",
+        table((*header, "plain gain", "jitted gain"), rows),
+        f"The geometric means are **{plain_gain}** for a plain call, and **{jitted_gain}** jitted.",
         "![Error against time](images/error-against-time.png)",
     )
 

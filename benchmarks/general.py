@@ -103,9 +103,8 @@ def reach() -> None:
     report(
         "## The Cash–Mazzia test set",
         f"Each problem at ε = 1e-1 to 1e-8, from a constant guess, with tol = {REACH_TOL:g}. "
-        "● is a "
-        "true error under that in the first component, ✗ is success with a larger one, and · is "
-        "a reported failure. Without a closed form, the truth is our solve at the tightest of "
+        "● is a true error under that in the first component, ✗ is success with a larger one, and "
+        "· is a reported failure. Without a closed form, the truth is our solve at the tightest of "
         f"1e-11, 1e-9 and 1e-7 that succeeds. "
         f"SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}, and 4 GB a case.",
         table(
@@ -151,11 +150,10 @@ def speed() -> None:
     plain, compiled, snug = (times(geometric_mean(column)) for column in zip(*ratios, strict=True))
     report(
         "## General problems against solve_bvp",
-        f"`solve(BoundaryValueProblem, tol={GOAL:g})` beside SciPy at its loosest "
-        "tolerance, in steps "
-        "of √10, whose true error is as small. Both get the same NumPy functions and no Jacobian. "
-        "The jitted call has the default room, and then as `max_segments` the least power of two "
-        "that holds its mesh.",
+        f"`solve(BoundaryValueProblem, tol={GOAL:g})` beside SciPy at its loosest tolerance, in "
+        "steps of √10, whose true error is as small. Both get the same NumPy functions and no "
+        "Jacobian. The jitted call has the default room, and then as `max_segments` the least "
+        "power of two that holds its mesh.",
         table(
             (
                 "case",

@@ -12,6 +12,7 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "images"
+_SHORT = 0.1
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -25,12 +26,20 @@ def once(call: Callable[[], Any]) -> float:
 
 
 def warm(*calls: Callable[[], Any], budget: float = 2.0, least: int = 3) -> list[float]:
-    """The least time of each call, after a first. They take turns, so a busy moment hits all."""
+    """The least time of each call, after a first. They take turns, so a busy moment hits all.
+
+    A short call runs twice in its turn, since the others have emptied the processor's caches.
+    """
+
+    def turn(call: Callable[[], Any]) -> float:
+        seconds = once(call)
+        return min(seconds, once(call)) if seconds < _SHORT else seconds
+
     for call in calls:
         once(call)
     times: list[list[float]] = []
     while len(times) < least or np.sum(times) < budget:
-        times.append([once(call) for call in calls])
+        times.append([turn(call) for call in calls])
     return np.min(times, axis=0).tolist()
 
 

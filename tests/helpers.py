@@ -131,4 +131,5 @@ def sharded_sweep(layout, function):
     program = jax.jit(sweep).lower(sharded).compile()
     words = "all-reduce", "all-gather", "collective-permute", "all-to-all"
     assert not any(word in program.as_text() for word in words)
+    assert program(sharded).sharding.spec == spec
     return program(sharded), expected(k)

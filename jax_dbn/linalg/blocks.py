@@ -2,10 +2,13 @@
 
 from functools import partial, reduce
 from operator import add
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from ..runtime.arrays import Vector, is_jax
 from ..runtime.control import fori_loop
@@ -18,7 +21,22 @@ def product(left: Vector, right: Vector) -> Vector:
     """`left @ right`."""
     if not is_jax(left) or left.shape[-1] > _FEW:
         return left @ right
+    return _summed(left, right)
+
+
+@jax.custom_jvp
+def _summed(left: Vector, right: Vector) -> Vector:
     return reduce(add, (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])))
+
+
+@partial(_summed.defjvp, symbolic_zeros=True)
+def _summed_rule(primals: tuple[Vector, Vector], changes: tuple[Vector, Vector]) -> Any:
+    """Reverse mode would turn each slice into a padded array. One product is far quicker."""
+    pairs = (changes[0], primals[1]), (primals[0], changes[1])
+    varied = (pair for pair in pairs if not any(isinstance(v, SymbolicZero) for v in pair))
+    return _summed(*primals), reduce(
+        add, (jnp.matmul(*pair, precision="highest") for pair in varied)
+    )
 
 
 def inverses(matrices: Vector) -> Vector:

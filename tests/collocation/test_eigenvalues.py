@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import slow_among
 from scipy import optimize, special
 
 import jax_dbn as dbn
@@ -108,6 +109,7 @@ def test_orr_sommerfeld():
     assert speed == pytest.approx(0.23752649 + 0.00373967j, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_coefficient_and_in_the_length():
     def second(k, length):
         found = spectrum("-k*u'' = E*u; u(0) = 0; u(L) = 0", 2, {"k": k, "L": length})

@@ -322,6 +322,7 @@ class TestTransformations:
             [values * nu**0.5, -2 * slopes * nu**1.5], 0.332057336215196, 1e-7
         )
 
+    @pytest.mark.slow
     def test_a_free_boundary_and_a_traced_point(self):
         def depth(start, rate):
             core = dbn.Equations(
@@ -336,6 +337,7 @@ class TestTransformations:
             jax.jit(jax.grad(depth, (0, 1)))(0.5, 1.5), exact(0.5, 1.5), 1e-8
         )
 
+    @pytest.mark.slow
     def test_a_network_as_a_coefficient(self):
         with jax.numpy_dtype_promotion("standard"):
             model = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, jnp.exp, key=jax.random.key(0))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cash_mazzia import NUMBERS, POWERS, case, true_error
+from helpers import slow_among
 from systems import disguised, drawn, manufactured, stated, worst_error
 
 import jax_dbn as dbn
@@ -54,7 +55,7 @@ def test_an_answer_that_rounding_decides_is_never_a_success(power, tol):
     assert not dbn.solve(stated(case(35, power)), tol=tol, throw=False).success
 
 
-@pytest.mark.parametrize("m", range(1, 9))
+@pytest.mark.parametrize("m", slow_among(range(1, 9), 5, 7, 8))
 def test_manufactured_systems_on_numpy(m):
     for seed in range(6):
         problem, exact = manufactured(drawn(seed, m), np)
@@ -62,9 +63,7 @@ def test_manufactured_systems_on_numpy(m):
             assert worst_error(dbn.solve(problem, tol=tol), exact) <= tol
 
 
-@pytest.mark.parametrize(
-    "m", [1, 3, *(pytest.param(m, marks=pytest.mark.slow) for m in (2, 4, 5, 6, 7, 8))]
-)
+@pytest.mark.parametrize("m", slow_among(range(1, 9), 1, 2, 4, 5, 6, 7, 8))
 def test_manufactured_systems_under_jit(m):
     solve = jax.jit(lambda numbers, tol: dbn.solve(manufactured(numbers, jnp)[0], tol=tol))
     for seed in range(4):
@@ -74,9 +73,7 @@ def test_manufactured_systems_under_jit(m):
             )
 
 
-@pytest.mark.parametrize(
-    "number", [30, *(pytest.param(n, marks=pytest.mark.slow) for n in (6, 20, 24, 32))]
-)
+@pytest.mark.parametrize("number", slow_among([30, 6, 20, 24, 32], 6, 20, 24, 32))
 def test_continuation_and_layers_under_jit(number):
     c, plain = case(number, 6, jnp), dbn.solve(stated(case(number, 6)), tol=3e-8)
     solve = jax.jit(lambda: dbn.solve(stated(c)))

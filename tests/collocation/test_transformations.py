@@ -52,6 +52,7 @@ def test_derivatives_reach_all_that_a_problem_holds(transform):
     np.testing.assert_allclose(jax.jit(transform(solved))(p), transform(exact)(p), 1e-8, 1e-9)
 
 
+@pytest.mark.slow
 def test_second_order_in_a_batch():
     def flux(k):
         # u = 2 / (k (x + 1))
@@ -134,6 +135,7 @@ def test_resonance_is_flagged_under_jit():
     assert found == ["no_solution", "not_unique", "not_unique", "successful"]
 
 
+@pytest.mark.slow
 def test_a_fixed_count_and_a_warm_start_in_a_scan():
     def step(earlier, k):
         s = fin(k, segments=6, init=earlier, max_segments=48)

@@ -215,6 +215,7 @@ def test_a_fit_through_pins_is_right_or_says_that_it_may_not_be(seed):
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )
+@pytest.mark.slow
 def test_conclusions_in_a_small_simulation(event, design, low, high):
     assert low <= (design.share(event, True, 40) + design.share(event, False, 40)) / 2 <= high
 

@@ -75,6 +75,7 @@ def test_a_fixed_slope_over_no_rows_never_makes_a_cost_negative():
     assert np.all(behind.across(form).joined(Outlook(zero, zero, zero)) > -1e-9)
 
 
+@pytest.mark.slow
 def test_under_vmap_and_grad():
     demands = {"through": [(0, 1), (2, 3), (10, 8)], "slopes": {1: -0.25, 2: 1.7}}
 

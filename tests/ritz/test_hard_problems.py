@@ -97,6 +97,7 @@ def test_a_pole_close_to_the_solution(constant):
 
 
 @pytest.mark.parametrize("a", [0.04, 0.03, 0.02])
+@pytest.mark.slow
 def test_a_looser_tolerance_does_not_fail_where_a_tighter_one_succeeds(a):
     top = np.tanh(1 / (2 * a) ** 0.5)
     front = Equation(a, domain=(-1, 1), left=-top, right=top, reaction=lambda x, u: u**3 - u)

@@ -40,7 +40,7 @@ def test_near_the_limit_on_smooth_problems(seed):
     assert error * np.trapezoid(a * slope**2, x) ** 0.5 <= 1.05 * limit
 
 
-@pytest.mark.parametrize("solver", [None, dbn.DBN()])
+@pytest.mark.parametrize("solver", [None, pytest.param(dbn.DBN(), marks=pytest.mark.slow)])
 def test_random_problems_give_ordered_breakpoints_and_lower_energy(solver):
     for seed in range(40):
         case = manufactured(seed)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import manufactured
+from helpers import manufactured, slow_among
 from jax.tree_util import Partial
 from scipy.special import i0e, i1e
 
@@ -32,7 +32,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", slow_among(FAMILIES, "t21", "cosine"))
 def test_the_true_error_is_under_the_tolerance(family):
     for case in FAMILIES[family]():
         for tol in (1e-3, 1e-6, 1e-8):

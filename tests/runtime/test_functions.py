@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from helpers import counting_compiles
+from helpers import counting_compiles, slow_among
 from jax.tree_util import Partial
 from scipy.interpolate import CubicSpline
 
@@ -186,7 +186,7 @@ def test_numbers_inside_a_loop_and_a_changed_formula_are_seen():
         assert dbn.solve(problem, 2)(0.5) == pytest.approx(load**steps / 8)
 
 
-@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("reverse", slow_among([False, True], False))
 def test_a_change_that_only_a_derivative_rule_reads(reverse):
     factor = [1.0]
     if reverse:
