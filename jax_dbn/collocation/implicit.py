@@ -50,19 +50,22 @@ def _tangent(system: System, change: System, curve: Curve, scales: Vector) -> Cu
     def solved(vector: Vector) -> Vector:
         return _joined(*residual(system, _as_curve(vector, curve), strength))
 
-    def solve(_: Any, load: Vector) -> Vector:
+    # Jitted to keep its tables inside: `shard_map` cannot pass them to a linear solve.
+    @jax.jit
+    def solve(load: Vector) -> Vector:
         inner, misses = jnp.split(load, [load.size - scales.size])
         inner = inner.reshape(curve.numbers[:, 1:].shape)
         with numpy_rules():
             return _as_vector(factors.step(fixed[1], Residual(inner, misses)))
 
     def transposed(_: Any, load: Vector) -> Vector:
-        return jax.vjp(lambda load: solve(None, load), jnp.zeros_like(load))[1](load)[0]
+        return jax.vjp(solve, jnp.zeros_like(load))[1](load)[0]
 
     factors = locally(_factors, *fixed, in_turn=True)
     load = jax.jvp(stated, (system, curve.nodes), (change, shift))[1]
     jacobian = jax.linearize(solved, _as_vector(curve))[1]
-    vector = jax.lax.custom_linear_solve(lambda v: -jacobian(v), load, solve, transposed)
+    solves = lambda _, load: solve(load), transposed
+    vector = jax.lax.custom_linear_solve(lambda v: -jacobian(v), load, *solves)
     return _as_curve(vector, curve)._replace(nodes=shift)
 
 
