@@ -10,7 +10,18 @@ import jax
 import numpy as np
 import skfem
 from matplotlib.figure import Figure
-from measuring import IMAGES, duration, geometric_mean, once, report, table, timed, times, warm
+from measuring import (
+    IMAGES,
+    duration,
+    geometric_mean,
+    once,
+    report,
+    table,
+    timed,
+    times,
+    warm,
+    within,
+)
 from scipy import integrate, optimize, special
 
 import jax_dbn as dbn
@@ -199,7 +210,7 @@ def main() -> None:
             raise RuntimeError(f"solve_bvp stops at an error of {peer.error:.0e} on {name}.")
         theirs, plain, quick = warm(peer.call, ours, compiled)
         ratios.append((theirs / plain, theirs / quick))
-        error = max(entry.error(call()) for call in (ours, compiled))
+        error = within(GOAL, [entry.error(call()) for call in (ours, compiled)])
         figures = map(duration, (first, theirs, plain, quick))
         rows.append((name, f"{error:.0e}", *figures, *map(times, ratios[-1])))
     plain_gain, jitted_gain = (

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from cash_mazzia import NUMBERS, POWERS, Case, case, true_error
-from measuring import duration, geometric_mean, once, report, table, timed, times, warm
+from measuring import duration, geometric_mean, once, report, table, times, warm, within
 from scipy import integrate
 
 import jax_dbn as dbn
@@ -59,41 +59,36 @@ def outcome(success: bool, u: Any, nodes: np.ndarray, known: Any) -> str:
     return "●" if true_error(u, known[0], np.union1d(nodes, known[1])) <= REACH_TOL else "✗"
 
 
-def by_scipy(number: int, power: int) -> tuple[Any, float]:
+def by_scipy(number: int, power: int) -> Any:
     """For a process of its own: on a hopeless case its sparse LU takes and keeps all memory."""
     resource.setrlimit(resource.RLIMIT_DATA, (MOST_MEMORY, MOST_MEMORY))
-
-    def solve() -> Any:
-        with contextlib.suppress(MemoryError, SystemError):
-            c = case(number, power)
-            return through(integrate.solve_bvp, c, tol=REACH_TOL, max_nodes=MAX_NODES)
-
-    found, seconds = timed(solve)
-    return (found.sol, found.x) if found and found.success else None, seconds
+    with contextlib.suppress(MemoryError, SystemError):
+        c = case(number, power)
+        found = through(integrate.solve_bvp, c, tol=REACH_TOL, max_nodes=MAX_NODES)
+        return (found.sol, found.x) if found.success else None
+    return None
 
 
-def reach_of(number: int) -> tuple[tuple[str, str, str], np.ndarray]:
-    """One problem's row, and the seconds that each solver took over it."""
+def reach_of(number: int) -> tuple[str, str, str]:
+    """One problem's row."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    ours, theirs, seconds = "", "", np.zeros(2)
+    ours = theirs = ""
     for power in POWERS:
         c = case(number, power)
-        s, mine = timed(partial(dbn.solve, problem(c), tol=REACH_TOL, throw=False))
+        s = dbn.solve(problem(c), tol=REACH_TOL, throw=False)
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            found, peer = pool.apply(by_scipy, (number, power))
-        seconds += mine, peer
+            found = pool.apply(by_scipy, (number, power))
         known = reference(c) if s.success or found else None
         ours += outcome(s.success, lambda x, s=s: s(x)[:, 0], s.network.nodes, known)
         theirs += outcome(True, lambda x, r=found: r[0](x)[0], found[1], known) if found else "·"
     print(f"T{number}", ours, theirs, file=sys.stderr)
-    return (f"T{number}", ours, theirs), seconds
+    return f"T{number}", ours, theirs
 
 
 def reach() -> None:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        rows, each = zip(*pool.map(reach_of, reversed(NUMBERS)), strict=True)
-    rows, seconds = rows[::-1], np.sum(each, axis=0)
+        rows = list(pool.map(reach_of, reversed(NUMBERS)))[::-1]
     counts = [["".join(row[k] for row in rows).count(mark) for k in (1, 2)] for mark in "●✗?"]
     names = "solved", "wrong, with success", "success that nothing here can check"
     totals = [
@@ -107,10 +102,7 @@ def reach() -> None:
         "· is a reported failure. Without a closed form, the truth is our solve at the tightest of "
         f"1e-11, 1e-9 and 1e-7 that succeeds. "
         f"SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}, and 4 GB a case.",
-        table(
-            ("problem", "`solve`", "SciPy's `solve_bvp`"),
-            [*rows, *totals, ("time for all", *map(duration, seconds))],
-        ),
+        table(("problem", "`solve`", "SciPy's `solve_bvp`"), [*rows, *totals]),
     )
 
 
@@ -142,7 +134,8 @@ def speed() -> None:
         room = 1 << (calls[1]().network.segments - 1).bit_length()
         calls.append(jitted(number, power, room=room))
         first = once(calls[2])
-        error = max(true_error(lambda x, u=call(): u(x)[:, 0], exact, nodes) for call in calls[1:])  # noqa: B008
+        found = [call() for call in calls[1:]]
+        error = within(GOAL, [true_error(lambda x, u=u: u(x)[:, 0], exact, nodes) for u in found])
         theirs, plain, compiled, snug = warm(*calls)
         ratios.append((theirs / plain, theirs / compiled, theirs / snug))
         figures = map(duration, (theirs, plain, compiled, first))

@@ -75,3 +75,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def report(*paragraphs: str) -> None:
     """Print a section of Markdown."""
     print("\n\n".join(paragraphs))
+
+
+def within(goal: float, errors: Sequence[float]) -> float:
+    """The largest error. The time of a solve that failed, or that missed the goal, is no result."""
+    if not np.max(errors) <= goal:
+        raise RuntimeError(f"The errors {errors} are not all under {goal:g}.")
+    return max(errors)

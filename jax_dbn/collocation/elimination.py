@@ -71,8 +71,11 @@ class Eliminated(NamedTuple):
     carried: Vector
 
     @classmethod
-    def of(cls, gains: Vector, order: Order) -> "Eliminated":
-        """`gains` is width × the Jacobian, as segments × components read × rows × points."""
+    def of(cls, gains: Vector, order: Order, inverse: Vector = None) -> "Eliminated":
+        """`gains` is width × the Jacobian, as segments × components read × rows × points.
+
+        The `inverse` may be known from before.
+        """
         xp, (n, m, _, degree) = gains.__array_namespace__(), gains.shape
         if not order.is_natural:
             index = np.array(order.components)
@@ -80,15 +83,16 @@ class Eliminated(NamedTuple):
         _, values, identity = table(xp, _tables(m, degree))
         whole = (gains.reshape(n, m, 1, -1) * values).reshape(n, m * degree, -1)
         if not (p := order.substituted * degree):
-            return cls(None, None, inverses(identity - whole), None)
+            return cls(None, None, inverses(identity - whole) if inverse is None else inverse, None)
         nested, pulls, carried = None, whole[:, :p, p:], whole[:, p:, :p]
         if order.depth > 1:
             nested = identity[:p, :p] + (own := whole[:, :p, :p])
             for _ in range(order.depth - 2):
                 nested = identity[:p, :p] + product(own, nested)
             carried = product(carried, nested)
-        left = identity[p:, p:] - whole[:, p:, p:] - product(carried, pulls)
-        return cls(nested, pulls, inverses(left), carried)
+        if inverse is None:
+            inverse = inverses(identity[p:, p:] - whole[:, p:, p:] - product(carried, pulls))
+        return cls(nested, pulls, inverse, carried)
 
     def solve(self, loads: Vector, order: Order) -> Vector:
         """From segments × sides × components × points of r, to the rises and modes."""

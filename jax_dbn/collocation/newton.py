@@ -120,7 +120,10 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
     xp, curve, m = system.xp, state.curve, len(state.curve.numbers)
     factors, change = factor(system, curve, strength, state.scales, effort.precise)
     sizes, changes, rounding = curve.sizes, change.sizes, precision(state.scales)
-    scales = scales_for(system, xp.maximum(sizes, changes), factors.coupling, state.scales)
+    leap = (changes / state.scales).max()
+    # What the solve's rounding leaves in a component says nothing of that component's size.
+    told = xp.where(changes < _NOISE * rounding * leap * state.scales, 0, changes)
+    scales = scales_for(system, xp.maximum(sizes, told), factors.coupling, state.scales)
     size = (changes / scales).max()
     negligible = (size <= effort.tol / _SLIGHT) | (size <= _NOISE * rounding)
     first = choose(size < np.inf, xp.minimum(4 * state.length, 1.0), 0.0)
@@ -164,7 +167,7 @@ def _advance(system: System, strength: Vector, effort: Effort, state: Outcome) -
         stuck=stuck,
         steps=state.steps + 1,
         remaining=choose(noisy & ~(whole & contracts), size, remaining),
-        leap=xp.maximum(state.leap, (changes / state.scales).max()),
+        leap=xp.maximum(state.leap, leap),
         length=trial.length,
         dared=state.dared | (daring & trial.accepted & (trial.size > 0.75 * size)),
         response=switch(converged | stuck, lambda: state.response, response),

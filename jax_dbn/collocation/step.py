@@ -47,21 +47,32 @@ class Factors:
     """The linearised equations, factored.
 
     Attributes:
+        gains: As for `Eliminated.of`.
         following: How each segment's rises and modes follow its left values, and the constants.
         weights: What each condition was multiplied by.
         misses: The conditions' residuals, times those.
-        stiffness: Each segment's derivatives of the slope, times its width, as read × rows.
     """
 
     scales: Vector
+    gains: Vector
     eliminated: Eliminated
     following: Vector
     chain: Any
     weights: Vector
     misses: Vector
-    stiffness: Vector
     coupling: Coupling
     order: Order = eqx.field(static=True)
+
+    @property
+    def stiffness(self) -> Vector:
+        """The sizes of the gains in the middle of each segment."""
+        return abs(self.gains[..., self.gains.shape[-1] // 2])
+
+    def _in(self, block: Block) -> Eliminated:
+        """Under JAX a part is made again, which is quicker than to fill the whole room with it."""
+        if block.whole:
+            return self.eliminated
+        return Eliminated.of(block.of(self.gains), self.order, block.of(self.eliminated.inverse))
 
     def _own(self, eliminated: Eliminated, inner: Vector) -> Vector:
         """The rises and modes that would cancel a residual, were the left values to stay."""
@@ -95,7 +106,7 @@ class Factors:
 
         def own(block: Block) -> Vector:
             inner = _inner(system, curve.part(block), strength)
-            return self._own(block.of_each(self.eliminated), inner)
+            return self._own(self._in(block), inner)
 
         return self.joined(curve, curve.blockwise(own, cost=16), system.misses(curve))
 
@@ -140,15 +151,15 @@ class _Local(NamedTuple):
     """For a stack of segments.
 
     Attributes:
-        following, stiffness: As for `Factors`.
+        gains, following: As for `Factors`.
         own: The rises and modes that would cancel the residual, were the left values to stay.
         entries: The largest of the slope's Jacobian.
     """
 
+    gains: Vector
     eliminated: Eliminated
     following: Vector
     own: Vector
-    stiffness: Vector
     entries: Vector
 
 
@@ -166,11 +177,11 @@ def _linearised(
 
 
 def _local(sides: Vector, entries: Vector, order: Order) -> _Local:
-    n, count, m, degree = sides.shape
+    n, count, m, _ = sides.shape
     eliminated = Eliminated.of(sides[:, :m], order)
-    solved, stiffness = eliminated.solve(sides, order), abs(sides[:, :m, :, degree // 2])
+    solved = eliminated.solve(sides, order)
     following = solved[:, :-1].reshape(n, count - 1, -1)
-    return _Local(eliminated, following, solved[:, -1], stiffness, entries)
+    return _Local(sides[:, :m], eliminated, following, solved[:, -1], entries)
 
 
 def factor(
@@ -195,12 +206,12 @@ def factor(
     transfers = _with_constants(local.following[..., ::degree], d).mT + table(xp, _identity(d))
     factors = Factors(
         scales=scales,
+        gains=local.gains,
         eliminated=local.eliminated,
         following=local.following,
         chain=factor_chain(transfers, blocks * (scales * weights[:, None]), places),
         weights=weights,
         misses=weights * misses,
-        stiffness=local.stiffness,
         coupling=coupling,
         order=order,
     )

@@ -81,6 +81,11 @@ def test_continuation_and_layers_under_jit(number):
     assert worst_error(solve(), plain) <= 1e-6
 
 
+def test_components_that_a_zero_guess_leaves_uncoupled_under_jit():
+    s = jax.jit(lambda: dbn.solve(stated(case(33, 3, jnp)), tol=1e-9, max_segments=96))()
+    np.testing.assert_allclose(s(np.array([0.13, 0.41, 0.77]))[:, 0], VALUES[33], atol=1e-8, rtol=0)
+
+
 def second_order(bend, **options):
     """u'' = bend(x, u, u'), with zero ends."""
     return dbn.BoundaryValueProblem(
