@@ -254,6 +254,7 @@ class TestKindsOfInput:
 
 
 class TestStatistics:
+    @pytest.mark.slow
     def test_intervals_and_bands_cover_as_often_as_they_say(self):
         random, x = np.random.default_rng(1), np.linspace(0, 10, 120)
         truth = np.interp(x, [0, 4.03, 10], [0, 4.03, 1.045])

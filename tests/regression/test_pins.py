@@ -40,6 +40,7 @@ def test_four_pins_and_any_slopes():
 
 @pytest.mark.parametrize("gap", [1e-1, 1e-3])
 @pytest.mark.parametrize("offset", [-0.4, 30], ids=["around a breakpoint", "in a segment"])
+@pytest.mark.slow
 def test_two_close_pins(gap, offset):
     def pins(nodes):
         return nodes[1] + min(offset * gap, 0.3) + np.array([0, gap])

@@ -113,6 +113,7 @@ def test_refinement_compiles_once_and_stops_at_its_limit():
 @pytest.mark.parametrize(
     ("case", "early", "late"), [(EXPONENTIAL, 0.187, 0.121), (SQRT, 8.1e-6, 1.9e-7)]
 )
+@pytest.mark.slow
 def test_lbfgs_is_a_fair_baseline(case, early, late):
     solver = dbn.Optax(optax.lbfgs())
     start, after_80, after_2000 = (

@@ -31,6 +31,7 @@ def test_interface(k, best):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_near_the_limit_on_smooth_problems(seed):
     case = manufactured(seed, smooth=True)
     x, step = np.linspace(*map(float, case.problem.domain), 60_001, retstep=True)

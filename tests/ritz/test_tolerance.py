@@ -32,7 +32,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("family", slow_among(FAMILIES, "t21", "cosine"))
+@pytest.mark.parametrize("family", slow_among(FAMILIES, "t21", "cosine", "bratu"))
 def test_the_true_error_is_under_the_tolerance(family):
     for case in FAMILIES[family]():
         for tol in (1e-3, 1e-6, 1e-8):
