@@ -108,10 +108,10 @@ class Curve(NamedTuple):
             return self
         return Curve(block.of(self.nodes, 0, 1), block.of(self.numbers, 1, 1), self.constants)
 
-    def blockwise(self, function: Callable[[Block], Tree], cost: int = 1, axis: int = 0) -> Tree:
+    def blockwise(self, function: Callable[[Block], Tree], cost: int = 1) -> Tree:
         """Over the segments in use. `cost` counts in multiples of a segment's numbers."""
         m, nodes, degree = self.numbers.shape
-        return blockwise(function, count_segments(self.nodes), nodes - 1, cost * m * degree, axis)
+        return blockwise(function, count_segments(self.nodes), nodes - 1, cost * m * degree)
 
     def plus(self, step: "Curve", length: Any = 1.0) -> "Curve":
         numbers = self.numbers + length * step.numbers

@@ -2,8 +2,8 @@
 
 Multiplying the T together would be shooting, and overflow. So both forms pivot: LAPACK's banded LU
 on NumPy, and a sweep of small Householder eliminations under JAX. Carrying an orthonormal basis
-along is quicker, but fails while the components' scales are still unknown. A singular chain gives
-a huge solution, not an error.
+along instead fails while the components' scales are still unknown. A singular chain gives a huge
+solution, not an error.
 """
 
 from functools import lru_cache, reduce
