@@ -113,7 +113,8 @@ def _drifts(system: System, found: Outcome, truncation: Truncation, tol: Scalar)
     curvature = abs(changed - tails.f - xp.einsum("ijn,jn->in", tails.jacobian, change))
     curvature = xp.where(xp.isfinite(curvature), curvature, _SLACK * tol * effect)
     distances = truncation.length * np.resize(times, tails.x.size)
-    diagonal = allowed / distances + curvature + _ROUNDINGS * unit_roundoff * effect
+    terms = xp.einsum("ijn,jn->in", abs(tails.jacobian), xp.abs(tails.y) + allowed)
+    diagonal = allowed / distances + curvature + _ROUNDINGS * unit_roundoff * terms
 
     rows = xp.concatenate(
         [tails.jacobian * allowed, diagonal[:, None] * np.eye(m)[..., None]], axis=1

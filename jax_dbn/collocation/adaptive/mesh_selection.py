@@ -65,6 +65,12 @@ def union(mesh: Mesh, *points: AnyArray) -> Mesh:
     return Mesh.on(compressed(starts, kept, mesh.nodes), mesh.fixed)
 
 
+def to_cut(errors: Float[AnyArray, " segment"], target: Scalar) -> Bool[AnyArray, " segment"]:
+    """The segments that the next refinement is to cut, if floating point lets it."""
+    worst = errors.max()
+    return (errors > target) & ((worst < UNRESOLVED) | (errors > _NEAR_THE_WORST * worst))
+
+
 def refined(
     mesh: Mesh,
     errors: Float[AnyArray, " segment"],
@@ -74,8 +80,7 @@ def refined(
 ) -> Mesh:
     """Cut the segments whose error is over the target: at their switch, or into equal parts."""
     xp = mesh.nodes.__array_namespace__()
-    worst = errors.max()
-    is_cut = (errors > target) & ((worst < UNRESOLVED) | (errors > _NEAR_THE_WORST * worst))
+    is_cut = to_cut(errors, target)
     needed = xp.ceil(_GENEROSITY * (errors / target) ** (1 / (degree + 1)))
     allowed = xp.minimum(xp.floor(most_parts(mesh)), _MOST_PARTS)
     parts = xp.where(is_cut, xp.minimum(needed, allowed), 1)[:, None]

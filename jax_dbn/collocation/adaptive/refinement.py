@@ -25,7 +25,7 @@ from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose
 from ...runtime.control import cond, switch
 from ...runtime.floats import precision
 from ...splines.mesh import Mesh
-from .mesh_selection import UNRESOLVED, equidistributed, halved, most_parts, refined
+from .mesh_selection import UNRESOLVED, equidistributed, halved, most_parts, refined, to_cut
 
 # However loose the tolerance, the target is at most this, or halving would prove nothing.
 _LOOSEST_TARGET = 1e-3
@@ -119,7 +119,7 @@ def next_action(
     """The `Action` for these errors on `refinement.mesh`, if the result is to have that size."""
 
     def can_be_cut() -> Flag:
-        return ((errors > target) & (most_parts(refinement.mesh) >= 2)).any()
+        return (to_cut(errors, target) & (most_parts(refinement.mesh) >= 2)).any()
 
     is_rough = (errors.max() > _NEAR_ENOUGH * target) & (refinement.stalls < _MOST_STALLS)
     is_rough &= refinement.phase == Phase.REFINING.value

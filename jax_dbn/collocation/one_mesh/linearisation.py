@@ -68,6 +68,23 @@ class Linearisation:
         """|h θ ∂f/∂y| in the middle of each segment."""
         return self.scales.__array_namespace__().abs(self.h_jacobian[..., self.scheme.degree // 2])
 
+    def drives(
+        self, equations: CollocationEquations, unknowns: Unknowns
+    ) -> Float[AnyArray, "component variable"]:
+        """∫ |∂f_i/∂y_j| |y_j| dx / max |y_j|. A y_j that is zero counts as flat."""
+        xp = unknowns.xp
+        m = unknowns.components
+        sizes = unknowns.sizes[:m, None, None]
+
+        def of_block(block: Block) -> AnyArray:
+            _, y, _ = equations.part(block).at_collocation_points(unknowns.part(block))
+            profiles = xp.where(sizes > 0, abs(y) / divisor(sizes), 1).transpose(1, 0, 2)
+            return (abs(block.of(self.h_jacobian)) * profiles[:, :, None]).mean(axis=-1)
+
+        scaled = equations.blockwise(of_block, cost=m).sum(axis=0).T
+        of_components = scaled * (self.scales[:m, None] / self.scales[:m])
+        return xp.concatenate([of_components, self.coupling.rhs[:, m:]], axis=1)
+
     def solve(self, residual: Residual) -> Unknowns:
         """-F'⁻¹ residual. It works through the padding too, and so JAX can transpose it."""
         particular = self._particular(self.condensation, residual.collocation)

@@ -10,7 +10,8 @@ The scales of the norm follow the iterate.
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -101,13 +102,21 @@ def _iterate(
     linearisation, change = linearise(
         equations, state.unknowns, state.scales, settings.accurate_jacobian
     )
-    step, length = _measured(equations, settings, state, linearisation, change)
+
+    @cache
+    def drives() -> AnyArray:
+        return linearisation.drives(equations, state.unknowns.plus(change))
+
+    def rescaled(sizes: AnyArray, otherwise: AnyArray) -> AnyArray:
+        return scales_for(equations.system, sizes, linearisation.coupling, otherwise, drives)
+
+    step, length = _measured(equations, settings, state, linearisation, change, rescaled)
     trial, history = damp(step, state.history)
 
     is_full = trial.is_accepted & (trial.factor == 1)
     contracts = 2 * trial.size < step.size
     unknowns, sizes, has_vanished = _moved(state.unknowns, step, trial, is_full & contracts)
-    scales = scales_for(equations.system, sizes, linearisation.coupling, step.scales)
+    scales = rescaled(sizes, step.scales)
     distance = choose(contracts, 2 * trial.size * trial.size / step.size, trial.size)
     distance = choose(has_vanished, 1.0, distance * (step.scales / scales).max())
 
@@ -155,6 +164,7 @@ def _measured(
     state: NewtonState,
     linearisation: Linearisation,
     change: Unknowns,
+    rescaled: Callable[[AnyArray, AnyArray], AnyArray],
 ) -> tuple[NewtonStep, Scalar]:
     """The step in scales that allow for where it leads. Also its length in the old ones."""
     xp = change.xp
@@ -165,7 +175,7 @@ def _measured(
     # What the solve's rounding leaves in a component says nothing of that component's size.
     significant = xp.where(changes < rounding * length * state.scales, 0, changes)
     sizes = xp.maximum(unknowns.sizes, significant)
-    scales = scales_for(equations.system, sizes, linearisation.coupling, state.scales)
+    scales = rescaled(sizes, state.scales)
     size = (changes / scales).max()
 
     def correction_after(factor: Scalar) -> Unknowns:

@@ -7,10 +7,14 @@ size,
     min over i of  max |y_i| / ((b - a) max |∂f_i/∂y_j|),
 
 or, if it acts on none, the size that the others would drive it to.
+
+That is a bound, and far too large where the driver is large in a small part of the domain alone.
+So whether a component is only rounding is judged by the integral of |∂f_i/∂y_j| |y_j| instead.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -71,7 +75,9 @@ def _is_usable(sizes: Float[AnyArray, " variable"]) -> Bool[AnyArray, " variable
 
 
 def _with_natural_sizes(
-    sizes: Float[AnyArray, " variable"], coupling: Coupling
+    sizes: Float[AnyArray, " variable"],
+    coupling: Coupling,
+    drives: Float[AnyArray, "component variable"],
 ) -> Float[AnyArray, " variable"]:
     """One pass. What it gives to one variable may give a size to another on the next."""
     xp = sizes.__array_namespace__()
@@ -81,8 +87,11 @@ def _with_natural_sizes(
     levels = xp.concatenate([sizes[:m], coupling.conditions[:, :m] @ sizes[:m]])[:, None]
     actions = xp.concatenate([coupling.rhs, xp.where(is_component, 0, coupling.conditions)])
     acting = xp.where((actions > 0) & (levels > 0), levels / divisor(actions), xp.inf).min(axis=0)
-    driven = xp.concatenate([(coupling.rhs * sizes).max(axis=1), 0 * sizes[m:]])
-    natural = xp.where(acting < xp.inf, acting, driven)
+    most, driven = (
+        xp.concatenate([(matrix * sizes).max(axis=1), 0 * sizes[m:]])
+        for matrix in (coupling.rhs, xp.fmin(drives, coupling.rhs))
+    )
+    natural = xp.where(acting < xp.inf, acting, xp.where(driven > 0, driven, most))
 
     is_rounding = sizes <= _ROUNDINGS * precision(sizes) * natural
     is_rounding &= (sizes <= _UNDRIVEN * driven) | (driven == 0)
@@ -122,20 +131,24 @@ def scales_for(
     sizes: Float[AnyArray, " variable"],
     coupling: Coupling,
     otherwise: Float[AnyArray, " variable"],
+    find_drives: Callable[[], Float[AnyArray, "component variable"]] | None = None,
 ) -> Float[AnyArray, " variable"]:
-    """The scales of variables of these sizes. Those that nothing determines take `otherwise`."""
+    """The scales of variables of these sizes. Those that nothing determines take `otherwise`.
+
+    `find_drives` gives ∫ |∂f_i/∂y_j| |y_j| dx / max |y_j|. Without it, each y_j is taken as flat.
+    """
     m = len(coupling.rhs)
     sizes = _shared(sizes, m, system.scalars)
     if _are_plainly_scales(sizes, coupling):
         return sizes
+    drives = coupling.rhs if find_drives is None else find_drives()
 
     def is_changing(passes: _ScalingPasses) -> Flag:
         return (passes.done < sizes.size) & (passes.before != passes.sizes).any()
 
     def one_more(passes: _ScalingPasses) -> _ScalingPasses:
-        return _ScalingPasses(
-            passes.done + 1, passes.sizes, _with_natural_sizes(passes.sizes, coupling)
-        )
+        natural = _with_natural_sizes(passes.sizes, coupling, drives)
+        return _ScalingPasses(passes.done + 1, passes.sizes, natural)
 
     found = while_loop(is_changing, one_more, _ScalingPasses(0, -sizes - 1, sizes)).sizes
     return _shared(system.xp.where(_is_usable(found), found, otherwise), m, system.scalars)
