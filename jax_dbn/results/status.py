@@ -212,9 +212,14 @@ _MESSAGES = {
     Result.no_limit: (
         "No solution was found that has those limits at infinity: with the domain truncated at "
         "x = {x}, a longer one still changes the solution by {value} of its size. Check that the "
-        "equations allow the limits. If the solution nears them very slowly, loosen tol."
+        "equations allow the limits, and that those fix the solution, as they do not if every mode "
+        "decays. If the solution nears them very slowly, loosen tol."
     ),
 }
+_NO_ROOM_TO_CONFIRM = (
+    "The error could not be estimated within the limit of {x} segments: that takes twice as many "
+    "as the solution needs. Raise max_segments, or loosen tol."
+)
 _ZERO = (
     "The solve succeeded, and the solution is zero everywhere. If you expected another, give a "
     "guess near it."
@@ -245,6 +250,8 @@ def explain(result: Result, x: float, value: float = 0.0, variable: str = "x") -
     if result == Result.successful and value in _REMARKS:
         return f"{_MESSAGES[result]} {_REMARKS[value].format(x=int(x))}"
     template = _MESSAGES[result].replace("x = {x}", variable + " = {x}")
+    if result == Result.size_limit and not value < np.inf:
+        template = _NO_ROOM_TO_CONFIRM
     return template.format(x=f"{x:.8g}", value=f"{value:.3g}")
 
 

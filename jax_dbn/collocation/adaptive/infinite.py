@@ -73,6 +73,7 @@ class _Attempt(NamedTuple):
     """
 
     outcome: Outcome
+    truncation: Truncation
     change: Scalar
     large_changes: Count
 
@@ -88,7 +89,7 @@ def adapt_to_infinity(
     """The solution on a truncation long enough for the tolerance, with no derivatives."""
     with numpy_rules():
         outcome = _as_outcome(first.applied_to(system), guess, options)
-        start = _Attempt(outcome, system.xp.ones(()), 0)
+        start = _Attempt(outcome, first, system.xp.ones(()), 0)
         attempt = partial(_attempt, system, tol, options, observe)
         return lengthen(first, _growth, attempt, start).outcome
 
@@ -144,11 +145,21 @@ def _attempt(
         partial(holds_beyond, system, found, truncation, enough),
         lambda: np.False_,
     )
-    has_settled, is_free = cond(
-        has_stopped,
-        partial(_uniqueness, system, found, truncation, scheme),
-        lambda: (np.False_, np.False_),
+    # Modes that all decay make a long truncation singular, perhaps before the solution has settled.
+    is_singular = xp.isin(found.status.code, xp.asarray([result.value for result in _SINGULAR]))
+    is_singular &= ~is_solved
+    was_settling = is_singular & (last.change < _LARGE_CHANGE)
+
+    def uniqueness() -> tuple[Flag, Flag]:
+        judged = cond(
+            is_solved, lambda: (found, truncation), lambda: (last.outcome, last.truncation)
+        )
+        return _uniqueness(system, *judged, scheme)
+
+    is_unique, is_free = cond(
+        has_stopped | was_settling, uniqueness, lambda: (np.False_, np.False_)
     )
+    has_settled = has_stopped & is_unique
 
     large_changes = last.large_changes + (change > _LARGE_CHANGE)
     is_crowded = found.status.code == Result.size_limit.value
@@ -156,8 +167,7 @@ def _attempt(
     diverges = is_crowded & (step > _GENTLE_STEPS) & (last.change > _LARGE_CHANGE)
     is_spent = (large_changes > _MOST_LARGE_CHANGES) | (step >= _MOST_STEPS)
     diverges |= is_solved & ~has_settled & is_spent
-    is_singular = xp.isin(found.status.code, xp.asarray([result.value for result in _SINGULAR]))
-    diverges |= is_singular & ~is_solved & (step > _GENTLE_STEPS) & (last.change > tol)
+    diverges |= is_singular & (step > _GENTLE_STEPS) & (last.change > tol)
 
     code = choose(is_solved, Result.successful.value, found.status.code)
     code = choose(diverges, Result.no_limit.value, code)
@@ -178,7 +188,7 @@ def _attempt(
         ),
     )
     is_done = has_settled | diverges | is_free | ~is_solved
-    return _Attempt(outcome, change, large_changes), is_done
+    return _Attempt(outcome, truncation, change, large_changes), is_done
 
 
 def _uniqueness(

@@ -108,7 +108,9 @@ def _advance(goal: Goal, state: LoopState) -> LoopState:
         return _conclude(goal, before, _solve(goal, before, homotopy))
 
     def too_large() -> LoopState:
-        report = StatusReport(Result.size_limit.value, state.report.value, 1.0 * capacity, np.True_)
+        # Local errors that met their target say nothing of the true error.
+        error = choose(refinement.phase == Phase.COMPARING.value, np.inf, state.report.value)
+        report = StatusReport(Result.size_limit.value, error, 1.0 * capacity, np.True_)
         return state._replace(report=report)
 
     return cond(mesh.segments <= capacity, solve, too_large)

@@ -25,6 +25,7 @@ from ...one_mesh.system import System
 from ...run import Posed, SecondTry, find_eagerly, options_for
 from .departure import FAR, FAR_FACTOR, departure, with_remark
 from .diagnosis import diagnosed
+from .fredholm import with_alternative
 from .restarts import restarts
 from .walls import with_wall_at_rest
 
@@ -70,11 +71,14 @@ def solve_with_tries(
 
     system = truncated(posed.system, posed.truncation)
     tol = tolerance(request, traced=False)
-    start = first_approximation(system, posed.guess, tol, options_for(posed, request))
+    options = options_for(posed, request)
+    start = first_approximation(system, posed.guess, tol, options)
     linear = bool(is_linear(system, start.approximation, start.scales))
     failure = solution
     if not outcome.status.ok:
         own = dataclasses.replace(system, boundary_points=_reached(system, outcome))
+        if linear and posed.truncation is None:
+            outcome = with_alternative(system, posed.guess, options, outcome)
         failure = replaced(solution, status=diagnosed(own, outcome, linear).status)
     # Another solution would only hide that this one is one of many.
     is_one_of_many = failure.result == Result.not_unique and not _is_level(outcome)
