@@ -67,8 +67,9 @@ def _root(xp: Any, part: Node, operands: list[Any], lookup: Lookup) -> AnyArray:
 
     most = xp.asarray(np.finfo(xp.asarray(1.0).dtype).max ** 0.2, float)
     near = sign_at(1 / most)
-    above = sign_at(most)
-    below = sign_at(-most)
+    near = xp.where(xp.isnan(near), sign_at(-1 / most), near)
+    # A side on which the equation is not defined, as under a logarithm, has no root.
+    above, below = (xp.where(xp.isnan(far), near, far) for far in (sign_at(most), sign_at(-most)))
     side = xp.where(above != near, 1.0, -1.0)
     ones = xp.ones_like(near)
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .calculus import is_linear, partial
-from .fluxes import with_one_flux, with_weighted_slopes
-from .isolation import isolated
+from .fluxes import with_fluxes_named, with_one_flux, with_weighted_slopes
+from .isolation import isolated, numerator
 from .primes import along_x, may_jump, orders_in, with_deltas, without_primes
 from .sides import distance_to_ends, free_parts
 from .splitting import Statement
@@ -78,6 +78,14 @@ def _cramer(rows: list[Node], tops: list[Node]) -> dict[Node, Node]:
     }
 
 
+def _by_algebra(row: Node, top: Node) -> Node | None:
+    if (found := isolated(row, top, ZERO)) is not None:
+        return found
+    cleared = numerator(row, top)
+    is_solvable = is_linear(cleared, [top]) and partial(cleared, top) is not ZERO
+    return _cramer([cleared], [top])[top] if is_solvable else None
+
+
 def _by_bisection(row: Node, top: Node) -> Node:
     """Two Newton steps from the root change nothing in it, and give it its derivatives."""
     leaves = tuple(v for v in walk([row]) if not v.operands and v.kind != "number" and v is not top)
@@ -110,7 +118,7 @@ def _solved(
         if linear:
             solved |= _cramer(block, unknown)
         else:
-            by_algebra = isolated(block[0], unknown[0], ZERO) if isolates else None
+            by_algebra = _by_algebra(block[0], unknown[0]) if isolates else None
             solved[unknown[0]] = by_algebra or _by_bisection(block[0], unknown[0])
         rows = [row for k, row in enumerate(rows) if k not in group]
     return solved
@@ -134,6 +142,8 @@ class Reduction(NamedTuple):
     def in_states(self, root: Node, derive: Callable[[Node], Node] = along_x) -> Node:
         """A tree with every derivative in terms of the states."""
         root = without_primes(root, self.brackets, derive)
+        if values := parts([root], "at"):
+            root = substituted(root, {v: with_fluxes_named(v, self.brackets) for v in values})
         for _ in range(2 * MAX_ORDER):
             beyond = [v for v in parts([root], "derivative") if v not in self.states]
             if not beyond:

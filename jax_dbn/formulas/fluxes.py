@@ -12,7 +12,7 @@ from typing import NamedTuple
 from .calculus import is_linear, partial
 from .primes import along_x, may_jump, orders_in, outer_derivatives, primitive, without_primes
 from .thresholds import varies
-from .tree import ONE, ZERO, Node, derivative, node, parts, walk
+from .tree import ONE, ZERO, Node, derivative, node, parts, rewritten, walk
 
 
 class _Factors(NamedTuple):
@@ -47,6 +47,28 @@ def _product(powers: Mapping[Node, int]) -> Node:
         for _ in range(abs(power)):
             total = total * factor if power > 0 else total / factor
     return total
+
+
+def with_fluxes_named(root: Node, brackets: Mapping[Node, int]) -> Node:
+    """Each multiple of a bracket that became a function, in terms of that function.
+
+    At x = 0, 2*x*u' can be read from the flux x u', where u' itself would be 0/0.
+    """
+    fluxes = {
+        derivative(index, 0): _Factors.of(without_primes(bracket, brackets))
+        for bracket, index in brackets.items()
+    }
+
+    def rule(part: Node) -> Node | None:
+        own = _Factors.of(part)
+        for state, flux in fluxes.items():
+            shared = [(power, own.powers[factor]) for factor, power in flux.powers.items() if power]
+            if all(power * (held - power) >= 0 for power, held in shared):
+                own.powers.subtract(flux.powers)
+                return own.constant / flux.constant * _product(own.powers) * state
+        return None
+
+    return rewritten([root], rule)[0] if fluxes else root
 
 
 def with_stand_ins(root: Node, stand_ins: Mapping[Node, Node]) -> Node:

@@ -17,6 +17,7 @@ from .jumps import (
 )
 from .primes import along_x, orders_in, with_deltas, without_deltas, without_primes
 from .sides import at, at_leaves, is_free
+from .splitting import Statement
 from .statements import MAX_ORDER, Names, Text, read
 from .tree import ZERO, Node, X, derivative, node, parts, substituted, walk
 
@@ -143,6 +144,17 @@ def _check_count(text: Text, order: int, freed: int, unknown: int, advice: str =
     )
 
 
+def _check_not_empty(condition: Node, statement: Statement) -> None:
+    values = parts([condition], "value")
+    places = {v: v.operands[0] for v in values if v.value is X and v.operands[0].kind == "number"}
+    if places and not parts([substituted(condition, places)], "value", "constant"):
+        raise statement.error(
+            "what multiplies the solution is zero at that point, so it says nothing. For the "
+            "bounded solution at a singular end, write u'(0) = 0. To give a flux there, write the "
+            "equation with the same bracket, as in (x*u')'."
+        )
+
+
 def _cleared(root: Node, reduction: Reduction) -> Node:
     """A condition on u' beside (x*u')', times x. To solve for u' at x = 0 would give 0/0."""
     values = [value for value in parts([root], "at") if value.operands[0] in reduction.tops]
@@ -219,6 +231,9 @@ def model_of(source: str, names: Names, rules: ReductionRules) -> Model:
     def continuous(root: Node) -> Node:
         return substituted(without_deltas(root), steps.formulas)
 
+    if not rules.is_format_2:
+        for root, (_, statement) in zip(conditions, text.conditions, strict=False):
+            _check_not_empty(at_leaves(root), statement)
     points = _points_in(conditions)
     return Model(
         source=source,

@@ -5,12 +5,17 @@ from x = 1000 on, where its integral still lacks 10⁻³. So unless the quantity
 the problem is solved on ever longer truncations. What a power of x leaves undone then falls as a
 geometric series, which Aitken's extrapolation sums.
 
+A term that never dies away, such as the 10⁻⁹ of u + 10⁻⁹, decides the result however small it is.
+The series must then settle to well under what that term adds.
+
 Under `jit` nothing more can be solved, and such a quantity is NaN.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,6 +26,7 @@ from ..runtime.arrays import AnyArray, Flag, Scalar, nan_unless
 from ..runtime.floats import divisor, precision
 from ..runtime.trees import is_traced, known, without_derivatives
 from ..splines.basis import gauss
+from ..splines.tails import extended
 from .integrands import integral_of
 
 if TYPE_CHECKING:
@@ -48,6 +54,10 @@ _SLACK_UNDER_JIT = 10.0
 _FAR = np.concatenate([np.geomspace(1, 1e4, 2000), np.geomspace(1.2e4, 1e15, 100)])
 # A formula under so many times the tolerance of its own terms is zero, for all that is known.
 _NOISE_OVER_TOL = 30.0
+# A term that lasts is sought between each of these multiples of the length and twice that.
+_LASTING_AT = np.array([1.0, 1e7, 1e14])
+# The series must settle to this part of what it adds.
+_SHARE_OF_LASTING = 0.1
 # So many roundings add up in a formula.
 _ROUNDINGS = 100.0
 
@@ -90,17 +100,77 @@ def _last_peak(effects: AnyArray, rounding: AnyArray, allowed: Scalar) -> Scalar
     return xp.where(is_peak, _FAR[1 : 1 + inner.size], 0).max()
 
 
+def _lasting(queries: Queries, root: Node, side: int, is_integrand: bool) -> Scalar:
+    """What a term that never dies away adds over one doubling of the length. Infinite if none does.
+
+    It is what remains of the formula far out, once the states that have died out are set to zero,
+    if errors of the tolerance in the others cannot explain it.
+    """
+    xp = queries.xp
+    x = _outward(queries, side, np.outer([1, 2], _LASTING_AT))
+    noise = _NOISE_OVER_TOL * queries.tol
+    states = extended(queries.states, queries.tails, queries.sides, x)
+    states = xp.where(abs(states[0, 0]) > noise * abs(queries.states.values).max(axis=0), states, 0)
+    widths = _LASTING_AT * _length(queries) if is_integrand else 1.0
+
+    def effects(factors: AnyArray | float) -> AnyArray:
+        near, far = queries.with_states(states * factors, x).along(root, x)
+        return widths * (far if is_integrand else far - near)
+
+    found = effects(1.0)
+    count = states.shape[-1]
+    explained = xp.abs(effects(1 + noise * np.sqrt(2 + np.arange(count))) - found)
+    terms = xp.abs(queries.with_states(states, x).along(magnitude(root), x)[1])
+    explained += _ROUNDINGS * precision(explained) * widths * terms
+    first, middle, last = xp.abs(found)
+    lasts = (middle > explained[1]) & (last > _FALLING * middle)
+    return without_derivatives(xp.where(lasts, xp.where(first > 0, first, middle), np.inf))
+
+
+def _outer_parts(queries: Queries, integrand: Node, side: int) -> AnyArray:
+    """The integrals of its size over the two outer parts of the truncation."""
+    t, weights = gauss(16)
+    widths = np.diff(_OUTER)[:, None]
+    x = _outward(queries, side, _OUTER[:-1, None] + widths * t)
+    return _length(queries) * (abs(queries.along(integrand, x)) * widths) @ weights
+
+
+def _longer_integrals(
+    queries: Queries, integrand: Node, least: Scalar, allowed: Scalar
+) -> Iterator[AnyArray]:
+    """On ever longer truncations.
+
+    The condition at the end spoils u = 1/x by a part of itself that no length lessens. That adds a
+    constant to the integral of u - 1/(1 + x). So if what lies near the end does not fall, each
+    integral stops ever further short of it.
+    """
+    longer = _longer(queries, least)
+    first_two = list(itertools.islice(longer, 2))
+    near_the_ends = [
+        sum(known(_outer_parts(each, integrand, side)[1]) for side in queries.sides if side)
+        for each in first_two
+    ]
+    stops_short = len(first_two) == 2 and near_the_ends[1] > max(
+        _FALLING * near_the_ends[0], allowed
+    )
+    for step, each in enumerate(itertools.chain(first_two, longer)):
+        part = (_GROWTH_OF_READING / _GROWTH) ** step if stops_short else 1.0
+        low, high = (
+            _outward(each, side, part) if side else each.states.nodes[end]
+            for side, end in zip(queries.sides, (0, -1), strict=True)
+        )
+        yield integral_of(each, integrand, (low, high) if stops_short else None)
+
+
 def integral(queries: Queries, integrand: Node) -> AnyArray:
     xp = queries.xp
     total = integral_of(queries, integrand)
     sizes, is_noise = _on_the_mesh(queries, integrand)
     allowed = queries.tol * (sizes @ without_derivatives(queries.states.widths))
-    t, weights = gauss(16)
     beyond = peak = 0.0
+    lasting = np.inf
     for side in filter(None, queries.sides):
-        widths = np.diff(_OUTER)[:, None]
-        x = _outward(queries, side, _OUTER[:-1, None] + widths * t)
-        before, last = _length(queries) * (xp.abs(queries.along(integrand, x)) * widths) @ weights
+        before, last = _outer_parts(queries, integrand, side)
         beyond += last * xp.minimum(_TAIL_OVER_LAST * last / divisor(before), _TAIL_OVER_LAST)
         x = _outward(queries, side, _FAR)
         effects, terms = (
@@ -108,15 +178,15 @@ def integral(queries: Queries, integrand: Node) -> AnyArray:
             for root in (integrand, magnitude(integrand))
         )
         peak = xp.maximum(peak, _last_peak(effects, terms, allowed))
-    doubt = without_derivatives(xp.where(peak > 0, np.inf, xp.where(is_noise, 0, beyond)))
-
-    def values() -> Iterator[AnyArray]:
-        return (integral_of(longer, integrand) for longer in _longer(queries, peak))
+        lasting = xp.minimum(lasting, _lasting(queries, integrand, side, is_integrand=True))
+    doubt = xp.where((peak > 0) | (lasting < np.inf), np.inf, xp.where(is_noise, 0, beyond))
+    doubt = without_derivatives(doubt)
 
     def diverging(_: AnyArray) -> AnyArray:
         raise ValueError("The integral diverges: its integrand does not die away fast enough.")
 
-    return _vouched_for(total, doubt, allowed, queries.tol, values, diverging)
+    values = partial(_longer_integrals, queries, integrand, peak, allowed)
+    return _vouched_for(total, doubt, allowed, lasting, queries.tol, values, diverging)
 
 
 def limit(queries: Queries, wanted: Limit) -> AnyArray:
@@ -134,7 +204,8 @@ def limit(queries: Queries, wanted: Limit) -> AnyArray:
     terms = queries.along(magnitude(subject), far)[1:].real
     peak = _last_peak(changes, terms, allowed * np.log(_FAR[1]))
     doubt = xp.where(is_noise, 0, abs(at_end - inner))
-    doubt = without_derivatives(xp.where(peak > 0, np.inf, doubt))
+    lasting = _lasting(queries, subject, side, is_integrand=False)
+    doubt = without_derivatives(xp.where((peak > 0) | (lasting < np.inf), np.inf, doubt))
 
     def values() -> Iterator[AnyArray]:
         for step, longer in enumerate(_longer(queries, 4 * peak), 1):
@@ -142,7 +213,7 @@ def limit(queries: Queries, wanted: Limit) -> AnyArray:
             yield longer.value(subject, xp.asarray(_outward(longer, side, part)))
 
     return _vouched_for(
-        at_end, doubt, allowed, queries.tol, values, lambda last: xp.sign(last) * np.inf
+        at_end, doubt, allowed, lasting, queries.tol, values, lambda last: xp.sign(last) * np.inf
     )
 
 
@@ -167,6 +238,7 @@ def _vouched_for(
     value: AnyArray,
     doubt: AnyArray,
     allowed: AnyArray,
+    lasting: Scalar,
     tol: Scalar,
     values: Callable[[], Iterator[AnyArray]],
     diverging: Callable[[AnyArray], AnyArray],
@@ -180,7 +252,7 @@ def _vouched_for(
     for each in values():
         series.append(each)
         plain = np.array([known(value) for value in series])
-        allowed = max(allowed, tol * abs(plain[-1]))
+        allowed = np.minimum(max(allowed, tol * abs(plain[-1])), _SHARE_OF_LASTING * lasting)
         terms = np.diff(plain)
         ratios = terms[1:] / terms[:-1]
         is_growing = (abs(ratios) > 1) & (abs(terms[1:]) > allowed)

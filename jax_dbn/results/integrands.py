@@ -40,10 +40,12 @@ def _thresholds_and_loads(model: Model, root: Node) -> tuple[list[Threshold], di
     return thresholds((without_deltas(formula),)), loads
 
 
-def integral_of(queries: Queries, integrand: Node) -> AnyArray:
+def integral_of(
+    queries: Queries, integrand: Node, between: tuple[AnyArray, AnyArray] | None = None
+) -> AnyArray:
     """It raises where it cannot vouch for the tolerance, or under `jit` gives NaN."""
     xp = queries.xp
-    nodes = queries.states.nodes
+    nodes = queries.states.nodes if between is None else xp.clip(queries.states.nodes, *between)
     switches, loads = _thresholds_and_loads(queries.model, integrand)
 
     def samples() -> AnyArray:

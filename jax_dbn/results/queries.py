@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -19,7 +18,7 @@ from ..formulas.tree import Node, X, node, rewritten
 from ..runtime.arrays import AnyArray, certainly, numpy_rules
 from ..runtime.compiling import back_end
 from ..runtime.floats import divisor
-from ..runtime.trees import without_derivatives
+from ..runtime.trees import replaced, without_derivatives
 from ..splines.network import check_single, locate
 from ..splines.tails import extended
 from . import at_infinity
@@ -27,6 +26,9 @@ from .integrands import integral_of
 
 if TYPE_CHECKING:
     from .text_solution import TextSolution
+
+# A derivative whose error may be this part of itself is not given.
+_DOUBTFUL = 0.05
 
 
 def given_on(solution: TextSolution, xp: ModuleType) -> Given:
@@ -93,6 +95,12 @@ class Queries:
         queries.numbers = self.numbers
         return queries
 
+    def with_states(self, states: AnyArray, x: AnyArray) -> Queries:
+        """The same queries, if the states had those values at that x."""
+        queries = self.on(self.solution)
+        queries._last = x, states
+        return queries
+
     def _integral(self, integrand: Node) -> AnyArray:
         if integrand not in self.numbers:
             find = at_infinity.integral if any(self.sides) else integral_of
@@ -126,30 +134,45 @@ class Queries:
     def _higher_derivative(self, part: Node, state: Node, x: AnyArray, side: int) -> AnyArray:
         """From the equations, or from the spline of that state: whichever magnifies errors less.
 
-        Mostly that is the equations. It is not where they are stiff, or near a singular end.
+        Mostly that is the equations. It is not where they are stiff, or near a singular end. But
+        no spline follows an unbounded derivative, as its last modes show. If neither will do, it is
+        NaN.
         """
         xp = self.xp
+        nodes, widths = self.states.nodes, self.states.widths
         order = part.value[1] - state.value[1]
         column = self.model.column(state)
-        sizes = abs(self.states.values).max(axis=0)
-        widths = self.states.widths
-        width = divisor(widths[xp.minimum(locate(self.states.nodes, x), (widths > 0).sum() - 1)])
-        spline_doubt = sizes[column] * (self.states.degree**2 / width) ** order
-
-        formula, slopes = _formula_and_slopes(self.model, part)
-        found = xp.full_like(x, np.nan)
-        doubt = np.nan
-        with contextlib.suppress(Missing):
-            found = self.value(formula, x, side) + xp.zeros_like(x)
-            doubt = sum(
-                abs(self.value(slope, x, side)) * sizes[self.model.column(leaf)]
-                for leaf, slope in slopes.items()
-            )
-        is_better = xp.isfinite(found) & ~(doubt > spline_doubt)
+        size = abs(self.states.values[:, column]).max()
+        width = divisor(widths[xp.minimum(locate(nodes, x), (widths > 0).sum() - 1)])
+        found, doubt = self._from_equations(part, x, side)
+        is_better = xp.isfinite(found) & ~(doubt > size * (self.states.degree**2 / width) ** order)
         if certainly(is_better.all()):
             return found
+
         from_spline = extended(self.states, self.tails, self.sides, x, order)[..., column]
-        return xp.where(is_better, found, from_spline)
+        is_last = np.arange(self.states.degree - 1)[:, None, None] >= self.states.degree - 3
+        modes = xp.where(is_last, self.states.modes, 0)
+        last_modes = replaced(self.states, values=0 * self.states.values, modes=modes)
+        from_last_modes = extended(last_modes, 0 * self.tails, self.sides, x, order)[..., column]
+        usual = abs(from_spline) + size / (nodes[-1] - nodes[0]) ** order
+        is_resolved = abs(from_last_modes) <= _DOUBTFUL * usual
+        is_sound = self.tol * doubt <= _DOUBTFUL * xp.abs(found)
+        otherwise = xp.where(is_resolved, from_spline, xp.where(is_sound, found, np.nan))
+        return xp.where(is_better, found, otherwise)
+
+    def _from_equations(self, part: Node, x: AnyArray, side: int) -> tuple[AnyArray, AnyArray]:
+        """A derivative, and its error over the tolerance. NaN if a given function is missing."""
+        formula, slopes = _formula_and_slopes(self.model, part)
+        sizes = abs(self.states.values).max(axis=0)
+        zeros = self.xp.zeros_like(x)
+        try:
+            doubts = [
+                abs(self.value(slope, x, side)) * sizes[self.model.column(leaf)]
+                for leaf, slope in slopes.items()
+            ]
+            return self.value(formula, x, side) + zeros, sum(doubts, zeros)
+        except Missing:
+            return zeros + np.nan, zeros + np.nan
 
 
 def values_at(solution: TextSolution, roots: list[Node], x: ArrayLike) -> list[AnyArray]:

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from ..formulas.fluxes import with_fluxes_named
 from ..formulas.model import Model
 from ..formulas.primes import with_deltas, without_primes
 from ..formulas.sides import free_parts
@@ -81,7 +82,8 @@ class TextSolution(SystemSolution):
         if parts(parts(parts([stated], "integral"), "prime"), "delta"):
             raise ValueError("An integral cannot hold a delta's derivative. Integrate by parts.")
         check_single(self.states)
-        root = without_primes(stated, self.model.reduction.brackets, with_deltas)
+        brackets = self.model.reduction.brackets
+        root = with_fluxes_named(without_primes(stated, brackets, with_deltas), brackets)
         if free_parts(root):
             self._with_points_checked(root, None)
             return lambda x: self._with_points_checked(root, values_at(self, [root], x)[0])

@@ -6,12 +6,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..runtime.arrays import AnyArray, Count, Scalar, capacity_for, certainly, positions, updated
+from ..runtime.arrays import (
+    AnyArray,
+    Count,
+    Scalar,
+    capacity_for,
+    certainly,
+    namespace,
+    positions,
+    updated,
+)
 from ..runtime.control import cond
 from ..runtime.floats import divisor, precision, spacing
 from ..runtime.sorting import ascending
+from ..runtime.trees import without_derivatives
 from .network import locate
 
 # A share leans toward a neighbour over this many of that neighbour's widths.
@@ -66,6 +77,18 @@ class Mesh(NamedTuple):
 def every_other(nodes: Float[AnyArray, "... node"]) -> Float[AnyArray, "... node"]:
     """A stand-in for a coarse level that is not known, padded to the same length."""
     return nodes.take(2 * nodes.__array_namespace__().arange(nodes.shape[-1]), -1, mode="clip")
+
+
+def just_inside(low: AnyArray, high: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The first and the last number between two ends.
+
+    Far from zero, a point of a very short segment may round to its end, unless held to these.
+    """
+    low, high = without_derivatives((low, high))
+    xp = namespace(low, high)
+    # JAX takes the numbers that are nearest to zero for zero itself.
+    least = np.finfo(low.dtype).tiny
+    return xp.nextafter(low, high) + least, xp.nextafter(high, low) - least
 
 
 def float_spacing(x: AnyArray, length: Scalar) -> AnyArray:

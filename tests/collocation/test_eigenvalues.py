@@ -195,3 +195,9 @@ def test_an_initial_value_problem_has_none():
     problem = dbn.Equations("u'' = E*u; u(-1) = u'(-1) = 0", unknown={"E": 0}, domain=(-1, 1))
     with pytest.raises(dbn.SolveError, match="no eigenvalues"):
         dbn.eigenvalues(problem)
+
+
+def test_conditions_on_the_flux_at_singular_ends():
+    text = "-((1 - x^2)*u')' = E*u; ((1 - x^2)*u')(-1) = 0; ((1 - x^2)*u')(1) = 0"
+    found = dbn.eigenvalues(dbn.Equations(text, unknown={"E": 0}), count=4)
+    np.testing.assert_allclose(found.values, [0, 2, 6, 12], atol=1e-5)

@@ -42,11 +42,21 @@ def test_a_fault_in_the_collocation_equations_is_caught(monkeypatch):
         ("(u' + 0.5*sign(u'))' = -1; u(-1) = u(1) = 0", "equation_not_met"),
         ("u' + sign(u') = 0.5; u(0) + 0*u(1) = 0", "equation_not_met"),
         ("(x*u')' = 1; u'(0) = 5; u(1) = 0", "condition_not_met"),
+        ("(x*u')' = 0; (x*u')(0) = 1; u(1) = 0", "precision_exhausted"),
         ("u'' + u' = 0; u(0) = 1; u'(inf) = 0", "not_unique"),
         ("u'' + u'/x = 0; u(1) = 1; u(inf) = 0", "no_limit"),
         ("x*u'' + u' = x*u; u(-1) = u(1) = 1", "singular_point"),
         ("u'' = 1; u'(0) = u'(1) = 0", "no_solution"),
         ("u'' = exp(u); u'(0) = u'(1) = 0", "not_converged"),
+        ("u'' = cos(2*pi*x); u(0) = u(1); u'(0) = u'(1)", "not_unique"),
+        ("u'' = 1e-6 + cos(2*pi*x); u(0) = u(1); u'(0) = u'(1)", "no_solution"),
+        ("u'' = 1e8*exp(1e4*x); u'(0) = 1e4; u'(1e-4) = 1e4*exp(1)", "not_unique"),
+        ("u'' + pi^2*u = sin(2*pi*x); u(0) = u(1) = 0", "not_unique"),
+        ("u'' + pi^2*u = 1; u(0) = u(1) = 0", "no_solution"),
+        ("u'' + 3*u' + 2*u = 0; u(0) = 1; u(inf) = 0", "not_unique"),
+        ("u'' + 2*u' + u = 0; u(0) = 1; u(inf) = 0", "not_unique"),
+        ("u'' + 3*u' + 2*u = 2; u(0) = 0; u(inf) = 2", "no_limit"),
+        ("sqrt(u') = -1 - x; u(0) + 0*u(1) = 0", "equation_not_met"),
     ],
 )
 def test_each_failure_has_its_true_name(text, result):
@@ -58,11 +68,22 @@ def test_each_failure_has_its_true_name(text, result):
     [
         ("1/u' = 2 + x; u(0) = 0", {"domain": (0, 1)}, "u(1)", np.log(1.5)),
         ("tan(u') = x; u(0) = 0", {"domain": (0, 1)}, "u(1)", np.pi / 4 - np.log(2) / 2),
+        ("sqrt(u') = 1 + x; u(0) = 0", {"domain": (0, 1)}, "u(1)", 7 / 3),
+        ("u'^1.5 = x; u(0) = 0", {"domain": (0, 1)}, "u(1)", 0.6),
+        ("u' + log(u') = exp(x) + x; u(0) = 0", {"domain": (0, 1)}, "u(1)", np.e - 1),
+        ("log(-u') - u' = exp(x) + x; u(0) = 0", {"domain": (0, 1)}, "u(1)", 1 - np.e),
+        ("u'/(1 + u') = x/2; u(0) = 0", {"domain": (0, 1)}, "u(1)", 2 * np.log(2) - 1),
+        ("u'' + u'/(2*x) = 0; u(0) = 0; u(1) = 1", {}, "u(0.25)", 0.5),
+        ("2*(1 - x)*u'' = u'; u(0) = 1; u(1) = 0", {}, "u(0.75)", 0.5),
         ("(x^4*u')' = x^4*u; u'(0) = 0; u(1) = 1", {}, "u(0)", np.e / 3),
         ("(x^3*u')' = x^3*u; u'(0) = 0; u(1) = 1", {"tol": 1e-8}, "u(0)", 0.5 / 0.565159104),
         ("(x*u')' = 1; u'(0) = 1; u(1) = 0", {}, "u(0)", -1),
         ("(x^2*h')' = 2*h; h(0) = 0; h(1) = 1", {}, "integral(h'^2)", 1),
-        ("(x^2*h')' = 2*h + x^2*h; h(0) = 0; h(1) = 1", {}, "h'(1e-6)", np.e / 3),
+        ("(x^2*h')' = 2*h + x^2*h; h(0) = 0; h(1) = 1", {"tol": 1e-8}, "h'(1e-6)", np.e / 3),
+        ("(x*u')' = x; (x*u')(0) = 0; u(1) = 0", {}, "u(0)", -0.25),
+        ("(x^2*u')' = x^2; (4*pi*u'*x^2)(0) = 0; u(1) = 0", {}, "u(0)", -1 / 6),
+        ("(sqrt(x)*u')' = 0; (-2*sqrt(x)*u')(0) = 1; u(1) = 0", {}, "u(0)", 1),
+        ("(sqrt(x)*u')' = 0; u(0) = 0; u(1) = 1", {}, "(sqrt(x)*u')(0)", 0.5),
         (
             "-1e-8*u'' + u' + u = 3*t*abs(t) - 6e-8*abs(t) + abs(t)^3; t = x - 0.68; "
             "u(0) = 0.68^3; u(1) = 0.32^3",
@@ -106,6 +127,24 @@ def test_remarks_on_what_may_not_be_expected():
 def test_a_small_capacity_is_enough_for_an_easy_problem(capacity):
     line = dbn.solve(dbn.Equations("u'' = 0; u(0) = 0; u(1) = 1"), max_segments=capacity)
     assert line(0.3) == pytest.approx(0.3)
+
+
+def test_a_condition_that_says_nothing_is_quoted():
+    with pytest.raises(ValueError, match=r"(?s)says nothing.*\(x\*u'\)\(0\) = 0"):
+        attempt("u'' + u'/x = 1; (x*u')(0) = 0; u(1) = 0")
+
+
+def test_no_error_is_quoted_that_was_not_estimated():
+    problem = dbn.Equations("u'' = delta(x - 0.3) + (x > 0.6)*sin(40*x); u(0) = u(1) = 0")
+    with pytest.raises(dbn.SolveError, match="could not be estimated within the limit of 16"):
+        dbn.solve(problem, max_segments=16)
+
+
+@pytest.mark.parametrize("rate", [1e-6, 1e-12, 1e-18])
+def test_a_very_slow_decay_is_followed_to_its_end(rate):
+    s = attempt("u' = -u; v' = u - k*v; u(0) = 1; v(0) = 0", {"k": rate}, domain=(0, np.inf))
+    assert s["v(inf)"] == pytest.approx(0, abs=1e-6)
+    assert s["v(1/k)"] == pytest.approx(np.exp(-1) / (1 - rate), abs=1e-6)
 
 
 def test_the_slope_is_never_called_on_an_end():

@@ -52,6 +52,9 @@ def test_within_the_tolerance(text, formula, value):
         (ARCH, "integral(u/x^2)", "does not converge"),
         (DECAY, "(u*exp(x))(inf)", "does not settle"),
         (ARCH, "u(2)", "outside the domain"),
+        (DECAY, "integral(u + 1e-9)", "diverges"),
+        (DECAY, "integral(u + 1e-8/(1 + x))", "diverges"),
+        (DECAY, "(u + 1e-9*log(1 + x))(inf)", "does not settle"),
         (ARCH, "integral(u*delta'(x - 0.5))", "by parts"),
         (ARCH, "integral((x > 0.5)*delta(x - 0.5))", "jumps at the same place"),
     ],
@@ -59,6 +62,24 @@ def test_within_the_tolerance(text, formula, value):
 def test_what_has_no_value(text, formula, cause):
     with pytest.raises(ValueError, match=cause):
         solved(text)[formula]
+
+
+def test_the_end_of_the_truncation_adds_nothing_to_an_integral_of_terms_that_cancel():
+    s = solved("u'' = 2*u^3; v' = -v^2; u(0) = 1; v(0) = 0.5; u(inf) = 0")
+    assert s["integral(u - v)"] == pytest.approx(np.log(2), rel=2e-6)
+    assert s["integral(u - 1/(3 + x))"] == pytest.approx(np.log(3), rel=2e-6)
+
+
+def test_a_slope_that_is_unbounded_is_not_read_from_the_spline():
+    equations = "(sqrt(x)*u')' = 0", "u'' + u'/(2*x) = 0"
+    with_flux, expanded = (solved(f"{each}; u(0) = 0; u(1) = 1") for each in equations)
+    for s in with_flux, expanded:
+        assert s["u'(1e-8)"] == pytest.approx(5e3, rel=1e-5)
+        assert not np.isfinite(s["u'(0)"])
+    assert with_flux["integral(u')"] == pytest.approx(1)
+    with pytest.raises(ValueError, match="does not converge"):
+        with_flux["integral(u'^2)"]
+    assert np.isnan(expanded["integral(u'^2)"])
 
 
 def test_under_jit_what_cannot_be_vouched_for_is_nan():

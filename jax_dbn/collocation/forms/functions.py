@@ -17,8 +17,8 @@ from ...runtime.arrays import AnyArray, is_jax, namespace
 from ...runtime.functions import check_arguments
 from ...runtime.pointwise import as_rows, pointwise
 from ...runtime.scalars import Scalars
-from ...runtime.trees import without_derivatives
 from ...runtime.words import counted
+from ...splines.mesh import just_inside
 from ..adaptive.outcome import Outcome
 from ..one_mesh.system import GENERIC_POINT, System
 from ..run import Posed, system_solution
@@ -121,14 +121,9 @@ class _RealFunction:
     @cached_property
     def _limits(self) -> tuple[AnyArray, AnyArray]:
         assert self.ends is not None
-        low, high = without_derivatives(self.ends)
-        xp = namespace(low, high)
-        # JAX takes the numbers that are nearest to zero for zero itself.
-        least = np.finfo(low.dtype).tiny
-        return xp.nextafter(low, high) + least, xp.nextafter(high, low) - least
+        return just_inside(*self.ends)
 
     def _inside(self, x: AnyArray) -> AnyArray:
-        """Far from zero, a point of a very short segment may round to its end."""
         low, high = self._limits
         if isinstance(x, float):
             return min(max(x, low), high)

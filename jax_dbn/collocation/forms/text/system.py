@@ -13,15 +13,26 @@ from ....formulas.model import HIGH, LOW, Model
 from ....formulas.on_arrays import Formulas
 from ....formulas.sides import LOW_END, SPAN
 from ....formulas.thresholds import Levels
-from ....formulas.tree import ZERO, Node, X, node, number, parts, substituted
+from ....formulas.tree import ZERO, Node, X, combined, node, number, parts, substituted
 from ....problems.equations import Equations
 from ....runtime.arrays import AnyArray
 from ....runtime.scalars import Scalars
+from ....splines.mesh import just_inside
 from ....splines.tails import Sides
 from ...one_mesh.system import GENERIC_POINT, System
 from .free_boundaries import in_frame, moving_frame
 from .interfaces import thresholds_of
 from .layout import Layout
+
+
+def _inside(sides: Sides) -> Node:
+    """x, kept off each finite end, where the equations may be singular."""
+    x = X
+    if not sides[0]:
+        x = combined("maximum", x, node("parameter", value="the least x"))
+    if not sides[1]:
+        x = combined("minimum", x, node("parameter", value="the greatest x"))
+    return x
 
 
 @functools.lru_cache(64)
@@ -42,7 +53,10 @@ def _trees(
         coordinates[value] = point
     low_end = {LOW_END: LOW_END if sides[0] else substituted(x, {X: LOW_END})}
     conditions = tuple(substituted(root, coordinates | low_end) for root in model.conditions)
-    slopes = tuple(substituted(root, low_end) for root in in_frame(model.slopes, x))
+    slopes = tuple(
+        substituted(substituted(root, low_end), {X: _inside(sides)})
+        for root in in_frame(model.slopes, x)
+    )
     return slopes, conditions, [v for v in values if v.value is not X]
 
 
@@ -52,6 +66,7 @@ def formulas_of(problem: Equations, layout: Layout, scalars: Scalars) -> tuple[F
     points = layout.points
     x, tables = moving_frame(layout)
     ends = {"the first point": points[0], "the last point": points[-1]} | layout.domain_numbers
+    ends["the least x"], ends["the greatest x"] = just_inside(points[0], points[-1])
     given = Given(problem.parameters | tables | ends, layout.xp)
     indices = tuple(layout.indices.items())
     rhs, conditions, values = _trees(model, x, layout.sides, indices, points.size - 1)
