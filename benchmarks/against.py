@@ -8,6 +8,7 @@ With a word, only the tasks whose names hold it are run. It needs a git clone.
 
 import io
 import multiprocessing
+import os
 import subprocess
 import sys
 import tarfile
@@ -23,7 +24,7 @@ from typing import Any
 from measuring import ROOT, duration, geometric_mean, once, report, table, times
 
 SECONDS_A_TURN = 0.03
-SECONDS_A_TASK = 6.0
+SECONDS_A_TASK = 4.0
 LEAST_TURNS = 15
 
 
@@ -59,6 +60,9 @@ def tasks() -> dict[str, Callable[[], Any]]:
 
 
 def use_version(folder: str) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        # Both on one core, since the cores of a shared machine differ in speed.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     sys.path.insert(0, folder)
     warnings.simplefilter("ignore")
 

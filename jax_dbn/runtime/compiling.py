@@ -131,9 +131,11 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
 def compiled_if_traced(function: Callable[..., Output]) -> Callable[..., Output]:
     """For code that runs on both back ends. Under a transformation it becomes one program.
 
-    No derivative passes through it.
+    No derivative passes through it. The members of a batch take turns, and so skip what they can.
     """
-    program = compiled(functools.wraps(function)(functools.partial(locally, function)))
+    program = compiled(
+        functools.wraps(function)(functools.partial(locally, function, in_turn=True))
+    )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Output:

@@ -71,6 +71,8 @@ def rough_cells(
         samples = f[:, width // 2 :: width]
         across_edge = is_rough(samples[:, _SAMPLES // 2 : -_SAMPLES // 2])
         rough = is_rough(samples)
+        if certainly(xp.count_nonzero(rough) + xp.count_nonzero(across_edge) == 0):
+            continue
         rough |= xp.concatenate([across_edge, no]) | xp.concatenate([no, across_edge])
         borders_rough = rough | xp.concatenate([no, rough[:-1]])
         edges |= (borders_rough[:, None] & (np.arange(width) == 0)).ravel()

@@ -24,12 +24,12 @@ from ..one_mesh.equations import CollocationEquations
 from ..one_mesh.local_error import local_errors
 from ..one_mesh.newton import NewtonSettings, NewtonState, newton
 from ..one_mesh.system import System
-from ..one_mesh.unknowns import Unknowns, transferred
+from ..one_mesh.unknowns import Unknowns, subdivided, transferred
 from .estimate import ILL_CONDITIONED, CoarseSolution, estimate_error
 from .homotopy import Homotopy
 from .initial_mesh import Guess, first_approximation
 from .layers import graded
-from .mesh_selection import merged
+from .mesh_selection import OFF_CENTRE, merged, most_parts
 from .options import Effort, Options
 from .outcome import Outcome, outcome_of
 from .recovery import Recovery, recover
@@ -129,12 +129,24 @@ def _solve(goal: Goal, state: LoopState, homotopy: Float[AnyArray, " component"]
         undamped_start=state.recovery.undamped_start,
     )
     equations = CollocationEquations.on(goal.system, scheme, nodes, homotopy)
-    start = transferred(state.solution, nodes, scheme)
+    start = _start(goal, state)
     solved = newton(equations, start, state.scales, settings)
     errors = local_errors(
         equations, solved.unknowns, solved.scales, solved.h_jacobian_sizes, solved.distance
     )
     return _Round(equations, start, solved, errors, target)
+
+
+def _start(goal: Goal, state: LoopState) -> Unknowns:
+    """The last solution on the next mesh."""
+    scheme = goal.options.scheme
+    mesh = state.refinement.mesh
+    own = state.solution.spline.nodes
+    # One matrix halves every segment, if the rounding of the cuts is nothing beside the tolerance.
+    is_halved = goal.system.xp is np and state.refinement.phase == Phase.COMPARING.value
+    if is_halved and mesh.nodes.size == 2 * own.size - 1 and most_parts(mesh).min() * goal.tol > 1:
+        return subdivided(transferred(state.solution, own, scheme), scheme, OFF_CENTRE)
+    return transferred(state.solution, mesh.nodes, scheme)
 
 
 def _conclude(goal: Goal, before: LoopState, last: _Round) -> LoopState:

@@ -30,7 +30,7 @@ _GENEROSITY = 1.3
 # No segment spans fewer floating-point numbers than this, so that its collocation points differ.
 NARROWEST = 64
 # A segment is halved off centre, so that the finer mesh shares no symmetry with the coarser.
-_OFF_CENTRE = 0.46
+OFF_CENTRE = 0.46
 # Neighbours are merged if their joint error would still be under this part of the target.
 _MERGED_OVER_TARGET = 0.1
 
@@ -96,7 +96,7 @@ def refined(
 
 def halved(mesh: Mesh) -> Mesh:
     """Cut every segment in two. Even the narrowest are, or their errors would go unseen."""
-    cuts = mesh.nodes[:-1] + _OFF_CENTRE * mesh.widths
+    cuts = mesh.nodes[:-1] + OFF_CENTRE * mesh.widths
     finer = with_cuts(mesh, cuts[:, None], (most_parts(mesh) > 0.25)[:, None])
     return finer._replace(coarse=mesh.nodes)
 

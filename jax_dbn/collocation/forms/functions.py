@@ -54,7 +54,8 @@ class FunctionForm:
 
     def solve_eagerly(self, posed: Posed, request: Request) -> SystemSolution:
         # A guess must be given, so one that is level says nothing of which solution is meant.
-        components = np.flatnonzero(np.ptp(posed.guess.spline.values, axis=0)).tolist()
+        values = posed.guess.spline.values
+        components = (values != values[0]).any(axis=0).nonzero()[0].tolist()
         constants = np.size(self.problem.unknown) * (self.problem.unknown is not None)
         return solve_with_tries(posed, request, Guessed(components[:1], constants))
 

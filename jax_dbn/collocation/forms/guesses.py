@@ -66,11 +66,13 @@ def polyline_guess(
 ) -> UnsplitGuess:
     """Straight lines between samples, with enough of them as hints to follow its turns."""
     xp = x.__array_namespace__()
-    signs = xp.sign(xp.diff(y.real, axis=0))
+    spline = assembled(Spline, nodes=x, values=y, modes=xp.zeros((0, x.size - 1, y.shape[1])))
+    if x.size == 2:
+        return UnsplitGuess(spline, constants, x[:0])
+    signs = xp.sign(y.real[1:] - y.real[:-1])
     turns = (signs[1:] * signs[:-1] < 0).sum(axis=0).max(initial=0)
     count = capacity_for(xp.maximum(2 * turns, _LEAST_HINTS), _TRACED_HINTS)
     count = min(count, _MOST_HINTS, x.size - 1)
-    spline = assembled(Spline, nodes=x, values=y, modes=xp.zeros((0, x.size - 1, y.shape[1])))
     return UnsplitGuess(spline, constants, x[np.arange(1, count) * (x.size - 1) // count])
 
 

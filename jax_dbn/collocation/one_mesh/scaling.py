@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...runtime.arrays import AnyArray, Count, Flag, is_jax, largest
+from ...runtime.arrays import AnyArray, Count, Flag, certainly, is_jax, largest
 from ...runtime.control import cond, while_loop
 from ...runtime.floats import divisor, precision
 from ...runtime.scalars import Scalars
@@ -111,7 +111,7 @@ def _are_plainly_scales(sizes: Float[AnyArray, " variable"], coupling: Coupling)
     return bool(np.count_nonzero(matters & _is_usable(sizes)) == sizes.size)
 
 
-def _shared(sizes: AnyArray, components: int, scalars: Scalars) -> AnyArray:
+def shared(sizes: AnyArray, components: int, scalars: Scalars) -> AnyArray:
     """The real and the imaginary part of a number have one scale."""
     if scalars is Scalars.REAL:
         return sizes
@@ -138,12 +138,14 @@ def scales_for(
     `find_drives` gives ∫ |∂f_i/∂y_j| |y_j| dx / max |y_j|. Without it, each y_j is taken as flat.
     """
     m = len(coupling.rhs)
-    sizes = _shared(sizes, m, system.scalars)
+    sizes = shared(sizes, m, system.scalars)
     if _are_plainly_scales(sizes, coupling):
         return sizes
     drives = coupling.rhs if find_drives is None else find_drives()
 
     def is_changing(passes: _ScalingPasses) -> Flag:
+        if certainly(passes.done > 0) and _are_plainly_scales(passes.sizes, coupling):
+            return np.False_
         return (passes.done < sizes.size) & (passes.before != passes.sizes).any()
 
     def one_more(passes: _ScalingPasses) -> _ScalingPasses:
@@ -151,7 +153,7 @@ def scales_for(
         return _ScalingPasses(passes.done + 1, passes.sizes, natural)
 
     found = while_loop(is_changing, one_more, _ScalingPasses(0, -sizes - 1, sizes)).sizes
-    return _shared(system.xp.where(_is_usable(found), found, otherwise), m, system.scalars)
+    return shared(system.xp.where(_is_usable(found), found, otherwise), m, system.scalars)
 
 
 def first_scales(

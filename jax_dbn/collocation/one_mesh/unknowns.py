@@ -142,16 +142,38 @@ def interpolated(
     return blockwise(of_block, count_segments(nodes), len(starts), cost, 1, last_node)
 
 
+@cache
+def _onto_two_parts(scheme: Scheme, cut: float) -> Float[np.ndarray, "degree 2*degree"]:
+    """From a segment's α to the coefficients of its two parts, less y at its left node."""
+    t = scheme.tables(np).sample_points
+    samples = scheme.shapes(np.concatenate([cut * t, cut + (1 - cut) * t]))
+    return through(samples.reshape(scheme.degree, 2, -1), scheme).reshape(scheme.degree, -1)
+
+
+def subdivided(unknowns: Unknowns, scheme: Scheme, cut: float) -> Unknowns:
+    """The same function, with every segment cut at that part of its width."""
+    coefficients = unknowns.coefficients
+    (parts,) = unknowns.combined(_onto_two_parts(scheme, cut))
+    parts = parts + coefficients[:, :-1, :1] * (np.arange(2 * scheme.degree) % scheme.degree == 0)
+    parts = parts.reshape(unknowns.components, -1, scheme.degree)
+    return Unknowns(np.concatenate([parts, coefficients[:, -1:]], axis=1), unknowns.constants)
+
+
 def transferred(
     approximation: Approximation, nodes: Float[AnyArray, " node"], scheme: Scheme
 ) -> Unknowns:
     """The interpolant on a mesh of the same interval. On a finer one it is the same function."""
     spline, constants = approximation
+    xp = nodes.__array_namespace__()
     if nodes is spline.nodes and spline.degree == scheme.degree:
-        xp = nodes.__array_namespace__()
         modes = spline.modes.transpose(2, 1, 0) * scheme.tables(xp).heights[1:]
         modes = xp.concatenate([modes, xp.zeros_like(modes[:, :1])], axis=1)
         return Unknowns(xp.concatenate([spline.values.T[..., None], modes], axis=2), constants)
+    if spline.modes.shape[:2] == (0, 1):
+        # One straight line, as most guesses are, has no modes on any mesh.
+        (low, high), (start, end) = spline.nodes, spline.values[..., None]
+        values = start + (end - start) * ((nodes - low) / (high - low))
+        return Unknowns(xp.where(is_nodal_value(scheme.degree), values[..., None], 0), constants)
 
     def function(starts: AnyArray, offsets: AnyArray) -> AnyArray:
         return by_component(spline, starts, 0, offsets)

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from jaxtyping import Float
+
 from ....results.status import Result, Status
-from ....runtime.arrays import AnyArray, Scalar, certainly, positions
+from ....runtime.arrays import AnyArray, Scalar, certainly, largest, positions
+from ....runtime.blockwise import Block, blockwise
 from ....runtime.compiling import compiled_if_traced
 from ....runtime.control import cond
+from ....runtime.trees import replaced
+from ....splines.mesh import count_segments
+from ....splines.network import Spline
 from ...adaptive.outcome import Outcome
+from ...one_mesh.scaling import shared
 from ...one_mesh.system import System
 from .verdict import (
     CheckSamples,
@@ -31,28 +38,27 @@ def _status(system: System, outcome: Outcome) -> Status:
     spline, constants = outcome.solution
     nodes, values = spline.nodes, spline.values
     m = values.shape[1]
+
+    def as_it_is(block: Block) -> tuple[AnyArray, AnyArray]:
+        samples = CheckSamples.of(_part(spline, block))
+        defects = _defects(system, samples, samples.y[:, None], constants)
+        return defects, largest(samples.y)[:, None]
+
+    first_defects, sizes = blockwise(as_it_is, count_segments(nodes), nodes.size - 1, 0, axis=2)
+    sizes = shared(sizes.max(axis=(1, 2)), m, system.scalars)
     slack = slack_for(outcome)
-    samples = CheckSamples.of(spline)
-    sizes = system.scalars.for_each_part(samples.sizes.reshape(system.scalars.parts, -1).max(0))
-    samples = samples._replace(sizes=sizes)
     noise = is_noise(sizes, outcome.scales[:m], slack)
+    allowed = slack * (sizes + abs(values[1:] - values[:-1]).sum(axis=0))
     numbers = list(range(outcome.scales.size))
 
-    def defects(y: AnyArray) -> AnyArray:
-        f = system.rhs_at(samples.x + 0 * y[0], y, constants)
-        rises = y @ (samples.rule.to_ends[:, 1] - samples.rule.to_ends[:, 0])
-        return xp.where(nodes[1:] > nodes[:-1], rises - (f * samples.weights).sum(axis=-1), 0)
-
-    allowed = slack * (sizes + abs(values[1:] - values[:-1]).sum(axis=0))
-
     def on_every_reading() -> Status:
-        found = verdict(defects(samples.readings(noise, slack)), allowed)
-        return with_verdict(
-            outcome.status, found, Result.equation_not_met, numbers, samples.x[:, 0]
-        )
+        samples = CheckSamples.of(spline)
+        defects = _defects(system, samples, samples.readings(sizes, noise, slack), constants)
+        found = verdict(defects, allowed)
+        x = samples.x[:, 0]
+        return with_verdict(outcome.status, found, Result.equation_not_met, numbers, x)
 
-    is_met = needs_no_excuse(defects(samples.y[:, None]), allowed)
-    status = cond(is_met, lambda: outcome.status, on_every_reading)
+    status = cond(needs_no_excuse(first_defects, allowed), lambda: outcome.status, on_every_reading)
 
     points = system.boundary_points.size
     at_points = values.take(positions(nodes, system.boundary_points), axis=0, mode="clip").ravel()
@@ -63,6 +69,26 @@ def _status(system: System, outcome: Outcome) -> Status:
         _conditions(system, y, constants, slack)[..., None], xp.zeros(m + constants.size)
     )
     return with_verdict(status, found, Result.condition_not_met, numbers, nodes)
+
+
+def _part(spline: Spline, block: Block) -> Spline:
+    if block.whole:
+        return spline
+    nodes, values = (block.of(each, overlap=1) for each in (spline.nodes, spline.values))
+    return replaced(spline, nodes=nodes, values=values, modes=block.of(spline.modes, axis=1))
+
+
+def _defects(
+    system: System,
+    samples: CheckSamples,
+    y: Float[AnyArray, "component reading segment point"],
+    constants: AnyArray,
+) -> Float[AnyArray, "component reading segment"]:
+    """The rise of y over each segment, less the integral of f."""
+    f = system.rhs_at(samples.x + 0 * y[0], y, constants)
+    rises = y @ (samples.rule.to_ends[:, 1] - samples.rule.to_ends[:, 0])
+    defects = rises - (f * samples.weights).sum(axis=-1)
+    return system.xp.where(samples.weights[:, 0] > 0, defects, 0)
 
 
 def _conditions(system: System, y: AnyArray, constants: AnyArray, slack: Scalar) -> AnyArray:

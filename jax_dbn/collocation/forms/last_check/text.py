@@ -70,7 +70,8 @@ class _Check:
         self.text = written(model)
         self.given = given_on(solution, xp)
         self.samples = CheckSamples.of(self.states)
-        self.noise = is_noise(self.samples.sizes, scales[: len(model.states)], slack)
+        self.sizes = xp.abs(self.samples.y).max(axis=(1, 2))
+        self.noise = is_noise(self.sizes, scales[: len(model.states)], slack)
         self.constants = dict(zip(model.constants, constants := solution.constants, strict=True))
         self.constant_readings = constants[:, None]
         if model.constants:
@@ -94,7 +95,7 @@ class _Check:
         return lambda root: found[root] + zeros
 
     def of_equations(self) -> Status:
-        y = self.samples.readings(self.noise, self.slack)
+        y = self.samples.readings(self.sizes, self.noise, self.slack)
         found = verdict(*self.balances(self.along(y, self.constant_readings)))
         numbers = [balance.equation for balance in self.text.balances]
         x = self.samples.x[:, 0]
@@ -121,7 +122,7 @@ class _Check:
         Where both c and A jump, the mean of c keeps the product rule.
         """
         xp = self.xp
-        rule, _, _, weights, _ = self.samples
+        rule, _, _, weights = self.samples
         integrand = sampled(balance.rest) * weights
         if not balance.terms:
             # Its derivatives are all taken on trust, so it must hold at every point.
@@ -184,7 +185,7 @@ class _Check:
         nearest = xp.abs(nodes - places[:, None]).argmin(axis=1)
         columns = np.array(list(self.text.values.values()))
         at_nodes = self.states.values[nearest, columns]
-        each = readings(at_nodes, self.samples.sizes[columns], self.noise[columns], self.slack)
+        each = readings(at_nodes, self.sizes[columns], self.noise[columns], self.slack)
         for index, value in enumerate(self.text.values):
             yield value, places[index] if value.value is X else each[index]
 

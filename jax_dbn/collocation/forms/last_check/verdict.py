@@ -66,7 +66,6 @@ class CheckSamples(NamedTuple):
     x: Float[AnyArray, "segment point"]
     y: Inexact[AnyArray, "component segment point"]
     weights: Float[AnyArray, "segment point"]
-    sizes: Float[AnyArray, " component"]
 
     @classmethod
     def of(cls, spline: Spline) -> CheckSamples:
@@ -76,12 +75,14 @@ class CheckSamples(NamedTuple):
         widths = (nodes[1:] - nodes[:-1])[:, None]
         y = xp.concatenate([values[None, :-1], values[None, 1:], modes]).T @ rule.from_coefficients
         x = nodes[:-1, None] + widths * rule.points
-        return cls(rule, x, y, widths * rule.weights, abs(y).max(axis=(1, 2)))
+        return cls(rule, x, y, widths * rule.weights)
 
-    def readings(self, is_noise: AnyArray, slack: Scalar) -> Inexact[AnyArray, "component 4 ..."]:
+    def readings(
+        self, sizes: AnyArray, is_noise: AnyArray, slack: Scalar
+    ) -> Inexact[AnyArray, "component 4 ..."]:
         """The change rises along the domain, so that it reaches derivatives too."""
         ramp = 1 + (self.x - self.x[0, 0]) / (self.x[-1, -1] - self.x[0, 0])
-        kept, changes = _reading_factors(self.sizes, is_noise, slack)
+        kept, changes = _reading_factors(sizes, is_noise, slack)
         return self.y[:, None] * kept[..., None, None] + changes[..., None, None] * ramp
 
 

@@ -85,12 +85,12 @@ def _misses(
     x = points.x
     samples = np.sort(np.concatenate([even_parts(x, _SAMPLES)[:-1], features[1:-1]]))
     interval = x[1:-1].searchsorted(samples, "right")
-    t = (samples - x[interval]) / (x[1:] - x[:-1])[interval]
+    t = (samples - x.take(interval)) / (x[1:] - x[:-1]).take(interval)
 
-    start, first, second, third = points.cubics()[..., interval]
-    cubic = start + t * (first + t * (second + t * third))
-    line = start + t * (first + second + third)
-    misses = (abs(np.array([cubic, line]) - sol(samples)) / sizes[:, None]).max(axis=1)
+    start, first, second, third = points.cubics().take(interval, axis=-1)
+    rates = np.array([first + t * (second + t * third), first + second + third])
+    start -= np.ascontiguousarray(sol(samples))
+    misses = (abs(start + t * rates) / sizes[:, None]).max(axis=1)
     of_cubic, of_line = np.maximum.reduceat(misses, samples.searchsorted(x[:-1]), axis=1)
     return of_cubic, of_line
 

@@ -106,7 +106,7 @@ def _checked(
     x: ArrayLike, y: ArrayLike, p: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     x = np.asarray(x, float)
-    if x.ndim != 1 or x.size < 2 or not np.all(np.diff(x) > 0):
+    if x.ndim != 1 or x.size < 2 or not (x[1:] > x[:-1]).all():
         raise ValueError("`x` must be 1 dimensional and strictly increasing.")
     y = np.asarray(y, complex if np.iscomplexobj(np.asarray(y)) else float)
     if y.ndim != 2 or y.shape[1] != x.size:
