@@ -27,8 +27,8 @@ import jax_dbn as dbn
 SLACK = 2.0
 # A derivative, by so many: it is a difference of two solutions.
 GRADIENT_SLACK = 10.0
-# Of the problems on a finite domain, one in so many is differentiated too, which compiles for long.
-GRADIENT_EVERY = 400
+# One problem in so many is differentiated too, which compiles for long.
+GRADIENT_EVERY = 50
 
 
 class Curve(NamedTuple):
@@ -255,7 +255,7 @@ def judged(case: Case, with_gradient: bool = False) -> tuple[str, str]:
 def features_and_verdict(seed: int) -> tuple[list[str], str]:
     jax.config.update("jax_enable_x64", True)
     case = Builder(seed).case()
-    with_gradient = seed % GRADIENT_EVERY == 1 and "infinite" not in case.features
+    with_gradient = seed % GRADIENT_EVERY == 1
     verdict, remark = judged(case, with_gradient)
     if verdict != "right":
         print(seed, verdict, case.features, remark, file=sys.stderr, flush=True)

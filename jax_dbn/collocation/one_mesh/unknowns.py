@@ -143,7 +143,7 @@ def interpolated(
 
 
 @cache
-def _onto_two_parts(scheme: Scheme, cut: float) -> Float[np.ndarray, "degree 2*degree"]:
+def _onto_two_parts(scheme: Scheme, cut: float) -> Float[AnyArray, "degree 2*degree"]:
     """From a segment's α to the coefficients of its two parts, less y at its left node."""
     t = scheme.tables(np).sample_points
     samples = scheme.shapes(np.concatenate([cut * t, cut + (1 - cut) * t]))
