@@ -1,4 +1,4 @@
-"""The general solver's benchmarks, beside those of another commit: `against.py dfa99ba [word]`.
+"""The general solver's benchmarks, beside those of another commit: `against.py [COMMIT [word]]`.
 
 Each version runs in a process of its own, and the two take short turns. A ratio is the median over
 pairs of turns, since a shared machine's speed drifts by more than the versions differ.
@@ -23,6 +23,7 @@ from typing import Any
 
 from measuring import ROOT, duration, geometric_mean, once, report, table, times
 
+RELEASE = "dfa99ba"
 SECONDS_A_TURN = 0.03
 SECONDS_A_TASK = 4.0
 LEAST_TURNS = 15
@@ -93,7 +94,7 @@ def turns(versions: list[Executor], name: str) -> list[tuple[float, float]]:
     return taken
 
 
-def main(commit: str, word: str = "") -> None:
+def main(commit: str = RELEASE, word: str = "") -> None:
     archive = subprocess.check_output(["git", "archive", commit, "jax_dbn"], cwd=ROOT)
     pool = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"), use_version)
     rows = []
@@ -110,6 +111,9 @@ def main(commit: str, word: str = "") -> None:
                 compiling = times(first[1] / first[0]) if name.startswith("jitted") else ""
                 rows.append((name, *map(duration, warm), times(ratios[-1]), compiling))
     report(
+        f"## Against {commit}",
+        "The same tasks in that commit and in this one, on one core, in short alternating turns. A "
+        "ratio is the median over the pairs of turns.",
         table(("task", commit, "now", "ratio", "ratio of compiling"), rows),
         f"The ratios' geometric mean is {times(geometric_mean(ratios))}, and the largest is "
         f"{times(max(ratios))}.",

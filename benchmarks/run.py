@@ -16,6 +16,7 @@ BENCHMARKS = (
     "manufactured",
     "questions",
     "spectra",
+    "against",
     "boundary_value",
     "fitting",
     "inference",

@@ -38,11 +38,9 @@ def _number(value: Any) -> tuple[str, int]:
     if power:
         scale = "" if digits == "1" else rf"{digits}\times "
         return f"{scale}10^{{{int(power)}}}{unit and ' '}{unit}", 3
-    return (
-        (f"{digits.removeprefix('1') if digits == '1' else digits}i", 3)
-        if unit
-        else (digits, _TIGHTEST)
-    )
+    if unit:
+        return "i" if digits == "1" else f"{digits}i", 3
+    return digits, _TIGHTEST
 
 
 def _within(part: ast.expr, needed: int) -> str:

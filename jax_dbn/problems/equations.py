@@ -53,8 +53,8 @@ def _parameter(name: str, value: Any) -> Any:
 
 def _check_distinct(**groups: Collection[str]) -> None:
     for (first, names), (second, others) in itertools.combinations(groups.items(), 2):
-        for name in (name for name in others if name in names):
-            raise ValueError(f"The name '{name}' is given twice: in {first}, and in {second}.")
+        if twice := [name for name in others if name in names]:
+            raise ValueError(f"The name '{twice[0]}' is given twice: in {first}, and in {second}.")
 
 
 class Equations(eqx.Module):

@@ -134,9 +134,9 @@ def require(ok: Flag | bool, message: str | Callable[[], str], tree: Tree) -> Tr
     return nan_unless(ok, tree)
 
 
-def by_back_end(array: AnyArray, for_numpy: Tree, for_jax: Tree) -> Tree:
-    """One of two ways to do the same thing, for the rare step that has no common form."""
-    return for_jax if is_jax(array) else for_numpy
+def even_samples(count: int) -> np.ndarray:
+    """So many evenly spaced points of (0, 1), off the round numbers at which data are singular."""
+    return (np.arange(count) + 0.382) / count
 
 
 def compressed(points: AnyArray, kept: AnyArray, like: AnyArray) -> AnyArray:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import AnyArray, Scalar, on_host, require, table
+from ..runtime.arrays import AnyArray, Scalar, even_samples, on_host, require, table
 from ..runtime.floats import precision
 from ..runtime.trees import without_derivatives
 from .basis import gauss, lobatto
@@ -23,7 +23,7 @@ _ROUNDS = 150
 # An integrand that needs more cells at once oscillates without end.
 _MOST_CELLS = 200_000
 # The first cells: even ones, off any round number, and a graded mesh toward each end.
-_FIRST = np.r_[(np.arange(128) + 0.382) / 128, (_depths := 8.0 ** -np.arange(3, 14)), 1 - _depths]
+_FIRST = np.r_[even_samples(128), (_depths := 8.0 ** -np.arange(3, 14)), 1 - _depths]
 # So many roundings of the integrand's terms are no error of the quadrature.
 _ROUNDINGS = 100.0
 # Once so many cells are to be split, rounding is suspected.

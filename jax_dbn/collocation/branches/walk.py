@@ -140,9 +140,9 @@ class Walk:
             steps.insert(1, self._fold(last, step))
 
         low, high = self.within
-        for (_, before), ends in zip(steps, itertools.pairwise(steps), strict=False):
+        for ends in itertools.pairwise(steps):
             stretch = Stretch(last, [*ends])
-            point = ends[1].point
+            before, point = ends[0].point, ends[1].point
             is_inside = low < point.value < high
             edge = min(max(point.value, low), high)
             is_back = np.sign(before.value - self.start) != np.sign(point.value - self.start)

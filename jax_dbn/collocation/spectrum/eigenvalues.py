@@ -230,6 +230,6 @@ def _modes(
             for each in outcomes
         ]
     modes = [text_solution(problem, layout, scalars, each) for each in outcomes]
-    for mode in (mode for mode in modes if not mode.success):
-        raise SolveError(f"A mode was not confirmed. {mode.message}")
+    if failed := [mode for mode in modes if not mode.success]:
+        raise SolveError(f"A mode was not confirmed. {failed[0].message}")
     return modes

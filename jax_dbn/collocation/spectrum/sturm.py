@@ -18,7 +18,7 @@ from jaxtyping import Float
 from scipy.linalg import eigh_tridiagonal
 
 from ...results.status import SolveError
-from ...runtime.arrays import AnyArray
+from ...runtime.arrays import AnyArray, even_samples
 from ...runtime.scalars import Scalars
 from ..one_mesh.system import System
 from .exponents import matrices_at
@@ -29,7 +29,7 @@ NO_LEAST = (
     "or give near, as in near=0."
 )
 # Beside the cuts of the mesh, the grid has these, which see what the mesh may have missed.
-_EVEN = (np.arange(2048) + 0.382) / 2048
+_EVEN = even_samples(2048)
 # No cell is narrower than this part of the domain, or rounding would act as a point load.
 _NARROWEST = 1e-11
 # Values are found to this part of the search's unit.

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime.arrays import AnyArray, table
+from ...runtime.arrays import AnyArray, even_samples, table
 from ...runtime.floats import divisor
 from ...runtime.pointwise import Pointwise, Traced, ignores_x, pointwise
 from ...runtime.scalars import Scalars
@@ -32,7 +32,7 @@ Functions: TypeAlias = tuple[Pointwise, Pointwise]
 Ties: TypeAlias = tuple[int, ...]
 
 # The effect of a number on f is sampled at these parts of the domain.
-_SAMPLES = (np.arange(4096) + 0.382) / 4096
+_SAMPLES = even_samples(4096)
 # So many single numbers are weighed each by itself. The rest, and all arrays, are weighed as one.
 _MOST_WEIGHED = 8
 

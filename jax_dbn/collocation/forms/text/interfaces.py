@@ -20,13 +20,13 @@ from ....formulas.model import Model
 from ....formulas.thresholds import Levels, Threshold, stated_places, thresholds
 from ....formulas.tree import Node, parts
 from ....problems.request import Request
-from ....runtime.arrays import AnyArray, namespace, on_host
+from ....runtime.arrays import AnyArray, even_samples, namespace, on_host
 from ....runtime.compiling import is_transformed
 from ....runtime.floats import divisor
 from ....runtime.trees import is_traced, without_derivatives
 
 # Places that algebra cannot give are bracketed between these parts of the domain.
-_SAMPLES = np.r_[1e-12, (np.arange(4096) + 0.382) / 4096, 1 - 1e-12]
+_SAMPLES = np.r_[1e-12, even_samples(4096), 1 - 1e-12]
 # An eager solve takes at most so many optional places, and one under a transformation so many.
 _MOST_PLACES = 20_000
 _MOST_TRACED_PLACES = 1000

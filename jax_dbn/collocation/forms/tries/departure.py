@@ -43,24 +43,20 @@ def with_remark(guess: Guess, outcome: Outcome, is_far: bool, constants: int) ->
         return outcome
     if is_far:
         return saying(Remark.far_from_guess)
-    if constants and (x := _new_zero(guess, outcome)) is not None:
-        return saying(Remark.new_zero, x)
+    if constants and _has_new_zero(guess, outcome):
+        return saying(Remark.new_zero)
     ratios = outcome.solution.constants[:constants] / guess.constants[:constants]
     has_moved = np.isfinite(ratios) & ((ratios > FAR_FACTOR) | (ratios < 1 / FAR_FACTOR))
     return saying(Remark.constant_moved, int(has_moved.argmax())) if has_moved.any() else outcome
 
 
-def _new_zero(guess: Guess, outcome: Outcome) -> float | None:
-    """Where the first component changes its sign, if its guess never does."""
+def _has_new_zero(guess: Guess, outcome: Outcome) -> bool:
+    """Whether the first component changes its sign, though its guess never does."""
 
     def sides(samples: AnyArray) -> np.ndarray:
         values = np.asarray(samples)
         return np.sign(values) * (abs(values) > _CLEAR_OF_ZERO * abs(values).max())
 
     spline = outcome.solution.spline
-    x = outline(spline, 4)
-    found = sides(spline(x)[:, 0])
-    if np.ptp(found) < 2 or np.ptp(sides(guess.spline.values[:, 0])) == 2:
-        return None
-    first = found[np.flatnonzero(found)[0]]
-    return float(x[np.argmax(found == -first)])
+    found = sides(spline(outline(spline, 4))[:, 0])
+    return bool(np.ptp(found) == 2 and np.ptp(sides(guess.spline.values[:, 0])) < 2)

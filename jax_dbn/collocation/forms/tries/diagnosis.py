@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ....results.status import Result
+from ....runtime.arrays import even_samples
 from ....runtime.floats import divisor
 from ....runtime.trees import replaced
 from ...adaptive.outcome import Outcome, status_of
@@ -23,7 +24,7 @@ _OF_A_SINGULAR_POINT = (
     Result.tolerance_not_met,
 )
 # It is first sought at these parts of the domain.
-_SAMPLES = (np.arange(1024) + 0.382) / 1024
+_SAMPLES = even_samples(1024)
 # The search then closes in so often, each time by a factor of seven.
 _ZOOMS = 8
 # A coefficient that has grown by this factor on the way has a pole.
