@@ -80,6 +80,7 @@ class Queries:
         self.given = given_on(solution, xp)
         self.numbers: dict[object, AnyArray] = {}
         self._last: tuple[AnyArray, AnyArray] | None = None
+        self._supposed: tuple[AnyArray, AnyArray] | None = None
 
     def value(self, root: Node, x: AnyArray, side: int = 0) -> AnyArray:
         root = _with_limits(root) if any(self.sides) else root
@@ -98,7 +99,7 @@ class Queries:
     def with_states(self, states: AnyArray, x: AnyArray) -> Queries:
         """The same queries, if the states had those values at that x."""
         queries = self.on(self.solution)
-        queries._last = x, states
+        queries._supposed = x, states
         return queries
 
     def _integral(self, integrand: Node) -> AnyArray:
@@ -113,6 +114,8 @@ class Queries:
         return self.numbers[limit]
 
     def _every_state(self, x: AnyArray) -> AnyArray:
+        if self._supposed is not None and self._supposed[0] is x:
+            return self._supposed[1]
         if self._last is None or self._last[0] is not x:
             self._last = x, extended(self.states, self.tails, self.sides, x)
         return self._last[1]
