@@ -336,6 +336,7 @@ class TestTransformations:
             jax.jit(jax.grad(depth, (0, 1)))(0.5, 1.5), exact(0.5, 1.5), 1e-8
         )
 
+    @pytest.mark.slow
     def test_a_network_as_a_coefficient(self):
         with jax.numpy_dtype_promotion("standard"):
             model = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, jnp.exp, key=jax.random.key(0))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LAYOUTS, sharded_sweep
+from helpers import LAYOUTS, sharded_sweep, slow_among
 
 import jax_dbn as dbn
 
@@ -64,6 +64,7 @@ def test_second_order_in_a_batch():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(jax.grad(flux))))(k), -4 / k**3, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_thin_layer_of_a_shuffled_system():
     """A beam on a stiff foundation, w'''' + 4 k⁴ w = 0, with its components in reverse."""
 
@@ -166,7 +167,7 @@ def test_python_that_jax_cannot_trace_is_named():
         jax.jit(lambda: dbn.solve(stated))()
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", slow_among(LAYOUTS, "automatic", "by hand"))
 def test_a_sharded_batch_needs_no_communication(layout):
     found, expected = sharded_sweep(layout, lambda k: fin(k, max_segments=32)(1.0)[1])
     np.testing.assert_allclose(found, expected, rtol=1e-6)

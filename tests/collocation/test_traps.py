@@ -91,6 +91,7 @@ def test_the_tunnelling_probability():
     assert mode["integral(u^2*(abs(x)>1))/integral(u^2)"] == pytest.approx(erfc(1))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_place_of_a_jump():
     def flux(a):
         return solved("(where(x<a,1,10)*u')'=0; u(0)=0; u(1)=1", {"a": a})["u'(0)"]

@@ -48,7 +48,7 @@ def test_a_source_that_underflows_in_float32(size):
         assert dbn.solve(Equation(1e-30, f=lambda x: 0.0 * jnp.sin(np.pi * x))).success
 
 
-@pytest.mark.parametrize("field", ["a", "f"])
+@pytest.mark.parametrize("field", slow_among(["a", "f"], "f"))
 def test_undeclared_thin_layers_in_float32(field):
     random, solved = np.random.default_rng(0), 0
     for _ in range(60):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import slow_among
+from helpers import slow, slow_among
 
 import jax_dbn as dbn
 from jax_dbn import gallery
@@ -126,7 +126,7 @@ def test_a_looser_tolerance_does_not_fail_where_a_tighter_one_succeeds(degree, a
         np.testing.assert_allclose(u(X), np.tanh(X / (2 * a) ** 0.5), atol=tol)
 
 
-@pytest.mark.parametrize("options", [{}, {"segments": 24, "degree": 4}])
+@pytest.mark.parametrize("options", [{}, slow({"segments": 24, "degree": 4})])
 def test_a_guess_chooses_among_minima(options):
     wells = Equation(1e-3, -1.0, reaction=reaction("cubic"))
     for sign in -1, 1:

@@ -56,6 +56,7 @@ class TestDerivatives:
         point = np.array([0.45, 0.8, 2.0, 0.7, -0.1, 1.3, -0.3, 2.0, 0.1])
         assert_derivative_matches_differences(differentiated(jax.jacrev, solved), point)
 
+    @pytest.mark.slow
     def test_forward_mode_with_a_reaction_and_higher_degree(self):
         def solved(p):
             problem = dbn.DiffusionReaction(
@@ -285,6 +286,7 @@ def test_a_sharded_batch_needs_no_communication(layout, energy):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -211,7 +211,7 @@ def test_numbers_inside_a_loop_and_a_changed_formula_are_seen(middle):
 
 @pytest.mark.parametrize(
     ("reverse", "middle"),
-    [(False, by_formula), (True, by_formula), slow(False, by_solving), (True, by_solving)],
+    [(False, by_formula), (True, by_formula), slow(False, by_solving), slow(True, by_solving)],
 )
 def test_a_change_that_only_a_derivative_rule_reads(reverse, middle):
     factor = [1.0]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 from jaxtyping import Float
 
@@ -18,7 +16,6 @@ GENERIC_POINTS = np.array([0.1372, 0.3819, 0.5711, 0.8437])
 AGREEMENT = 1e-4
 
 
-@cache
 def patternless(count: int, points: int = 1) -> Float[np.ndarray, "count point"]:
     """Numbers from 0.2 to 0.7 with no pattern, to move a guess off any special value."""
     multiples = np.arange(1, count * points + 1).reshape(count, points)
