@@ -30,6 +30,8 @@ FAR = np.concatenate([np.geomspace(1, 1e4, 2000), np.geomspace(1.2e4, 1e15, 100)
 _NOISE_OVER_TOL = 30.0
 # A state's error may be so many times the tolerance of its size.
 _ERROR_OVER_TOL = 3.0
+# A state decays slowly if its slope falls by less than this over the outer half.
+_SLOW_DECAY = 30.0
 # A term that lasts is sought between each of these multiples of the length and twice that.
 _LASTING_AT = np.array([1.0, 1e7, 1e14])
 # So many roundings add up in a formula.
@@ -123,11 +125,13 @@ def spoilt_by_the_end(queries: Queries, root: Node, side: int, x: AnyArray) -> A
     """How much a formula changes at x, if each settled state is off by what it has yet to change.
 
     The condition at the end moves u = 1/x by 1/L everywhere, and a formula may magnify that.
+    One that decays fast is moved near the end alone.
     """
     xp = queries.xp
-    end = xp.asarray(outward(queries, side, 1.0))
-    slopes = extended(queries.states, queries.tails, queries.sides, end, 1)
-    return _effect_of(queries, _if_settled(queries, length_of(queries) * xp.abs(slopes)), root, x)
+    places = outward(queries, side, np.array([0.5, 1.0]))
+    halfway, at_end = xp.abs(extended(queries.states, queries.tails, queries.sides, places, 1))
+    shifts = xp.where(halfway < _SLOW_DECAY * at_end, length_of(queries) * at_end, 0)
+    return _effect_of(queries, _if_settled(queries, shifts), root, x)
 
 
 def outer_parts(queries: Queries, integrand: Node, side: int) -> AnyArray:

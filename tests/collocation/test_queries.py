@@ -146,3 +146,12 @@ def test_functions_that_jax_cannot_differentiate_forward():
     for function in own, called_back:
         s = solved("u' = q(-u); u(0) = 0", {"q": function}, domain=(0, 1))
         assert s(1.0) == pytest.approx(np.log(2))
+
+
+@pytest.mark.parametrize("potential", ["x^2", "x^4 - 4*x^2", "-12*sech(x)^2"])
+def test_integrals_of_modes_whose_domain_cannot_be_lengthened(potential):
+    text = f"-u'' + ({potential})*u = E*u; u(-inf) = u(inf) = 0"
+    levels = dbn.eigenvalues(dbn.Equations(text, unknown={"E": 0}), count=3)
+    for value, mode in zip(levels.values, levels.modes, strict=True):
+        assert mode[f"integral(u'^2 + ({potential})*u^2)"] == pytest.approx(value)
+        assert mode["integral(x^3*u^2)"] == pytest.approx(0, abs=1e-6)
