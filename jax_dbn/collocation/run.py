@@ -80,13 +80,6 @@ def solve(form: ProblemForm, request: Request) -> SystemSolution:
         return form.solve_eagerly(posed, request)
 
 
-def solve_as_posed(posed: Posed, request: Request) -> SystemSolution:
-    """On its own back end, with no second tries."""
-    if posed.system.xp is jnp:
-        return _solve_traced(posed, request)
-    return posed.solution_of(find_eagerly(posed, request, Effort.FULL))
-
-
 def options_for(posed: Posed, request: Request) -> Options:
     system = posed.system
     fixed_points = system.boundary_points.size + system.interfaces.size

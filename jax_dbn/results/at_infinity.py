@@ -124,9 +124,11 @@ def limit(queries: Queries, wanted: Limit) -> AnyArray:
     _, inner, at_end = queries.along(subject, outward(queries, side, OUTER))
     allowed = queries.tol * sizes.max()
     far = outward(queries, side, FAR)
-    changes = abs(xp.diff(queries.along(subject, far)))
-    terms = queries.along(magnitude(subject), far)[1:].real
-    peak = last_peak(changes, terms, allowed * np.log(FAR[1]))
+    # Both are per unit of log x, or a change of the samples' spacing would pass for a peak.
+    spacings = np.diff(np.log(FAR))
+    rates = abs(xp.diff(queries.along(subject, far))) / spacings
+    terms = queries.along(magnitude(subject), far)[1:].real / spacings
+    peak = last_peak(rates, terms, allowed)
     doubt = xp.where(is_noise, 0, abs(at_end - inner))
     lasting = lasting_effect(queries, subject, side, is_integrand=False)
     doubt = without_derivatives(xp.where((peak > 0) | (lasting < np.inf), np.inf, doubt))
@@ -156,8 +158,12 @@ def _longer(queries: Queries, least: Scalar) -> Iterator[Queries]:
             yield queries
         if (lengthened := queries.solution.lengthened) is None:
             return
-        longer = lengthened(queries.solution, _GROWTH * length_of(queries))
+        length = _GROWTH * length_of(queries)
+        longer = lengthened(queries.solution, length)
         if not longer.success:
-            return
+            raise ValueError(
+                "The formula does not settle toward infinity, as far as the problem can be solved. "
+                f"The solve failed on a truncation of length {known(length):.3g}: {longer.message}"
+            )
         queries = queries.on(longer)
         times *= _GROWTH

@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...runtime.arrays import AnyArray, Flag
-from ...runtime.pointwise import Pointwise
+from ...runtime.functions import Function
+from ...runtime.pointwise import Batched, Pointwise, Traced
 from ...runtime.scalars import Scalars
 from ...runtime.trees import record
 
@@ -89,3 +90,20 @@ class System:
         flat = y.reshape(len(y), -1)
         f, jacobian = self.rhs.linearised(x.ravel(), flat, constants, scales, accurate)
         return f.reshape(y.shape), jacobian.reshape(*jacobian.shape[:2], *x.shape)
+
+
+def on_numpy(system: System) -> System:
+    """One that was posed in JAX, for the eager solver. Its numbers must be known."""
+
+    def batched(function: Pointwise) -> Batched:
+        assert isinstance(function, Traced) and isinstance(function.function, Function)
+        return Batched(function.function, system.boundary_points.dtype)
+
+    return System(
+        batched(system.rhs),
+        batched(system.conditions),
+        np.asarray(system.boundary_points, float),
+        np.asarray(system.interfaces, float),
+        system.scalars,
+        None if system.pieces is None else batched(system.pieces),
+    )

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...runtime.arrays import AnyArray, numpy_rules
 from ...runtime.compiling import at_once, back_end, compiled
-from ...runtime.pointwise import Batched
 from ...runtime.trees import known, replaced
 from ...splines.mesh import Mesh
 from ...splines.network import trimmed
@@ -18,7 +17,7 @@ from ..adaptive.initial_mesh import Guess
 from ..adaptive.options import Effort, Options
 from ..adaptive.outcome import Outcome
 from ..adaptive.truncation import Truncation, truncated
-from ..one_mesh.system import System
+from ..one_mesh.system import System, on_numpy
 from ..one_mesh.unknowns import Approximation
 from .probe import Functions, Ties, direction_of, parted, variational, with_tangent
 
@@ -46,21 +45,11 @@ def adapted(
         both = variational(system, direction, outcome.solution)
         precision = system.boundary_points.dtype
         with back_end():
-            return _found(_on_host(both, precision), truncation, known(outcome), options, precision)
+            return _found(on_numpy(both), truncation, known(outcome), options, precision)
 
 
 def _doubled(array: AnyArray) -> np.ndarray:
     return np.asarray(array, float)
-
-
-def _on_host(system: System, precision: np.dtype) -> System:
-    return System(
-        Batched(system.rhs.function, precision),  # type: ignore[attr-defined]
-        Batched(system.conditions.function, precision),  # type: ignore[attr-defined]
-        _doubled(system.boundary_points),
-        _doubled(system.interfaces),
-        system.scalars,
-    )
 
 
 def _found(
