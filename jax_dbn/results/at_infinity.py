@@ -11,7 +11,7 @@ Under `jit` nothing more can be solved, and such a quantity is NaN.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,12 +20,13 @@ import numpy as np
 from ..formulas.magnitudes import magnitude
 from ..formulas.tree import Node, X
 from ..runtime.arrays import AnyArray, Scalar
-from ..runtime.floats import divisor
-from ..runtime.trees import known, without_derivatives
+from ..runtime.trees import is_traced, known, without_derivatives
 from .extrapolation import FALLING, vouched_for
+from .far_derivatives import is_differentiated_eagerly, with_its_derivatives
 from .far_formulas import (
     FAR,
     OUTER,
+    beyond_outer_parts,
     last_peak,
     lasting_effect,
     length_of,
@@ -35,18 +36,10 @@ from .far_formulas import (
     spoilt_by_the_end,
 )
 from .integrands import integral_of
+from .truncations import Quantity, longer_truncations, must_stop_short, part_read
 
 if TYPE_CHECKING:
     from .queries import Queries
-
-# Each further truncation is so many times as long.
-_GROWTH = 4.0
-# A limit is read ever further out, and yet ever further from the end, whose condition spoils it.
-_GROWTH_OF_READING = 2.0
-# So many further truncations are measured at most.
-_MOST_STEPS = 14
-# What lies beyond is at most so many times the last part, times its ratio to the one before.
-_TAIL_OVER_LAST = 20.0
 
 
 class Limit(NamedTuple):
@@ -56,34 +49,25 @@ class Limit(NamedTuple):
     side: int
 
 
-def _longer_integrals(
-    queries: Queries, integrand: Node, least: Scalar, allowed: Scalar
-) -> Iterator[AnyArray]:
-    """On ever longer truncations.
-
-    The condition at the end spoils u = 1/x by a part of itself that no length lessens. That adds a
-    constant to the integral of u - 1/(1 + x). So if what lies near the end does not fall, each
-    integral stops ever further short of it.
-    """
-    longer = _longer(queries, least)
-    first_two = list(itertools.islice(longer, 2))
-    near_the_ends = [
-        sum(known(outer_parts(each, integrand, side)[1]) for side in queries.sides if side)
-        for each in first_two
-    ]
-    stops_short = len(first_two) == 2 and near_the_ends[1] > max(
-        FALLING * near_the_ends[0], allowed
-    )
-    for step, each in enumerate(itertools.chain(first_two, longer)):
-        part = (_GROWTH_OF_READING / _GROWTH) ** step if stops_short else 1.0
-        low, high = (
-            outward(each, side, part) if side else each.states.nodes[end]
-            for side, end in zip(queries.sides, (0, -1), strict=True)
-        )
-        yield integral_of(each, integrand, (low, high) if stops_short else None)
-
-
 def integral(queries: Queries, integrand: Node) -> AnyArray:
+    return _found(queries, integrand, partial(_integral, integrand=integrand))
+
+
+def limit(queries: Queries, wanted: Limit) -> AnyArray:
+    """One that grows without bound is infinite."""
+    subject, side = wanted
+    if side not in queries.sides or subject is X or subject in queries.model.reduction.states:
+        return queries.value(subject, queries.xp.asarray(side * np.inf))
+    return _found(queries, subject, partial(_limit, subject=subject, side=side))
+
+
+def _found(queries: Queries, root: Node, quantity_on: Callable[[Queries], Quantity]) -> AnyArray:
+    if not is_differentiated_eagerly(queries):
+        return quantity_on(queries).vouched_for()
+    return with_its_derivatives(queries, root, quantity_on)
+
+
+def _integral(queries: Queries, integrand: Node) -> Quantity:
     xp = queries.xp
     total = integral_of(queries, integrand)
     sizes, is_noise = on_the_mesh(queries, integrand)
@@ -93,8 +77,7 @@ def integral(queries: Queries, integrand: Node) -> AnyArray:
     peak: Scalar = 0.0
     lasting: Scalar = np.inf
     for side in filter(None, queries.sides):
-        before, last = outer_parts(queries, integrand, side)
-        beyond += last * xp.minimum(_TAIL_OVER_LAST * last / divisor(before), _TAIL_OVER_LAST)
+        beyond += beyond_outer_parts(*outer_parts(queries, integrand, side))
         beyond += spoilt_by_the_end(queries, integrand, side, nodes[:-1] + widths / 2) @ widths
         x = outward(queries, side, FAR)
         effects, terms = (
@@ -106,20 +89,41 @@ def integral(queries: Queries, integrand: Node) -> AnyArray:
     doubt = xp.where((peak > 0) | (lasting < np.inf), np.inf, xp.where(is_noise, 0, beyond))
     doubt = without_derivatives(doubt)
 
-    def diverging(_: AnyArray) -> AnyArray:
-        raise ValueError("The integral diverges: its integrand does not die away fast enough.")
+    def value() -> AnyArray:
+        values = partial(_longer_integrals, queries, integrand, peak, allowed)
+        found = vouched_for(total, doubt, allowed, lasting, queries.tol, values)
+        if not is_traced(found) and np.isinf(found):
+            raise ValueError("The integral diverges: its integrand does not die away fast enough.")
+        return found
 
-    values = partial(_longer_integrals, queries, integrand, peak, allowed)
-    return vouched_for(total, doubt, allowed, lasting, queries.tol, values, diverging)
+    read = partial(_integral_as_far_as, integrand)
+    return Quantity(integrand, True, read, doubt <= allowed, peak, value)
 
 
-def limit(queries: Queries, wanted: Limit) -> AnyArray:
-    """One that grows without bound is infinite."""
+def _integral_as_far_as(integrand: Node, queries: Queries, part: float) -> AnyArray:
+    low, high = (
+        outward(queries, side, part) if side else queries.states.nodes[end]
+        for side, end in zip(queries.sides, (0, -1), strict=True)
+    )
+    return integral_of(queries, integrand, (low, high) if part < 1 else None)
+
+
+def _longer_integrals(
+    queries: Queries, integrand: Node, least_growth: Scalar, allowed: Scalar
+) -> Iterator[AnyArray]:
+    longer = longer_truncations(queries, least_growth)
+    first_two = list(itertools.islice(longer, 2))
+    near_the_ends = [
+        sum(known(outer_parts(each, integrand, side)[1]) for side in queries.sides if side)
+        for each in first_two
+    ]
+    stops_short = must_stop_short(near_the_ends, allowed)
+    for step, each in enumerate(itertools.chain(first_two, longer)):
+        yield _integral_as_far_as(integrand, each, part_read(step) if stops_short else 1.0)
+
+
+def _limit(queries: Queries, subject: Node, side: int) -> Quantity:
     xp = queries.xp
-    subject, side = wanted
-    model = queries.model
-    if side not in queries.sides or subject is X or subject in model.reduction.states:
-        return queries.value(subject, xp.asarray(side * np.inf))
     sizes, is_noise = on_the_mesh(queries, subject)
     _, inner, at_end = queries.along(subject, outward(queries, side, OUTER))
     allowed = queries.tol * sizes.max()
@@ -133,37 +137,18 @@ def limit(queries: Queries, wanted: Limit) -> AnyArray:
     lasting = lasting_effect(queries, subject, side, is_integrand=False)
     doubt = without_derivatives(xp.where((peak > 0) | (lasting < np.inf), np.inf, doubt))
 
+    def read(longer: Queries, part: float) -> AnyArray:
+        return longer.value(subject, longer.xp.asarray(outward(longer, side, part)))
+
     def values() -> Iterator[AnyArray]:
         last_spoilt: Scalar = np.inf
-        for step, longer in enumerate(_longer(queries, 4 * peak), 1):
-            x = xp.asarray(outward(longer, side, (_GROWTH_OF_READING / _GROWTH) ** step))
+        for step, longer in enumerate(longer_truncations(queries, 4 * peak), 1):
+            x = xp.asarray(outward(longer, side, part_read(step)))
             spoilt = known(spoilt_by_the_end(longer, subject, side, x))
             if spoilt > max(allowed, FALLING * last_spoilt):
                 return
             last_spoilt = spoilt
             yield longer.value(subject, x)
 
-    return vouched_for(
-        at_end, doubt, allowed, lasting, queries.tol, values, lambda last: xp.sign(last) * np.inf
-    )
-
-
-def _longer(queries: Queries, least: Scalar) -> Iterator[Queries]:
-    """On ever longer truncations, from beyond that multiple of the present length."""
-    times = 1.0
-    measured = 0
-    while measured < _MOST_STEPS:
-        if times > least:
-            measured += 1
-            yield queries
-        if (lengthened := queries.solution.lengthened) is None:
-            return
-        length = _GROWTH * length_of(queries)
-        longer = lengthened(queries.solution, length)
-        if not longer.success:
-            raise ValueError(
-                "The formula does not settle toward infinity, as far as the problem can be solved. "
-                f"The solve failed on a truncation of length {known(length):.3g}: {longer.message}"
-            )
-        queries = queries.on(longer)
-        times *= _GROWTH
+    value = partial(vouched_for, at_end, doubt, allowed, lasting, queries.tol, values)
+    return Quantity(subject, False, read, doubt <= allowed, 4 * peak, value)

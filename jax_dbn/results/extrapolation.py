@@ -29,25 +29,37 @@ def vouched_for(
     lasting: Scalar,
     tol: Scalar,
     values: Callable[[], Iterator[AnyArray]],
-    diverging: Callable[[AnyArray], AnyArray],
 ) -> AnyArray:
     """The value if the doubt is small, and otherwise the limit of those on longer truncations.
 
     Args:
         allowed: The error that the tolerance allows in it.
         lasting: As from `lasting_effect`.
-        diverging: The answer, given the last value of a series that diverges.
     """
     if is_traced(doubt <= allowed):
         return nan_unless(doubt <= _SLACK_UNDER_JIT * allowed, value)
     if doubt <= allowed:
         return value
 
+    limit = limit_of(values(), allowed, lasting, tol)
+    if limit is None:
+        raise ValueError(
+            "The formula does not settle toward infinity, as far as the problem can be solved. It "
+            "may have no limit or no integral there, or near one too slowly for tol."
+        )
+    return limit
+
+
+def limit_of(
+    values: Iterator[AnyArray], allowed: Scalar, lasting: Scalar, tol: Scalar
+) -> AnyArray | None:
+    """Infinite if the series diverges, and `None` if it is not seen to converge either."""
+
     def allowed_for(limit: AnyArray) -> Scalar:
         return np.minimum(max(allowed, tol * np.abs(known(limit))), _SHARE_OF_LASTING * lasting)
 
     series = []
-    for each in values():
+    for each in values:
         series.append(each)
         plain = np.array([known(value) for value in series])
         terms = np.diff(plain)
@@ -62,11 +74,8 @@ def vouched_for(
             return found
         last = ratios[-_DIVERGING_TERMS:].real
         if last.size == _DIVERGING_TERMS and last.min() > max(_SLOWEST_RATIO, last.max() / 2):
-            return diverging(each)
-    raise ValueError(
-        "The formula does not settle toward infinity, as far as the problem can be solved. It may "
-        "have no limit or no integral there, or near one too slowly for tol."
-    )
+            return np.sign(plain[-1]) * np.inf
+    return None
 
 
 def _extrapolated(series: list[AnyArray], allowed: Scalar) -> AnyArray | None:

@@ -13,7 +13,7 @@ import numpy as np
 from ..formulas.magnitudes import magnitude
 from ..formulas.tree import Node
 from ..runtime.arrays import AnyArray, Flag, Scalar
-from ..runtime.floats import precision
+from ..runtime.floats import divisor, precision
 from ..runtime.trees import without_derivatives
 from ..splines.basis import gauss
 from ..splines.tails import extended
@@ -34,6 +34,8 @@ _ERROR_OVER_TOL = 3.0
 _SLOW_DECAY = 30.0
 # A term that lasts is sought between each of these multiples of the length and twice that.
 _LASTING_AT = np.array([1.0, 1e7, 1e14])
+# What lies beyond is at most so many times the last part, times its ratio to the one before.
+_TAIL_OVER_LAST = 20.0
 # So many roundings add up in a formula.
 _ROUNDINGS = 100.0
 
@@ -140,3 +142,9 @@ def outer_parts(queries: Queries, integrand: Node, side: int) -> AnyArray:
     widths = np.diff(OUTER)[:, None]
     x = outward(queries, side, OUTER[:-1, None] + widths * t)
     return length_of(queries) * (abs(queries.along(integrand, x)) * widths) @ weights
+
+
+def beyond_outer_parts(before: AnyArray, last: AnyArray) -> AnyArray:
+    """What may yet be added, after the two outer parts of the truncation have added so much."""
+    xp = last.__array_namespace__()
+    return _TAIL_OVER_LAST * last * xp.minimum(last / divisor(before), 1)

@@ -85,6 +85,7 @@ def _tangent(
     nodes: AnyArray,
     unknowns: Unknowns,
     linearisation: Linearisation,
+    refinements: int,
 ) -> tuple[AnyArray, Unknowns]:
     """The tangents of the nodes and of the unknowns, for that tangent of the system."""
     m, node_count, degree = unknowns.coefficients.shape
@@ -111,9 +112,15 @@ def _tangent(
     _, load = jax.jvp(partial(residual, unknowns=unknowns), (system, nodes), (change, motion))
     # The factors have no derivatives of their own. Those of higher order come from this product.
     _, jacobian_times = jax.linearize(of_vector, _as_vector(unknowns))
-    vector = jax.lax.custom_linear_solve(
-        lambda v: -jacobian_times(v), load, lambda _, load: solve(load), solve_transposed
-    )
+
+    def response(load: jax.Array) -> jax.Array:
+        return jax.lax.custom_linear_solve(
+            lambda v: -jacobian_times(v), load, lambda _, load: solve(load), solve_transposed
+        )
+
+    vector = response(load)
+    for _ in range(refinements):
+        vector += response(load + jacobian_times(vector))
     return motion, _as_unknowns(vector, unknowns)
 
 
@@ -126,11 +133,13 @@ def with_implicit_derivatives(
     nan_on_failure: bool,
     vouch: Vouch,
     for_vouching: Any,
+    refinements: int,
 ) -> Approximation:
     """The solution of the collocation equations, with its derivatives in the system.
 
     Those of one that is not sound are zero, or with `nan_on_failure` NaN. Those that are not
-    vouched for are NaN.
+    vouched for are NaN. With steps of iterative refinement, a tangent keeps its relative accuracy
+    where it is far smaller than elsewhere.
     """
 
     @jax.custom_jvp
@@ -160,7 +169,7 @@ def with_implicit_derivatives(
             # Guarded on both sides, for reverse mode runs through this backwards.
             change = jax.tree.map(_as_array, tangents[0], is_leaf=_is_zero)
             change = guarded(is_sound, nan_on_failure, change)
-            tangent = _tangent(system, change, scheme, *known, linearisation)
+            tangent = _tangent(system, change, scheme, *known, linearisation, refinements)
             tangent = nan_unless(is_vouched | ~is_sound, tangent)
             return known, guarded(is_sound, nan_on_failure, tangent)
 

@@ -23,7 +23,11 @@ from .vouching import is_resolved
 
 
 def with_derivatives(
-    system: System, first: Truncation | None, outcome: Outcome, options: Options
+    system: System,
+    first: Truncation | None,
+    outcome: Outcome,
+    options: Options,
+    refinements: int = 0,
 ) -> Outcome:
     """`first` is any truncation of the system. That of the outcome's mesh is the one used."""
     plain = without_derivatives(system)
@@ -49,6 +53,7 @@ def with_derivatives(
         options.nan_on_failure,
         ties,
         jnp.asarray(outcome.tol, float),
+        refinements,
     )
     return outcome._replace(solution=solution)
 
@@ -74,6 +79,7 @@ def _with_derivatives(
     nan_on_failure: bool,
     ties: Ties,
     tol: AnyArray,
+    refinements: int,
 ) -> Approximation:
     def vouch(at: Linearised, moves: list[bool], known: tuple[Truncation | None, AnyArray]) -> Flag:
         own = tuple(tie if is_moving else -1 for tie, is_moving in zip(ties, moves, strict=False))
@@ -82,6 +88,14 @@ def _with_derivatives(
     with numpy_rules():
         system = truncated(system, truncation)
         solution = with_implicit_derivatives(
-            system, scheme, solution, scales, is_sound, nan_on_failure, vouch, (truncation, tol)
+            system,
+            scheme,
+            solution,
+            scales,
+            is_sound,
+            nan_on_failure,
+            vouch,
+            (truncation, tol),
+            refinements,
         )
         return nan_unless(is_sound, solution) if nan_on_failure else solution

@@ -40,6 +40,8 @@ from .system import system_of
 _PART_OF_TOL = 1e-6
 # but no less than so many roundings.
 _ROUNDINGS = 1e4
+# Tangents get so many steps of iterative refinement, for rounding far out adds up in an integral.
+_REFINEMENTS = 1
 # These say only that so tight a tolerance was missed, or that the interval is very long.
 _EXCUSED = Result.not_unique, Result.rounding_decides, Result.precision_exhausted
 
@@ -83,7 +85,7 @@ def lengthened(solution: TextSolution, length: Scalar) -> TextSolution:
         request = Request(degree=solution.states.degree, throw=False)
         fixed_points = system.fixed_points.size
         options = Options.from_request(request, outcome.scales.size, fixed_points, traced=True)
-        return solution_of(with_derivatives(system, None, outcome, options))
+        return solution_of(with_derivatives(system, None, outcome, options, _REFINEMENTS))
 
 
 def _restated(
@@ -123,5 +125,5 @@ def _judged_by(outcome: Outcome, tol: Scalar) -> Outcome:
     """A success if it meets the tolerance that the user asked for."""
     code = outcome.status.code
     is_met = np.isin(code, _EXCUSED) & (outcome.error <= tol)
-    code = np.where(is_met, 0, code).astype(np.int32)
-    return outcome._replace(status=replaced(outcome.status, code=code), tol=tol)
+    status = replaced(outcome.status, code=np.where(is_met, 0, code).astype(np.int32))
+    return outcome._replace(status=status, tol=tol)
