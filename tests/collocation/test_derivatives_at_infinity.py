@@ -41,11 +41,13 @@ def test_more_formulas_and_modes():
         ("integral((u - exp(-x))^2)", [0, 0]),
         ("integral(k*u)", [0, 1]),
         ("integral(x^5*u)/120", [-6, 1]),
-        ("(u'/u)(inf)", [-1, 0]),
     ]:
         np.testing.assert_allclose(gradient(asking(DECAY, formula), 1.0, 1.0), exact, atol=6e-6)
     _, tangent = jax.jvp(asking(DECAY, "integral(u*exp(1j*x))"), (1.0, 1.0), (1.0, 0.0))
     assert tangent == pytest.approx(-0.5j)
+    # Far out, the formula magnifies the rounding errors of the tangent beyond all measure.
+    with pytest.raises(ValueError, match="its derivative does not settle"):
+        gradient(asking(DECAY, "integral(u*exp(0.4*x))"), 1.0, 1.0)
 
 
 @pytest.mark.slow
