@@ -64,7 +64,8 @@ def _own_length(
     """
     xp = system.xp
     f, jacobian = system.rhs_and_jacobian(x, y, constants, xp.abs(y).max(axis=1))
-    matrices = without_derivatives(jacobian)[:, : len(y)].transpose(2, 0, 1) * lengths[:, None, None]
+    jacobian = without_derivatives(jacobian)
+    matrices = jacobian[:, : len(y)].transpose(2, 0, 1) * lengths[:, None, None]
     rates = abs(xp.linalg.eigvals(xp.where(xp.isfinite(matrices), matrices, 0))).max(axis=1)
     # A length must not be lost in the rounding of the point that it is added to.
     is_usable = lengths > precision(x) ** 0.4 * xp.abs(system.boundary_points).max()
