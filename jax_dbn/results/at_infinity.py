@@ -19,7 +19,7 @@ import numpy as np
 
 from ..formulas.magnitudes import magnitude
 from ..formulas.tree import Node, X
-from ..runtime.arrays import AnyArray, Scalar
+from ..runtime.arrays import AnyArray, Scalar, table
 from ..runtime.trees import is_traced, known, without_derivatives
 from .extrapolation import FALLING, vouched_for
 from .far_derivatives import is_differentiated_eagerly, with_its_derivatives
@@ -81,7 +81,7 @@ def _integral(queries: Queries, integrand: Node) -> Quantity:
         beyond += spoilt_by_the_end(queries, integrand, side, nodes[:-1] + widths / 2) @ widths
         x = outward(queries, side, FAR)
         effects, terms = (
-            xp.abs(queries.along(root, x)) * FAR * length_of(queries)
+            xp.abs(queries.along(root, x)) * table(xp, FAR) * length_of(queries)
             for root in (integrand, magnitude(integrand))
         )
         peak = xp.maximum(peak, last_peak(effects, terms, allowed))

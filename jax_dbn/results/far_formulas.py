@@ -12,7 +12,7 @@ import numpy as np
 
 from ..formulas.magnitudes import magnitude
 from ..formulas.tree import Node
-from ..runtime.arrays import AnyArray, Flag, Scalar
+from ..runtime.arrays import AnyArray, Flag, Scalar, table
 from ..runtime.floats import divisor, precision
 from ..runtime.trees import without_derivatives
 from ..splines.basis import gauss
@@ -108,7 +108,7 @@ def lasting_effect(queries: Queries, root: Node, side: int, is_integrand: bool) 
     noise = _NOISE_OVER_TOL * queries.tol
     states = extended(queries.states, queries.tails, queries.sides, x)
     states = xp.where(abs(states[0, 0]) > noise * abs(queries.states.values).max(axis=0), states, 0)
-    widths = _LASTING_AT * length_of(queries) if is_integrand else 1.0
+    widths = table(xp, _LASTING_AT) * length_of(queries) if is_integrand else 1.0
 
     def effects(factors: AnyArray | float) -> AnyArray:
         near, far = queries.with_states(states * factors, x).along(root, x)

@@ -16,7 +16,7 @@ from ..formulas.primes import without_deltas
 from ..formulas.sides import is_free
 from ..formulas.thresholds import Threshold, thresholds
 from ..formulas.tree import Node, walk
-from ..runtime.arrays import AnyArray, require
+from ..runtime.arrays import AnyArray, require, table
 from ..splines.integrals import first_cells, integral
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def integral_of(
 
     def samples() -> AnyArray:
         edges = first_cells(nodes)
-        return (edges[:-1, None] + xp.diff(edges)[:, None] * _SAMPLES).ravel()
+        return (edges[:-1, None] + xp.diff(edges)[:, None] * table(xp, _SAMPLES)).ravel()
 
     corners = places_of(switches, queries.along, samples, queries.given.parameters)
     total = integral(

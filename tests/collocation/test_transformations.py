@@ -161,6 +161,17 @@ def test_complex_values_and_a_guess_as_a_function_in_float32():
     np.testing.assert_allclose([value, slope], [np.sin(3), np.cos(3)], atol=1e-4)
 
 
+def test_a_text_is_traced_in_both_precisions_in_one_process():
+    def asked(k):
+        s = dbn.solve(dbn.Equations("u'' = k*u*(1 + (u > 2)); u(0) = 1; u(inf) = 0", {"k": k}))
+        return s["integral(u*(u > 0.5)) + (u^2)(inf)"]
+
+    with jax.enable_x64(False):
+        single = jax.jit(asked).lower(1.0)
+    double = jax.jit(asked).lower(1.0)
+    assert [single.out_info.dtype, double.out_info.dtype] == [np.float32, np.float64]
+
+
 def test_python_that_jax_cannot_trace_is_named():
     stated = Problem(lambda x, y: np.exp(y), lambda a, b: a, guess=[0])
     with pytest.raises(TypeError, match="cannot trace slope"):

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...results.status import Result
-from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose, compressed, numpy_rules
+from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose, compressed, numpy_rules, table
 from ...runtime.control import cond
 from ...runtime.floats import divisor
 from ...splines.mesh import Mesh
@@ -215,8 +215,9 @@ def with_tails(
     xp = spline.nodes.__array_namespace__()
     low = spline.nodes[0]
     high = spline.nodes[-1]
-    left = (low + _NEW_NODES * (ends[0] - low))[::-1]
-    right = high + _NEW_NODES * (ends[1] - high)
+    parts = table(xp, _NEW_NODES)
+    left = (low + parts * (ends[0] - low))[::-1]
+    right = high + parts * (ends[1] - high)
     points = xp.concatenate([ends[:1], left, mesh.coarse_breakpoints, right, ends[1:]])
     like = xp.broadcast_to(ends[1], spline.nodes.shape)
     nodes = compressed(points[:-1], points[1:] > points[:-1], like)

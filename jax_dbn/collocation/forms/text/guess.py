@@ -20,7 +20,7 @@ from ....formulas.sides import at_leaves
 from ....formulas.tree import ZERO, Node, X, derivative, node, parts, substituted
 from ....problems.equations import Equations
 from ....runtime.arguments import as_numbers
-from ....runtime.arrays import AnyArray, Scalar
+from ....runtime.arrays import AnyArray, Scalar, table
 from ....runtime.floats import divisor, precision
 from .layout import Layout
 
@@ -150,7 +150,7 @@ class TextGuess:
             return self.value(_differentiated(self.stated[name], order), x)
         coefficients = self.polynomials[name][:, None]
         polynomial = (self._powers(x, order, coefficients.shape[-1]) * coefficients).sum(-1)
-        bump = self.lift * ~coefficients.any(axis=2, keepdims=True) * _BUMP
+        bump = self.lift * ~coefficients.any(axis=2, keepdims=True) * table(self.xp, _BUMP)
         return polynomial + (self._powers(x, order, _BUMP.size) * bump).sum(-1)
 
     def _fitted(self) -> dict[str, Inexact[AnyArray, "truncation coefficient"]]:

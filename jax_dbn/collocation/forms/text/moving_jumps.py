@@ -17,7 +17,7 @@ from ....formulas.thresholds import Threshold, stated_places, thresholds
 from ....formulas.tree import parts
 from ....results.queries import Queries
 from ....results.text_solution import TextSolution
-from ....runtime.arrays import AnyArray, Flag, numpy_rules, require
+from ....runtime.arrays import AnyArray, Flag, numpy_rules, require, table
 from ....runtime.compiling import compiled_if_traced
 from ....runtime.floats import precision
 from ....runtime.trees import is_traced, replaced
@@ -73,7 +73,7 @@ def _has_nodes(solution: TextSolution, index: int) -> Flag:
         queries = Queries(solution, jnp)
         nodes = queries.states.nodes
         low, high = nodes[0], nodes[-1]
-        samples = (nodes[:-1, None] + jnp.diff(nodes)[:, None] * _SAMPLES).ravel()
+        samples = (nodes[:-1, None] + jnp.diff(nodes)[:, None] * table(jnp, _SAMPLES)).ravel()
         samples = jnp.minimum(samples, jnp.where(samples < high, samples, low).max())
         places, is_loose, is_complete = places_of(
             [threshold], queries.along, lambda: samples, queries.given.parameters
