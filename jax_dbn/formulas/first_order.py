@@ -33,12 +33,14 @@ class ReductionRules(NamedTuple):
         merges: Whether the derivatives in an equation may become one flux.
         is_format_2: Whether it comes from a file of that version, which is read as it was then.
         singular_ends: At which ends a slope may be unbounded. Its state is then weighted.
+        keeps_brackets: Whether a primed bracket may become a state. If not, none may jump.
     """
 
     algebraic: bool = True
     merges: bool = True
     is_format_2: bool = False
     singular_ends: tuple[bool, bool] = (False, False)
+    keeps_brackets: bool = True
 
 
 def _unmatched(rows: list[Node], tops: list[Node]) -> list[int]:
@@ -179,6 +181,8 @@ def reduce(
     plain = _reduced(text, equations, rules, watched)
     if not any(jumping):
         return plain
+    if not rules.keeps_brackets:
+        raise ValueError("A bracket that may jump cannot be multiplied out.")
     if rules.merges:
         merged = [(with_one_flux(root, tops), statement) for root, statement in equations]
         # Where the fluxes cannot be solved for, the steps still give their deltas.
@@ -198,6 +202,8 @@ def _reduced(
         v.operands[0]: statement for root, statement in equations for v in parts([root], "prime")
     }
     inner = [v for v in owners if v.kind != "prime" and parts([v], "derivative")]
+    if not rules.keeps_brackets:
+        inner = []
     while True:
         kept = {bracket: index for index, bracket in enumerate(inner)}
         rows = [(without_primes(root, kept, derive), statement) for root, statement in equations]

@@ -80,6 +80,8 @@ def test_each_failure_has_its_true_name(text, result):
         ("(x*u')' = 1; u'(0) = 1; u(1) = 0", {}, "u(0)", -1),
         ("(x^2*h')' = 2*h; h(0) = 0; h(1) = 1", {}, "integral(h'^2)", 1),
         ("(x^2*h')' = 2*h + x^2*h; h(0) = 0; h(1) = 1", {"tol": 1e-8}, "h'(1e-6)", np.e / 3),
+        ("(x^2*h')' = 6*h; h(0) = 0; h(1) = 1", {"tol": 1e-10}, "h(0.5)", 0.25),
+        ("(x^2*h')' = 12*h; h(0) = 0; h(1) = 1", {"tol": 1e-8}, "h(0.5)", 0.125),
         ("(x*u')' = x; (x*u')(0) = 0; u(1) = 0", {}, "u(0)", -0.25),
         ("(x^2*u')' = x^2; (4*pi*u'*x^2)(0) = 0; u(1) = 0", {}, "u(0)", -1 / 6),
         ("(sqrt(x)*u')' = 0; (-2*sqrt(x)*u')(0) = 1; u(1) = 0", {}, "u(0)", 1),
@@ -94,7 +96,9 @@ def test_each_failure_has_its_true_name(text, result):
     ],
 )
 def test_what_is_hard_to_reach(text, arguments, formula, value):
-    assert attempt(text, **arguments)[formula] == pytest.approx(value, rel=2e-6)
+    solution = attempt(text, **arguments)
+    assert solution.success
+    assert solution[formula] == pytest.approx(value, rel=2e-6)
 
 
 def test_tables_get_nodes_where_they_need_them():

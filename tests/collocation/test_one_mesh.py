@@ -212,7 +212,7 @@ def test_the_tangent_of_an_eager_solution_against_differences():
     def values(k):
         known = jax.tree.map(jnp.asarray, solution)
         u = with_implicit_derivatives(
-            soliton(k, jnp), scheme, known, ONES, np.True_, False, lambda *_: True, None
+            soliton(k, jnp), scheme, known, ONES, np.True_, False, lambda *_: True, None, 0
         )
         return u.spline(X)
 

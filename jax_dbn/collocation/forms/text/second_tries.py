@@ -61,6 +61,9 @@ def variants(problem: Equations, has_init: bool, failure: TextSolution) -> Itera
         left, right = (bool(width < _SHRUNK * widths.sum()) for width in widths[[0, -1]])
         if (left or right) and not any(failure.sides) and not parts(model.points, "constant"):
             yield from _reduced_otherwise(problem, singular_ends=(left, right))
+        if left or right or (model.is_linear and failure.result is Result.not_converged):
+            # Where u = x and its flux x² u' both vanish, they leave the end segment undetermined.
+            yield from _reduced_otherwise(problem, keeps_brackets=False)
     if failure.result not in HOPEFUL:
         return
     yield from _reduced_otherwise(problem, merges=False)
