@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from ..formulas.magnitudes import magnitude
 from ..formulas.tree import Node
@@ -68,7 +69,8 @@ def with_its_derivatives(
     def found_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[AnyArray, AnyArray]:
         with numpy_rules():
             gradients = _Gradients(*primals, fixed, np.iscomplexobj(value))
-            parts = (_settled(gradients, plain, quantity) @ _joined(*tangents)).real
+            changes, _ = ravel_pytree(tangents)
+            parts = (_settled(gradients, plain, quantity) @ changes).real
             tangent = parts[0] + 1j * parts[1] if gradients.is_complex else parts[0]
             return found(*primals), tangent.astype(dtype)
 
@@ -83,10 +85,6 @@ def _numbers_of(queries: Queries) -> tuple[Any, ...]:
 
 def _is_moving(leaf: Any) -> bool:
     return is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def _joined(tree: Any) -> AnyArray:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 class _Gradients:
@@ -115,7 +113,8 @@ class _Gradients:
         found, pull_back = jax.vjp(readings, self.moving)
         # One at a time, so that any number of readings shares one program.
         units = jnp.eye(found.size, dtype=found.dtype).reshape(-1, *found.shape)
-        return jnp.stack([_joined(pull_back(unit)) for unit in units]).reshape(*found.shape, -1)
+        rows = [ravel_pytree(pull_back(unit))[0] for unit in units]
+        return jnp.stack(rows).reshape(*found.shape, -1)
 
     def largest_in_each_array(self, sizes: np.ndarray) -> np.ndarray:
         """For each number, the largest of these sizes in the array that it belongs to."""
