@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .collocation import run as collocation
 from .collocation.forms.choice import General, form_of
 from .problems.request import Request
@@ -13,6 +15,7 @@ from .ritz.solvers.adaptive import Refiner
 from .ritz.solvers.base import Solver
 from .ritz.solvers.request import Init
 from .runtime.arguments import as_count, as_positive
+from .runtime.arrays import certainly
 from .runtime.trees import is_traced
 
 
@@ -28,6 +31,7 @@ def solve(
     max_segments: int | None = None,
     throw: bool = True,
     freeze_breakpoints: bool = False,
+    adapt: bool = True,
 ) -> Solution:
     """Solve a problem. The result is a spline whose breakpoints lie where they are needed.
 
@@ -51,6 +55,10 @@ def solve(
         throw: Raise `SolveError` if the answer cannot be trusted. Under `jit` or `vmap` nothing can
             be raised, so its numbers and derivatives are NaN. With `False`, check `success`.
         freeze_breakpoints: Leave the breakpoints' motion out of derivatives.
+        adapt: With `False`, solve from the solution `init` on its mesh, and do nothing else. That
+            compiles quickly, batches well, and is smooth in the parameters. The result has the
+            shapes of `init`. A mesh that no longer meets `tol` is a failure, which with
+            `throw=False` keeps its values and derivatives. With `tol=inf` it is none.
 
     >>> from jax_dbn import DiffusionReaction
     >>> u = solve(DiffusionReaction(f=2.0), segments=4)
@@ -59,7 +67,7 @@ def solve(
     """
     request = Request(
         segments=segments,
-        tol=None if tol is None else as_positive("tol", tol),
+        tol=_checked_tol(tol, bool(adapt), segments),
         degree=degree,
         solver=solver,
         init=init,
@@ -67,7 +75,10 @@ def solve(
         max_segments=None if max_segments is None else as_count("max_segments", max_segments, 1),
         throw=bool(throw),
         freeze_breakpoints=bool(freeze_breakpoints),
+        adapt=bool(adapt),
     )
+    if not adapt:
+        _check_init(init)
     solution: Solution
     if isinstance(problem, General):
         solution = collocation.solve(form_of(problem), request)
@@ -81,3 +92,22 @@ def solve(
     if throw and not is_traced(solution.status.code) and not solution.success:
         raise SolveError(solution.message)
     return solution
+
+
+def _checked_tol(tol: Any, adapt: bool, segments: int | None) -> Any:
+    if not adapt and (segments is not None if tol is None else certainly(tol == np.inf)):
+        return np.asarray(np.inf)
+    return None if tol is None else as_positive("tol", tol)
+
+
+def _check_init(init: Init) -> None:
+    if not isinstance(init, Solution):
+        found = "none was given" if init is None else f"it is a {type(init).__name__}"
+        raise (ValueError if init is None else TypeError)(
+            f"adapt=False solves on the mesh of init, which must be an earlier solution, but "
+            f"{found}. Solve once without adapt=False, and pass that result as init."
+        )
+    if init.status.code.ndim:
+        raise ValueError(
+            "init is a batch of solutions. Pass it through jax.vmap, beside the problems."
+        )

@@ -2,8 +2,10 @@
 
 A solve has four stages. The form poses a first-order system. `find` solves that, with no
 derivatives. Under a transformation `with_derivatives` attaches them. Last, the form puts the
-outcome in the user's terms. The middle two are apart, so values from either back end can be given
-derivatives.
+outcome in the user's terms.
+
+Under `grad` or `jvp` alone all values are known. The problem is then solved as an eager call would
+solve it, and `resuming` gives that solution its derivatives.
 """
 
 from __future__ import annotations
@@ -18,13 +20,15 @@ import jax.numpy as jnp
 from jaxtyping import Inexact
 
 from ..problems.request import Request
-from ..results.solution import SystemSolution
-from ..runtime.arrays import AnyArray, nan_unless, numpy_rules
-from ..runtime.compiling import back_end, compiled
+from ..results.solution import Solution, SystemSolution
+from ..runtime.arrays import AnyArray, numpy_rules
+from ..runtime.compiling import at_once, back_end, compiled
+from ..runtime.concrete import NotKnown, as_plain, may_be_known, values_of
 from ..runtime.progress import meter
 from ..runtime.scalars import Scalars
 from ..runtime.sharding import locally
 from ..runtime.trees import assembled, replaced, without_derivatives
+from ..splines.network import Spline
 from .adaptive.find import find
 from .adaptive.initial_mesh import Guess
 from .adaptive.options import Effort, Options, tolerance
@@ -32,6 +36,7 @@ from .adaptive.outcome import Outcome
 from .adaptive.state import LoopState, Observer
 from .adaptive.truncation import Truncation
 from .one_mesh.system import System
+from .resuming import Resumed, differentiable, on_its_mesh
 from .tangents.attaching import with_derivatives
 
 
@@ -71,13 +76,41 @@ class ProblemForm(Protocol):
     def solve_eagerly(self, posed: Posed, request: Request) -> SystemSolution:
         """On NumPy, with second tries."""
 
+    def resume(self, init: Solution, request: Request, xp: ModuleType) -> Resumed:
+        """Like the solution of another problem, which must be of the same kind."""
+
+    def plain(self) -> ProblemForm:
+        """With values in place of tracers. Where one is `NotKnown`, it or its solve raises that."""
+
+    def retrace(self, own: SystemSolution) -> Resumed:
+        """In JAX, like the solution of its `plain` form, which is not checked again."""
+
 
 def solve(form: ProblemForm, request: Request) -> SystemSolution:
+    if may_be_known():
+        with contextlib.suppress(NotKnown), numpy_rules():
+            return _solve_known(form, request)
     with back_end() as xp, numpy_rules():
+        if not request.adapt:
+            return on_its_mesh(form.resume(request.init, request, xp), request)
         posed = form.pose(request, xp)
         if xp is jnp:
             return _solve_traced(posed, request)
         return form.solve_eagerly(posed, request)
+
+
+def _solve_known(form: ProblemForm, request: Request) -> SystemSolution:
+    init = request.init
+    init = values_of(init) if isinstance(init, Solution | Spline) else as_plain("init", init)
+    has_tol = request.tol is not None or request.segments is None
+    tol = values_of(tolerance(request, traced=True)) if has_tol else None
+    request = request._replace(init=init, tol=tol)
+    plain = form.plain()
+    with at_once():
+        found = solve(plain, request)
+    if not (found.status.ok if request.throw else found.status.is_differentiable):
+        return found
+    return differentiable(form.retrace(found), found, request)
 
 
 def options_for(posed: Posed, request: Request) -> Options:
@@ -108,11 +141,9 @@ def _solve_traced(posed: Posed, request: Request) -> SystemSolution:
 def _find_compiled(
     system: System, guess: Guess, truncation: Truncation | None, tol: AnyArray, options: Options
 ) -> Outcome:
-    outcome = locally(find, system, guess, truncation, tol, options, in_turn=True)
+    outcome = locally(find, system, guess, truncation, tol, options, together=1)
     if options.segments is not None:
         outcome = _without_padding(outcome, options.segments)
-    if options.nan_on_failure:
-        outcome = outcome._replace(error=nan_unless(outcome.status.ok, outcome.error))
     return outcome
 
 

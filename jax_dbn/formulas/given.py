@@ -7,23 +7,11 @@ from typing import Any
 
 from ..runtime.arrays import AnyArray
 from ..runtime.elementwise import elementwise
-from ..runtime.floats import divisor
+from ..splines.tables import look_up
 from .evaluation import Evaluator
 from .operations import OPERATIONS
 from .sides import SPAN
 from .tree import Node, X
-
-
-def _table(xp: ModuleType, xs: AnyArray, ys: AnyArray, order: int, at: AnyArray) -> AnyArray:
-    """Straight lines between the rows, and level beyond them."""
-    xs = xp.asarray(xs)
-    ys = xp.asarray(ys)
-    at = xp.real(at)
-    row = xp.clip(xp.searchsorted(xs, at, side="right") - 1, 0, xs.size - 2)
-    slope = (ys[row + 1] - ys[row]) / divisor(xs[row + 1] - xs[row])
-    if order == 0:
-        return ys[row] + slope * (xp.clip(at, xs[0], xs[-1]) - xs[row])
-    return xp.where((order == 1) & (xs[0] <= at) & (at <= xs[-1]), slope, 0)
 
 
 class Missing(ValueError):
@@ -50,7 +38,7 @@ class Given:
             if min(orders, default=0) < 0:
                 # A table reads only the real part of its argument.
                 return 0 * self.xp.real(operands[0])
-            return _table(self.xp, given[0], given[1], len(orders), operands[0])
+            return look_up(self.xp, given[0], given[1], len(orders), operands[0])
         if part.value not in self._functions:
             self._functions[part.value] = elementwise(name, given, orders, self.xp)
         return self._functions[part.value](*operands)

@@ -20,11 +20,12 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import AnyArray
+from ..runtime.arrays import AnyArray, Count
 from .banded_lu import BandedLU
 from .structured_qr import StructuredQR
 
 # Each has `solve(r, β)`, where r, β and the z returned have a first axis of right-hand sides.
+# `solve_transposed(w)` gives the gradient of Σ w[i] · z[i] in r and β.
 AlmostBlockDiagonal: TypeAlias = BandedLU | StructuredQR
 
 
@@ -32,11 +33,12 @@ def factor(
     transfers: Float[AnyArray, "segment variable variable"],
     conditions: Float[AnyArray, "boundary_point condition variable"],
     boundary_nodes: Int[AnyArray, " boundary_point"],
+    segments: Count,
 ) -> AlmostBlockDiagonal:
     """Factor the system of these Γ and B. Each variable should be scaled to about 1.
 
-    The first boundary node is 0. The last is the end of the mesh, beyond which Γ is padding.
+    The first boundary node is 0. The last is at `segments`, beyond which Γ is padding.
     """
     if isinstance(transfers, np.ndarray):
         return BandedLU.of(transfers, np.asarray(conditions), np.asarray(boundary_nodes))
-    return StructuredQR.of(transfers, conditions, boundary_nodes)
+    return StructuredQR.of(transfers, conditions, boundary_nodes, segments)

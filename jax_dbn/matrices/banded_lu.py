@@ -98,10 +98,7 @@ class BandedLU(NamedTuple):
         return cls(band, pivots, lower, upper, row_scaling, left, right, top)
 
     def solve(
-        self,
-        r: Float[AnyArray, "side segment variable"],
-        beta: Float[AnyArray, "side condition"],
-        transposable: bool = False,
+        self, r: Float[AnyArray, "side segment variable"], beta: Float[AnyArray, "side condition"]
     ) -> Float[AnyArray, "side node variable"]:
         sides, n, d = r.shape
         rows = self.pivots.size
@@ -113,3 +110,19 @@ class BandedLU(NamedTuple):
         body[..., :d] = self.row_scaling * r
         z, _ = lapack.dgbtrs(self.band, self.lower, self.upper, loads.T, self.pivots)
         return z.T.reshape(sides, n + 1, size)[..., :d]
+
+    def solve_transposed(
+        self, weights: Float[AnyArray, "node variable"]
+    ) -> tuple[Float[AnyArray, "segment variable"], Float[AnyArray, " condition"]]:
+        nodes, d = weights.shape
+        rows = self.pivots.size
+        size = rows // nodes
+        padded = np.zeros((nodes, size))
+        padded[:, :d] = weights
+        factors = self.band, self.lower, self.upper
+        loads, _ = lapack.dgbtrs(*factors, padded.ravel(), self.pivots, trans=1)
+        beta = np.empty(d)
+        beta[self.leading] = loads[: self.leading.size]
+        beta[self.trailing] = loads[rows - self.trailing.size :]
+        body = loads[self.top : self.top + rows - size].reshape(-1, size)
+        return self.row_scaling * body[:, :d], beta

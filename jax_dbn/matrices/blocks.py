@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from ..runtime.arrays import AnyArray, Count, is_jax
+from ..runtime.arrays import AnyArray, Count, is_jax, numpy_rules
 from ..runtime.control import fori_loop, row
 
 # Up to this many terms, a plain sum beats XLA's product and fuses with what is around it.
@@ -24,8 +24,12 @@ def product(left: AnyArray, right: AnyArray) -> AnyArray:
 
 
 @jax.custom_jvp
+@jax.jit
 def _summed(left: AnyArray, right: AnyArray) -> AnyArray:
-    return reduce(add, (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])))
+    """Jitted, so that each shape is traced once."""
+    with numpy_rules():
+        terms = (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
+        return reduce(add, terms)
 
 
 @partial(_summed.defjvp, symbolic_zeros=True)

@@ -13,15 +13,16 @@ at the boundary nodes. Back substitution gives the rest.
 from __future__ import annotations
 
 from functools import reduce
-from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import AnyArray, Count, largest
-from ..runtime.control import fori_loop, row, scan, with_row
+from ..runtime.arrays import AnyArray, Count, is_jax, largest
+from ..runtime.control import fori_loop, row, with_row
 from ..runtime.floats import divisor, precision
+from ..runtime.trees import record
 from .blocks import product
 
 # Up to this many columns are eliminated without a loop, whose overhead would exceed their work.
@@ -50,20 +51,9 @@ def _eliminate(rows: AnyArray, columns: int) -> AnyArray:
 
 
 def _recurrence(
-    factors: AnyArray, terms: AnyArray, start: AnyArray, count: Count | None, reverse: bool
+    factors: AnyArray, terms: AnyArray, start: AnyArray, count: Count, reverse: bool
 ) -> AnyArray:
-    """y[i + 1] = factors[i] y[i] + terms[i], or its mirror image, for every node.
-
-    With no `count` the padding is swept too, and JAX can transpose the loop.
-    """
-    if count is None:
-
-        def step(y: AnyArray, own: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-            y = product(own[0], y) + own[1]
-            return y, y
-
-        parts = [start[None], scan(step, start, (factors, terms), reverse=reverse)]
-        return jnp.concatenate(parts[::-1] if reverse else parts)
+    """y[i + 1] = factors[i] y[i] + terms[i], or its mirror image. The padding keeps the start."""
 
     def fill(step: AnyArray, y: AnyArray) -> AnyArray:
         i = count - 1 - step if reverse else step
@@ -74,7 +64,8 @@ def _recurrence(
     return fori_loop(count, fill, blank)
 
 
-class StructuredQR(NamedTuple):
+@record
+class StructuredQR:
     """The factors. There are d variables at each node.
 
     Attributes:
@@ -84,6 +75,7 @@ class StructuredQR(NamedTuple):
         inverse: That of the dense system for z at the boundary nodes.
         boundary_nodes: In ascending order.
         stretches: The stretch that each node belongs to.
+        is_padded: Whether the last boundary node may come before the last node.
     """
 
     mixing: Float[AnyArray, "segment 2*d 2*d"]
@@ -92,6 +84,7 @@ class StructuredQR(NamedTuple):
     inverse: Float[AnyArray, "boundary_point*d boundary_point*d"]
     boundary_nodes: Int[AnyArray, " boundary_point"]
     stretches: Int[AnyArray, " node"]
+    is_padded: bool = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -99,6 +92,7 @@ class StructuredQR(NamedTuple):
         transfers: Float[AnyArray, "segment d d"],
         conditions: Float[AnyArray, "boundary_point d d"],
         boundary_nodes: Int[AnyArray, " boundary_point"],
+        segments: Count,
     ) -> StructuredQR:
         n, d, _ = transfers.shape
         points = boundary_nodes.size
@@ -106,7 +100,7 @@ class StructuredQR(NamedTuple):
             order = jnp.argsort(boundary_nodes)
             conditions = conditions[order]
             boundary_nodes = boundary_nodes[order]
-        nodes = jnp.arange(n + 1)
+        nodes = np.arange(n + 1)
         is_boundary = (nodes[:, None] == boundary_nodes).any(axis=1)[:, None, None]
         one = np.eye(d)
         zero = np.zeros((d, d))
@@ -126,14 +120,14 @@ class StructuredQR(NamedTuple):
 
         padding = jnp.zeros((n, 2 * d, 4 * d)) + np.block([[-one, zero, zero, zero], [zero] * 4])
         start: tuple[AnyArray, AnyArray] = jnp.asarray(opening), padding
-        _, reduced = fori_loop(boundary_nodes[-1], sweep, start)
+        _, reduced = fori_loop(segments, sweep, start)
 
         onward = -reduced[:, :d, :d]
         from_left_end = -reduced[:, :d, d : 2 * d]
         terms = jnp.concatenate([jnp.where(is_boundary[1:], onward, 0), from_left_end], axis=2)
         onward = jnp.where(is_boundary[1:], 0, onward)
         at_last_node = jnp.asarray(np.hstack([one, zero]))
-        from_ends = _recurrence(onward, terms, at_last_node, boundary_nodes[-1], reverse=True)
+        from_ends = _recurrence(onward, terms, at_last_node, segments, reverse=True)
         forgotten = is_boundary[:-1] & (np.arange(2 * d) < d)
         mixing = reduced[..., 2 * d :] * jnp.where(forgotten, 0, 1)
 
@@ -141,20 +135,20 @@ class StructuredQR(NamedTuple):
         closing = jnp.where(empty, opening, reduced[boundary_nodes[1:] - 1, d:, : 2 * d])
         inverse = _dense_inverse(closing, conditions)
         stretches = (nodes[:, None] >= boundary_nodes[1:-1]).sum(axis=1)
-        return cls(mixing, onward, from_ends, inverse, boundary_nodes, stretches)
+        return cls(mixing, onward, from_ends, inverse, boundary_nodes, stretches, is_jax(segments))
+
+    @property
+    def _segments(self) -> Count:
+        return self.boundary_nodes[-1] if self.is_padded else len(self.onward)
 
     def solve(
-        self,
-        r: Float[AnyArray, "side segment d"],
-        beta: Float[AnyArray, "side d"],
-        transposable: bool = False,
+        self, r: Float[AnyArray, "side segment d"], beta: Float[AnyArray, "side d"]
     ) -> Float[AnyArray, "side node d"]:
-        """If it need not be `transposable`, the padding is skipped."""
         r = r.transpose(1, 2, 0)
         beta = beta.T
         d, sides = beta.shape
         zero = jnp.zeros_like(beta)
-        count = None if transposable else self.boundary_nodes[-1]
+        count = self._segments
 
         mixed = product(self.mixing[..., d:], r)
         pending = _recurrence(self.mixing[:, d:, :d], mixed[:, d:], zero, count, reverse=False)
@@ -167,6 +161,31 @@ class StructuredQR(NamedTuple):
         ends = jnp.concatenate([at_boundary[1:], at_boundary[:-1]], axis=1)
         ends = ends[self.stretches] if len(ends) > 1 else ends
         return (with_ends_at_zero + product(self.from_ends, ends)).transpose(2, 0, 1)
+
+    def solve_transposed(
+        self, weights: Float[AnyArray, "node d"]
+    ) -> tuple[Float[AnyArray, "segment d"], Float[AnyArray, " d"]]:
+        """The steps of `solve` backwards, each with its matrix transposed."""
+        weights = weights[..., None]
+        d = self.onward.shape[1]
+        nodes = np.arange(len(weights))[:, None]
+        count = self._segments
+
+        is_in_stretch = self.stretches[:, None] == np.arange(self.boundary_nodes.size - 1)
+        of_ends = product(self.from_ends.mT, weights).mT
+        of_ends = jnp.where(is_in_stretch[..., None], of_ends, 0).sum(axis=0)
+        at_boundary = jnp.pad(of_ends[:, :d], ((1, 0), (0, 0)))
+        at_boundary += jnp.pad(of_ends[:, d:], ((0, 1), (0, 0)))
+        closing_and_beta = product(self.inverse.T, at_boundary.reshape(-1, 1)).reshape(-1, d)
+        closes = (nodes == self.boundary_nodes[1:]) & (nodes != self.boundary_nodes[:-1])
+        closing = product(jnp.where(closes, 1.0, 0.0), closing_and_beta[:-1])[..., None]
+
+        loads = _recurrence(self.onward.mT, weights[1:], weights[0], count, reverse=False)[:-1]
+        terms = product(self.mixing[:, :d, :d].mT, loads) + closing[:-1]
+        carrying = self.mixing[:, d:, :d].mT
+        pending = _recurrence(carrying, terms, row(closing, count), count, reverse=True)
+        r = product(self.mixing[..., d:].mT, jnp.concatenate([loads, pending[1:]], axis=1))
+        return r[..., 0], closing_and_beta[-1]
 
 
 def _dense_inverse(

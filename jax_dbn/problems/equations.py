@@ -13,9 +13,9 @@ from ..formulas.spelling import normal
 from ..formulas.statements import Names
 from ..formulas.typeset import typeset
 from ..runtime.arguments import as_number, as_numbers
-from ..runtime.trees import is_traced
 from ..runtime.words import suggest
 from .places import as_interfaces
+from .tables import in_any_order, is_table
 
 
 def _named(label: str, given: Any) -> dict[str, Any]:
@@ -37,18 +37,9 @@ def _scalar(name: str, value: Any, expected: str) -> Any:
 def _parameter(name: str, value: Any) -> Any:
     if callable(value):
         return value
-    if not (isinstance(value, tuple | list) and len(value) == 2):
-        return _scalar(name, value, "a number, a function or a table (xs, ys)")
-    xs, ys = (as_numbers(f"The table {name}", column) for column in value)
-    if xs.ndim != 1 or xs.shape != ys.shape or xs.size < 2:
-        raise ValueError(
-            f"The table {name} needs two columns of one length, at least 2, but their shapes "
-            f"are {xs.shape} and {ys.shape}."
-        )
-    if is_traced(xs):
-        return xs, ys
-    order = np.argsort(xs, kind="stable")
-    return xs[order], ys[order]
+    if is_table(value):
+        return in_any_order(name, value)
+    return _scalar(name, value, "a number, a function or a table (xs, ys)")
 
 
 def _check_distinct(**groups: Collection[str]) -> None:

@@ -11,10 +11,12 @@ from jaxtyping import Array, ArrayLike
 from ..runtime.arguments import as_count, as_number
 from ..runtime.functions import Field, trace_scalar
 from ..runtime.trees import replaced
+from ..splines.tables import Table
 from .boundary import Condition, as_condition
 from .places import as_domain, as_interfaces
+from .tables import as_table, is_table
 
-Coefficient = ArrayLike | Callable[[Array], Any]
+Coefficient = ArrayLike | Callable[[Array], Any] | tuple[ArrayLike, ArrayLike]
 
 # Enough for several thin layers or singular ends. Every step pays for every cell.
 DEFAULT_RESOLUTION = 128
@@ -34,7 +36,9 @@ def as_field(name: str, field: Any) -> Any:
         )
     if callable(field):
         return field
-    advice = "For a table of values, pass lambda x: jnp.interp(x, xs, ys). "
+    if is_table(field) and not any(np.isscalar(column) for column in field):
+        return as_table(name, field)
+    advice = "For a table of values, pass the pair (xs, ys). "
     return as_number(name, field, "a number or a function of x", advice)
 
 
@@ -44,7 +48,8 @@ class DiffusionReaction(eqx.Module):
     Args:
         a: Positive inside the interval. It may vanish at an end with no flux.
         r: May be negative while the energy has a minimum.
-        f: May be singular at an end. Each of a, r and f is a number or a JAX function of one x.
+        f: May be singular at an end. Each of a, r and f is a number, a JAX function of one x,
+            or a table (xs, ys), which is straight between its rows and level beyond them.
         domain: The interval.
         left: A number for an exact value, or `Neumann`, `Robin` or `Penalty`.
         right: The same for the right end.
@@ -95,9 +100,9 @@ class LeastSquares(eqx.Module):
     """Approximate `target` by minimising ½ ∫ weight (v - target)².
 
     Args:
-        target: A JAX function of one scalar.
+        target: A JAX function of one scalar, or a table as for `DiffusionReaction`.
         domain: The interval.
-        weight: A number or a function, nowhere negative.
+        weight: A number, a function or a table, nowhere negative.
         left: A number pins the left end to it, and `None` leaves it free.
         right: The same for the right end.
         interfaces: Points where the data jump or have a kink. A breakpoint stays on each.
@@ -151,7 +156,7 @@ def traced(problem: Problem) -> Problem:
         )
     functions = {}
     for field, name in names.items():
-        if callable(function := getattr(problem, field)):
+        if callable(function := getattr(problem, field)) and not isinstance(function, Table):
             variables = ("x", "u") if field == "reaction" else ("x",)
             advice = _BEYOND if isinstance(problem, DiffusionReaction) else ""
             functions[field] = trace_scalar(name, function, variables, advice)

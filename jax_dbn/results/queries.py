@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -14,11 +17,12 @@ from ..formulas.calculus import partial
 from ..formulas.given import Given, Missing, value_of
 from ..formulas.model import Model
 from ..formulas.sides import domain_numbers, free_parts
-from ..formulas.tree import Node, X, node, rewritten
+from ..formulas.tree import Node, X, node, parts, rewritten
 from ..runtime.arrays import AnyArray, certainly, numpy_rules
-from ..runtime.compiling import back_end
+from ..runtime.compiling import back_end, compiled
+from ..runtime.concrete import NotKnown, may_be_known, values_of
 from ..runtime.floats import divisor
-from ..runtime.trees import replaced, without_derivatives
+from ..runtime.trees import is_traced, replaced, without_derivatives
 from ..splines.network import check_single, locate
 from ..splines.tails import extended
 from . import at_infinity
@@ -180,7 +184,31 @@ class Queries:
 
 def values_at(solution: TextSolution, roots: list[Node], x: ArrayLike) -> list[AnyArray]:
     check_single(solution.states)
+    if _can_be_compiled(solution, roots):
+        found = _compiled_values(solution, tuple(roots), jnp.asarray(x, float))
+        # Compiled code gives NaN where it should raise.
+        with contextlib.suppress(NotKnown):
+            if not any(np.isnan(value).any() for value in values_of(found)):
+                return found
+    return _values(solution, roots, x)
+
+
+def _values(solution: TextSolution, roots: Sequence[Node], x: ArrayLike) -> list[AnyArray]:
     with back_end() as xp, numpy_rules():
         queries = Queries(solution, xp)
         points = xp.asarray(x, float)
         return [queries.along(root, points)[()] for root in roots]
+
+
+_compiled_values = compiled(_values)
+
+
+def _can_be_compiled(solution: TextSolution, roots: list[Node]) -> bool:
+    """Under an eager `grad`, one program is far quicker than its operations one by one."""
+    if not is_traced(solution.states) or any(map(callable, jax.tree.leaves(solution.parameters))):
+        return False
+    # What lies toward infinity may need the problem to be solved further.
+    looks_far = any(solution.sides) and any(
+        parts([root], "integral") or _with_limits(root) is not root for root in roots
+    )
+    return not looks_far and may_be_known()

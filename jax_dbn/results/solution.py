@@ -50,6 +50,8 @@ class Solution(eqx.Module):
     stats: dict[str, Array]
     unknown: Any = None
 
+    _SOLVES: ClassVar[str] = "a DiffusionReaction or a LeastSquares"
+
     def __call__(self, x: ArrayLike) -> Array:
         """The solution at x."""
         return self._delivered(self.network(x))
@@ -118,6 +120,7 @@ class SystemSolution(Solution):
 
     mesh: Mesh = eqx.field(kw_only=True)
 
+    _SOLVES: ClassVar[str] = "a BoundaryValueProblem"
     _ANSWERS: ClassVar[tuple[str, ...]] = "network", "unknown", "error_estimate"
 
     def _delivered(self, values: Any) -> Array:
@@ -162,6 +165,15 @@ class SystemSolution(Solution):
         arrays = archive.entries(self.network, archive.NETWORK)
         arrays |= archive.entries(self, archive.SYSTEM) | archive.entries(self.mesh, archive.MESH)
         return {"kind": "system", "extras": list(archive.MESH)}, arrays
+
+
+def check_kind(init: Solution, kind: type[Solution]) -> None:
+    """For `adapt=False`, whose result is like its `init`."""
+    if init._SOLVES != kind._SOLVES:
+        raise TypeError(
+            f"With adapt=False, init must be a solution of the same kind of problem, which is "
+            f"{kind._SOLVES}, but it is one of {init._SOLVES}."
+        )
 
 
 def gauss_rule(spline: Spline) -> tuple[Any, Any]:

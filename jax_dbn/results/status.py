@@ -57,6 +57,10 @@ class Result(enum.IntEnum):
     singular_point = 35
     drifted = 36
     reaction_too_steep = 37
+    mesh_too_coarse = 38
+    not_converged_on_mesh = 39
+    point_off_mesh = 40
+    invalid_table = 41
 
 
 # The value of a successful status whose solution is zero everywhere. No error is negative.
@@ -209,6 +213,24 @@ _MESSAGES = {
         "Newton's method drifted to where the equations hardly depend on the solution, and did "
         "not meet them there. There may be no solution. If there is one, give a guess nearer to it."
     ),
+    Result.mesh_too_coarse: (
+        "The mesh of init no longer meets tol: the error on it is {value}, and is largest near "
+        "x = {x}. Solve again with adaptation, by leaving out adapt=False, and go on from that "
+        "solution."
+    ),
+    Result.not_converged_on_mesh: (
+        "Newton's method did not converge from init on its mesh. The problem may be too far from "
+        "that of init, have no solution, or not be finite. Solve again with adaptation, by "
+        "leaving out adapt=False, or approach it in smaller steps."
+    ),
+    Result.invalid_table: (
+        "A table must be finite and sorted by x, but that fails in row {value}, counted from 0, "
+        "at x = {x}."
+    ),
+    Result.point_off_mesh: (
+        "The mesh of init has no node for the problem's point x = {x}. Solve again with "
+        "adaptation, by leaving out adapt=False, and go on from that solution."
+    ),
     Result.no_limit: (
         "No solution was found that has those limits at infinity: with the domain truncated at "
         "x = {x}, a longer one still changes the solution by {value} of its size. Check that the "
@@ -252,7 +274,8 @@ def explain(result: Result, x: float, value: float = 0.0, variable: str = "x") -
     template = _MESSAGES[result].replace("x = {x}", variable + " = {x}")
     if result == Result.size_limit and not value < np.inf:
         template = _NO_ROOM_TO_CONFIRM
-    return template.format(x=f"{x:.8g}", value=f"{value:.3g}")
+    digits = ".0f" if result == Result.invalid_table else ".3g"
+    return template.format(x=f"{x:.8g}", value=f"{value:{digits}}")
 
 
 class Status(eqx.Module):
@@ -265,6 +288,11 @@ class Status(eqx.Module):
     @property
     def ok(self) -> Array:
         return self.code == 0
+
+    @property
+    def is_differentiable(self) -> Array:
+        """A solution whose mesh has grown too coarse still solves the equations on that mesh."""
+        return self.ok | (self.code == np.int32(Result.mesh_too_coarse))
 
     def describe(self, variable: str = "x") -> str:
         """The message, with that name for the independent variable. It needs concrete values."""

@@ -65,6 +65,7 @@ class TextSolution(SystemSolution):
         static=True, kw_only=True
     )
 
+    _SOLVES: ClassVar[str] = "Equations"
     _ANSWERS: ClassVar[tuple[str, ...]] = *SystemSolution._ANSWERS, "states", "tails", "constants"
 
     @property

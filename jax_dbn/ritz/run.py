@@ -12,12 +12,15 @@ from ..problems.request import Request
 from ..problems.variational import MAX_RESOLUTION, Problem, traced
 from ..results.solution import Solution, failed
 from ..results.status import Result
+from ..runtime.arrays import certainly
 from ..runtime.compiling import at_once, compiled, is_transformed
 from ..runtime.floats import in_64_bit_mode
 from ..runtime.sharding import locally
 from ..runtime.trees import is_traced, without_derivatives
 from ..splines.network import Spline
 from .energy.functional import Energy, energy_of
+from .energy.sampling import members_together
+from .given_mesh import solve_on_mesh
 from .one_mesh.estimate import estimate, estimate_if_needed
 from .one_mesh.task import Task
 from .solvers.adaptive import Refiner
@@ -50,13 +53,15 @@ def minimise(problem: Problem, request: Request) -> Solution:
 
 
 def _dispatch(problem: Problem, request: Request) -> Solution:
-    segments, tol, degree, solver, init, max_steps, max_segments, nan_on_failure, frozen = request
+    segments, tol, degree, solver, init, max_steps, max_segments, *_ = request
     if solver is not None and not isinstance(solver, Solver | Refiner):
         raise TypeError(
             "solver must be JointNewton(), DBN(), AdBN(tol), AFEM(tol) or Optax(optimizer), "
             f"but it is {solver!r}."
         )
-    check_rounding(problem, tol)
+    check_rounding(problem, None if certainly(tol == np.inf) else tol)
+    if not request.adapt:
+        return _resolving(problem, partial(solve_on_mesh, problem, request))
     start = as_init(init, problem, None if segments is None else as_segments(problem, segments))
     if segments is None and isinstance(start, Spline):
         earlier = solver is not None and isinstance(init, Solution | Spline)
@@ -84,7 +89,7 @@ def _dispatch(problem: Problem, request: Request) -> Solution:
     order = method.checked_degree(degree, size)
     check_samples(problem, size, order)
     steps = np.asarray(method.default_steps if max_steps is None else max_steps)
-    plan = _Plan(size, order, frozen, nan_on_failure, is_transformed())
+    plan = _Plan(size, order, request.freeze_breakpoints, request.throw, is_transformed())
     return _resolving(problem, partial(_solve, problem, method, plan, tol, start, steps))
 
 
@@ -145,7 +150,8 @@ def _solve(
         judged = estimate_if_needed(task, best) if plan.nested else estimate(task, best.spline)
         return state.background, state.fixed_points, best, judged, state.steps
 
-    run = partial(locally, search) if plan.nested else search
+    together = members_together(energy, plan.segments, plan.degree)
+    run = partial(locally, search, together=together) if plan.nested else search
     constants = without_derivatives((energy, solver, init, max_steps))
     background, fixed_points, best, judged, steps = run(*constants)
     task = Task(energy, background, fixed_points, plan.degree)

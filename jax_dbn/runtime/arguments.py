@@ -46,7 +46,7 @@ def as_positive(name: str, value: Any) -> Any:
     return number
 
 
-def as_numbers(name: str, values: Any) -> Any:
+def as_numbers(name: str, values: Any, must_be_finite: bool = True) -> Any:
     """Real or complex numbers of any shape: finite and in NumPy, unless they are traced."""
     if is_traced(values):
         with numpy_rules():
@@ -57,6 +57,6 @@ def as_numbers(name: str, values: Any) -> Any:
         raise ValueError(f"{name} must be an array, but its rows differ in length.") from None
     if array.dtype.kind not in "fiuc":
         raise TypeError(f"{name} must hold numbers, but it is {values!r}.")
-    if not np.isfinite(array).all():
+    if must_be_finite and not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but it holds {array[~np.isfinite(array)][0]}.")
     return array.astype(complex if array.dtype.kind == "c" else float)

@@ -61,8 +61,8 @@ def blockwise(
     """A function's results for the first `count` of `capacity` rows, which lie along `axis`.
 
     `cost` is the size of one row's working arrays, or 0 to have one block for a `count` that is
-    known. The rows beyond `count` may be left as zeros. A `last_row`, for a function that returns
-    one array, is appended and replaces those zeros.
+    known, as JAX's arrays then need. The rows beyond `count` may be left as zeros. A `last_row`,
+    for a function that returns one array, is appended and replaces those zeros.
     """
 
     def blank(xp: ModuleType, like: Callable[[], Tree]) -> Tree:
@@ -93,6 +93,24 @@ def blockwise(
         block = Block(start, min(size, capacity - start))
         jax.tree.map(np.copyto, jax.tree.map(partial(block.of, axis=axis), whole), function(block))
     return whole
+
+
+def sum_of_blocks(function: Callable[[Block, AnyArray], Tree], count: Count, capacity: int) -> Tree:
+    """The sum of a JAX function over blocks. It is also told which rows of each are to count."""
+    if not is_jax(count):
+        return function(Block(0, capacity, whole=True), np.ones(capacity, bool))
+    size = min(_ROWS_PER_TRACED_BLOCK, capacity)
+
+    @partial(jax.jit, inline=True)
+    def term(number: Count) -> Tree:
+        start = jnp.minimum(number * size, capacity - size)
+        return function(Block(start, size), start + np.arange(size) >= number * size)
+
+    def add(number: Count, total: Tree) -> Tree:
+        return jax.tree.map(jnp.add, total, term(number))
+
+    zero = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), term.eval_shape(count))
+    return fori_loop((count + size - 1) // size, add, zero)
 
 
 def _zeros(xp: ModuleType, capacity: int, axis: int, like: AnyArray) -> AnyArray:

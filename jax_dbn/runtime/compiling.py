@@ -131,17 +131,19 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
 def compiled_if_traced(function: Callable[..., Output]) -> Callable[..., Output]:
     """For code that runs on both back ends. Under a transformation it becomes one program.
 
-    No derivative passes through it. The members of a batch take turns, and so skip what they can.
+    No derivative passes through it. It takes `together` too, as `locally` does.
     """
-    program = compiled(
-        functools.wraps(function)(functools.partial(locally, function, in_turn=True))
-    )
+
+    @compiled
+    @functools.wraps(function)
+    def program(together: int, *arguments: Any) -> Output:
+        return locally(function, *arguments, together=together)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Output:
+    def call(*arguments: Any, together: int = 1) -> Output:
         if not is_transformed():
             return function(*arguments)
-        return program(*without_derivatives(arguments))
+        return program(together, *without_derivatives(arguments))
 
     return call
 

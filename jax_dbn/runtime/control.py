@@ -1,7 +1,7 @@
 """Loops and branches: Python's on NumPy arrays, and JAX's under every transformation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import lax
 
 from .arrays import AnyArray, Count, Flag, is_jax, on_host
 from .trees import Tree, select
+
+ByProduct = TypeVar("ByProduct")
 
 
 def per_device(carry: Tree) -> Tree:
@@ -47,6 +49,22 @@ def while_loop(
     while running(start):
         start = body(start)
     return start
+
+
+def repeat_until(
+    is_done: Callable[[Tree], Flag], body: Callable[[Tree], tuple[Tree, ByProduct]], start: Tree
+) -> tuple[Tree, ByProduct]:
+    """A loop whose body also has a by-product, of which the last is kept. `start` is not done."""
+    if on_host(start):
+        state, by_product = body(start)
+        while not is_done(state):
+            state, by_product = body(state)
+        return state, by_product
+    # Jitted, so that it is traced once for both its shapes and its loop.
+    step = jax.jit(body, inline=True)
+    start = per_device(start)
+    blank = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), step.eval_shape(start)[1])
+    return while_loop(lambda last: ~is_done(last[0]), lambda last: step(last[0]), (start, blank))
 
 
 def fori_loop(steps: Count, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:

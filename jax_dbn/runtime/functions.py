@@ -67,9 +67,14 @@ def check_arguments(name: str, function: Any, variables: str, count: int, advice
 
 def trace(name: str, function: Callable[..., Any], *like: Any) -> Function:
     """Run a function on arguments of the given shapes and types, and keep what it did."""
+    return _as_function(jaxpr_of(name, function, *like)[0])
+
+
+def jaxpr_of(name: str, function: Callable[..., Any], *like: Any) -> tuple[Any, Any]:
+    """Also the shapes of its result. An error names the function."""
     try:
         # JAX remembers a function that it has traced, so it gets one that it has never seen.
-        return _as_function(jax.make_jaxpr(lambda *arguments: function(*arguments))(*like))
+        return jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*like)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy or math, "

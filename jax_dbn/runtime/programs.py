@@ -69,24 +69,50 @@ class Program:
             filled = range(filled.stop, filled.stop + len(step.equation.outvars))
             yield step.equation, step.slots, filled
 
-    def run(self, numbers: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    def searched(self) -> list[int]:
+        """The length of each array that `jnp.searchsorted` looks through, as `jnp.interp` does."""
+        lengths = []
+        for step in self._steps:
+            if _is_search(step.equation):
+                lengths.append(step.equation.invars[0].aval.size)
+            elif step.equation.primitive.name == "jit":
+                lengths += step.parts[0][0].searched()
+        return lengths
+
+    def run(
+        self, numbers: Sequence[Any], arguments: Sequence[Any], searches: list[Any] | None = None
+    ) -> list[Any]:
+        """To `searches` it adds each array that is `searched`, with what is sought in it."""
         values = list(arguments)
 
         def at(slots: tuple[int, ...]) -> list[Any]:
             return [values[slot] if slot >= 0 else numbers[~slot] for slot in slots]
 
         for step in self._steps:
-            values += _run(step, numbers, per_device(at(step.slots)))
+            operands = per_device(at(step.slots))
+            if searches is not None and _is_search(step.equation):
+                searches.append(operands)
+            values += _run(step, numbers, operands, searches)
         return at(self.outputs)
 
 
-def _run(step: _Instruction, numbers: Sequence[Any], operands: list[Any]) -> list[Any]:
+def _is_search(equation: Any) -> bool:
+    """For one number."""
+    if equation.primitive.name != "jit" or equation.params["name"] != "searchsorted":
+        return False
+    return [operand.aval.ndim for operand in equation.invars] == [1, 0]
+
+
+def _run(
+    step: _Instruction, numbers: Sequence[Any], operands: list[Any], searches: list[Any] | None
+) -> list[Any]:
     def part(program: Program, first: int, operands: list[Any]) -> Callable[[], list[Any]]:
         return lambda: program.run(numbers[first:], operands)
 
     match step.equation.primitive.name:
         case "jit":
-            return part(*step.parts[0], operands)()
+            program, first = step.parts[0]
+            return program.run(numbers[first:], operands, searches)
         case "cond":
             return switch(operands[0], *(part(*branch, operands[1:]) for branch in step.parts))
         case "pvary":

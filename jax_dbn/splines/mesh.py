@@ -122,6 +122,12 @@ def interpolate(x: AnyArray, points: AnyArray, values: AnyArray) -> Array:
     return xp.where(x >= high, end, start + fraction * (end - start))
 
 
+def nearest(points: Float[AnyArray, " point"], x: AnyArray) -> AnyArray:
+    """For each x, the index of the nearest of some ascending points."""
+    below = locate(points, x)
+    return below + (points[below + 1] - x < x - points[below])
+
+
 def equidistribute(
     nodes: Float[AnyArray, " m+1"],
     shares: Float[AnyArray, " m"],

@@ -11,7 +11,11 @@ from jax_dbn.collocation.forms.choice import form_of
 from jax_dbn.collocation.one_mesh.condensation import Condensation, ordering_for
 from jax_dbn.collocation.one_mesh.conditioning import estimate_conditioning
 from jax_dbn.collocation.one_mesh.damping import History, NewtonStep, damp
-from jax_dbn.collocation.one_mesh.derivatives import with_implicit_derivatives
+from jax_dbn.collocation.one_mesh.derivatives import (
+    Solved,
+    Tangents,
+    with_implicit_derivatives,
+)
 from jax_dbn.collocation.one_mesh.equations import CollocationEquations
 from jax_dbn.collocation.one_mesh.linearisation import linearise
 from jax_dbn.collocation.one_mesh.local_error import local_errors
@@ -211,10 +215,11 @@ def test_the_tangent_of_an_eager_solution_against_differences():
 
     def values(k):
         known = jax.tree.map(jnp.asarray, solution)
-        u = with_implicit_derivatives(
-            soliton(k, jnp), scheme, known, ONES, np.True_, False, lambda *_: True, None, 0
-        )
-        return u.spline(X)
+
+        def rule(solved, moves, change):
+            return Tangents(moves, scheme)(solved, change)
+
+        return with_implicit_derivatives(Solved(soliton(k, jnp), known, ONES), rule).spline(X)
 
     differences = (by_numpy(1 + 1e-5).spline(X) - by_numpy(1 - 1e-5).spline(X)) / 2e-5
     np.testing.assert_allclose(jax.jit(jax.jacfwd(values))(1.0), differences, atol=1e-8)

@@ -23,9 +23,15 @@ def dense(transfers, conditions, boundary_nodes, r, g):
     return np.linalg.solve(matrix, np.hstack([r.reshape(len(r), -1), g]).T).T.reshape(len(r), -1, d)
 
 
-def solved(transfers, conditions, boundary_nodes, r, g, transposable=False):
+def solved(transfers, conditions, boundary_nodes, r, g):
     with numpy_rules():
-        return factor(transfers, conditions, boundary_nodes).solve(r, g, transposable)
+        return factor(transfers, conditions, boundary_nodes, boundary_nodes[-1]).solve(r, g)
+
+
+def solved_transposed(transfers, conditions, boundary_nodes, weights):
+    with numpy_rules():
+        factors = factor(transfers, conditions, boundary_nodes, boundary_nodes[-1])
+        return factors.solve_transposed(weights)
 
 
 @pytest.mark.parametrize(
@@ -43,16 +49,22 @@ def test_modes_that_grow_and_decay_by_hundreds_of_decades(d, boundary_nodes):
         solved(transfers, conditions, boundary_nodes, r, g), expected, 0, slack
     )
 
+    def check_transpose(run):
+        weights = random.normal(size=expected.shape[1:])
+        of_r, of_g = run(transfers, conditions, boundary_nodes, weights)
+        found = (r * np.asarray(of_r)).sum(axis=(1, 2)) + g @ np.asarray(of_g)
+        np.testing.assert_allclose(found, (expected * weights).sum(axis=(1, 2)), 0, 10 * slack)
+
+    check_transpose(solved_transposed)
+
     transfers = np.concatenate([transfers, [np.eye(d)] * (CAPACITY - SEGMENTS)])
     r, expected = (
         np.pad(v, ((0, 0), (0, CAPACITY - SEGMENTS), (0, 0)), mode)
         for v, mode in ((r, "constant"), (expected, "edge"))
     )
-    for transposable in False, True:
-        found = jax.jit(solved, static_argnums=5)(
-            transfers, conditions, boundary_nodes, r, g, transposable
-        )
-        np.testing.assert_allclose(found, expected, 0, slack)
+    found = jax.jit(solved)(transfers, conditions, boundary_nodes, r, g)
+    np.testing.assert_allclose(found, expected, 0, slack)
+    check_transpose(jax.jit(solved_transposed))
 
 
 @pytest.mark.parametrize("run", [solved, jax.jit(solved)])

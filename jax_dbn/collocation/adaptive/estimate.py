@@ -23,7 +23,7 @@ from ...runtime.arrays import AnyArray, Flag, Scalar, as_flag, choose, largest, 
 from ...runtime.blockwise import Block
 from ...runtime.floats import divisor, precision
 from ..one_mesh.equations import CollocationEquations
-from ..one_mesh.newton import NewtonState
+from ..one_mesh.newton import NewtonResult
 from ..one_mesh.unknowns import Unknowns
 from .refinement import StatusReport
 
@@ -34,7 +34,7 @@ _SAFETY = 4.0
 # On a smooth solution halving gains hundreds of times, but it is credited with no more than this.
 _MOST_GAIN = 8.0
 # The estimate is at least so many local errors. A segment too narrow to cut shows in no difference.
-_LOCAL_ERRORS = 8.0
+LOCAL_ERRORS = 8.0
 # So many roundings add up in one equation.
 _ROUNDINGS = 2
 # If rounding could change this part of the solution, the problem is singular at any tolerance.
@@ -58,6 +58,10 @@ def richardson(difference: Scalar, coarse_local: Scalar, fine_local: Scalar) -> 
     xp = namespace(difference, fine_local)
     q = xp.minimum(fine_local / divisor(coarse_local), _SLOWEST / (_SLOWEST + 1))
     return difference * xp.maximum(_SAFETY * q / (1 - q), 1 / _MOST_GAIN)
+
+
+def rounding_error(solved: NewtonResult) -> Scalar:
+    return _ROUNDINGS * precision(solved.scales) * solved.conditioning.componentwise
 
 
 def is_singular(condition: Scalar, unit_roundoff: float) -> Flag:
@@ -91,7 +95,7 @@ def place_of_largest(
 def estimate_error(
     equations: CollocationEquations,
     coarse: CoarseSolution,
-    fine: NewtonState,
+    fine: NewtonResult,
     local_error: Scalar,
     tol: Scalar,
     of_coarse: bool = False,
@@ -107,8 +111,8 @@ def estimate_error(
     difference = xp.maximum(sizes.max(), change.norm(fine.scales))
 
     discretisation = richardson(difference, coarse.local_error, local_error)
-    discretisation = xp.maximum(discretisation, _LOCAL_ERRORS * local_error)
-    rounding = _ROUNDINGS * unit_roundoff * fine.conditioning.componentwise
+    discretisation = xp.maximum(discretisation, LOCAL_ERRORS * local_error)
+    rounding = rounding_error(fine)
     error = discretisation + fine.distance + rounding + (difference if of_coarse else 0)
 
     condition = fine.conditioning.normwise

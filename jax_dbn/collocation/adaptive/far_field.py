@@ -164,7 +164,7 @@ def freedom(
     points = xp.stack([finite.boundary_points for finite in shorter])
 
     def upset(unit: AnyArray) -> AnyArray:
-        column = linearisation.solve(Residual(no_residual, -unit / scaling))
+        column = linearisation.solve(equations, Residual(no_residual, -unit / scaling))
         z = by_component(column.on(spline.nodes, scheme).spline, points)
         of_constants = blocks[..., m:].sum(axis=1) @ column.constants
         return scaling * (xp.einsum("skij,jsk->si", blocks[..., :m], z) + of_constants)

@@ -44,27 +44,56 @@ _DEPTHS = 2.0**-7 * _DEPTH_RATIO ** np.arange(14)
 _SEVENTH_DIFFERENCE = np.array([(-1) ** k * comb(7, k) for k in range(_SAMPLES)]) / 2**7
 
 
+def _sampled(system: System, y: Float[AnyArray, " component"], constants: AnyArray) -> AnyArray:
+    x = system.along(table(system.xp, _SAMPLE_POINTS))
+    return system.rhs_at(x, y[:, None].repeat(x.size, axis=1), constants)
+
+
+def _least_difference(
+    system: System, f: Float[AnyArray, "component sample"], tol: Scalar
+) -> Float[AnyArray, "component 1"]:
+    """That which counts as a feature."""
+    xp = system.xp
+    few = f[:, 5::37]
+    variation = abs(few - few.mean(axis=1, keepdims=True)).mean(axis=1)
+    # The rounding of x adds to that of f.
+    size = xp.abs(few).max(axis=1) + variation * xp.abs(system.ends).max() / system.length
+    least = xp.maximum(_SHARE_OF_TOL * tol, _SMOOTH) * variation + _ROUNDINGS * precision(f) * size
+    return least[:, None]
+
+
+def _differences(samples: Float[AnyArray, "component sample"]) -> Float[AnyArray, "component cell"]:
+    weights = table(samples.__array_namespace__(), _SEVENTH_DIFFERENCE)
+    return abs(samples.reshape(len(samples), -1, _SAMPLES) @ weights)
+
+
+def narrow_features(
+    system: System, y: Float[AnyArray, " component"], constants: AnyArray, tol: Scalar
+) -> tuple[Float[AnyArray, " cell"], Float[AnyArray, "component cell"]]:
+    """The left edge of each cell, and of each between two. Then the rough ones' differences."""
+    xp = system.xp
+    f = _sampled(system, y, constants)
+    f = xp.where(xp.isfinite(f), f, 0)
+    across_edges = f[:, _SAMPLES // 2 : -_SAMPLES // 2]
+    differences = xp.concatenate([_differences(f), _differences(across_edges)], axis=1)
+    edges = system.along(np.r_[CELL_EDGES, CELL_EDGES[:-1] + 0.5 / CELLS])
+    return edges, xp.where(differences > _least_difference(system, f, tol), differences, 0)
+
+
 def rough_cells(
     system: System, y: Float[AnyArray, " component"], constants: AnyArray, tol: Scalar
 ) -> Bool[AnyArray, " cell"]:
     """Which of the `CELL_EDGES` should be nodes."""
     xp = system.xp
-    x = system.along(table(xp, _SAMPLE_POINTS))
-    f = system.rhs_at(x, y[:, None].repeat(x.size, axis=1), constants)
+    f = _sampled(system, y, constants)
     edges = xp.zeros(CELLS, bool)
     if certainly(xp.count_nonzero(f != f[:, :1]) == 0):
         return edges
     f = xp.where(xp.isfinite(f), f, 0)
-
-    few = f[:, 5::37]
-    variation = abs(few - few.mean(axis=1, keepdims=True)).mean(axis=1)
-    # The rounding of x adds to that of f.
-    size = xp.abs(few).max(axis=1) + variation * xp.abs(x).max() / system.length
-    least = xp.maximum(_SHARE_OF_TOL * tol, _SMOOTH) * variation + _ROUNDINGS * precision(x) * size
+    least = _least_difference(system, f, tol)
 
     def is_rough(samples: AnyArray) -> AnyArray:
-        differences = samples.reshape(len(y), -1, _SAMPLES) @ table(xp, _SEVENTH_DIFFERENCE)
-        return (abs(differences) > least[:, None]).any(axis=0)
+        return (_differences(samples) > least).any(axis=0)
 
     no = xp.zeros(1, bool)
     for width in _CELL_WIDTHS:

@@ -18,7 +18,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...results.status import Result
-from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose, compressed, numpy_rules, table
+from ...runtime.arrays import (
+    AnyArray,
+    Count,
+    Flag,
+    Scalar,
+    choose,
+    compressed,
+    namespace,
+    numpy_rules,
+    table,
+)
 from ...runtime.control import cond
 from ...runtime.floats import divisor
 from ...splines.mesh import Mesh
@@ -135,9 +145,7 @@ def _attempt(
     nodes = found.solution.spline.nodes
     difference = transferred(found.solution, nodes, scheme).plus(guess.on(nodes, scheme), -1)
     change = xp.where(step > 0, difference.norm(found.scales), 1.0)
-    # A change far under the tolerance is the solves' own error, and its ratio means nothing.
-    q = xp.where(change > 0.1 * tol, xp.minimum(change / divisor(last.change), 0.9), 0.5)
-    error = found.error + change * xp.maximum(q / (1 - q), 0.2)
+    error = found.error + change_to_come(change, last.change, tol)
     # On a given number of segments, the truncation need only keep up with the mesh.
     enough = tol if options.segments is None else xp.maximum(tol, found.error / _SHARE_OF_TOL)
     has_stopped = cond(
@@ -154,7 +162,7 @@ def _attempt(
         judged = cond(
             is_solved, lambda: (found, truncation), lambda: (last.outcome, last.truncation)
         )
-        return _uniqueness(system, *judged, scheme)
+        return uniqueness_of(system, *judged, scheme)
 
     is_unique, is_free = cond(
         has_stopped | was_settling, uniqueness, lambda: (np.False_, np.False_)
@@ -191,7 +199,15 @@ def _attempt(
     return _Attempt(outcome, truncation, change, large_changes), is_done
 
 
-def _uniqueness(
+def change_to_come(change: Scalar, before: Scalar, tol: Scalar) -> Scalar:
+    """The error of a truncation, from what the last two lengthenings changed."""
+    xp = namespace(change, before)
+    # A change far under the tolerance is the solves' own error, and its ratio means nothing.
+    q = xp.where(change > 0.1 * tol, xp.minimum(change / divisor(before), 0.9), 0.5)
+    return change * xp.maximum(q / (1 - q), 0.2)
+
+
+def uniqueness_of(
     system: System, found: Outcome, truncation: Truncation, scheme: Scheme
 ) -> tuple[Flag, Flag]:
     """Whether the `freedom` shows a solution to be unique, and whether not to be.

@@ -22,7 +22,7 @@ from ...runtime.control import cond, switch, while_loop
 from ...splines.mesh import Mesh
 from ..one_mesh.equations import CollocationEquations
 from ..one_mesh.local_error import local_errors
-from ..one_mesh.newton import NewtonSettings, NewtonState, newton
+from ..one_mesh.newton import NewtonResult, NewtonSettings, newton
 from ..one_mesh.system import System
 from ..one_mesh.unknowns import Unknowns, subdivided, transferred
 from .estimate import ILL_CONDITIONED, CoarseSolution, estimate_error
@@ -61,7 +61,7 @@ class _Round(NamedTuple):
 
     equations: CollocationEquations
     start: Unknowns
-    solved: NewtonState
+    solved: NewtonResult
     errors: Float[AnyArray, " segment"]
     target: Scalar
 
@@ -132,7 +132,11 @@ def _solve(goal: Goal, state: LoopState, homotopy: Float[AnyArray, " component"]
     start = _start(goal, state)
     solved = newton(equations, start, state.scales, settings)
     errors = local_errors(
-        equations, solved.unknowns, solved.scales, solved.h_jacobian_sizes, solved.distance
+        equations,
+        solved.unknowns,
+        solved.scales,
+        solved.linearisation.h_jacobian_sizes,
+        solved.distance,
     )
     return _Round(equations, start, solved, errors, target)
 

@@ -5,10 +5,14 @@ from __future__ import annotations
 import dataclasses
 import enum
 
+import numpy as np
+
 from ...problems.request import Request
 from ...runtime.arguments import as_count
-from ...runtime.arrays import Scalar
+from ...runtime.arrays import Scalar, certainly
 from ...runtime.floats import in_64_bit_mode
+from ...splines.mesh import Mesh
+from ..one_mesh.batching import Batching
 from ..one_mesh.scheme import Scheme, gauss_scheme
 
 DEGREES = 4, 6, 8, 10
@@ -31,6 +35,8 @@ _LEAST_WORK = 3000
 # A brief try ends after so many meshes, or the work of so many Newton steps on one segment.
 _BRIEF_ROUNDS = 25
 _BRIEF_WORK = 6000
+# With no homotopy to fall back on, Newton's method gets so many steps.
+_STEPS_ON_A_MESH = 50
 
 
 class Effort(enum.Enum):
@@ -55,6 +61,7 @@ class Options:
         most_work: The most Newton steps, each counted once for every segment.
         checks_tol: Whether a missed tolerance is a failure.
         nan_on_failure: Whether the traced numbers of a failure are NaN.
+        adapts: Whether the mesh may change. If not, `most_rounds` counts Newton steps.
     """
 
     scheme: Scheme
@@ -65,6 +72,8 @@ class Options:
     checks_tol: bool
     nan_on_failure: bool
     effort: Effort = Effort.FULL
+    adapts: bool = True
+    batching: Batching = Batching()
 
     def with_effort(self, effort: Effort) -> Options:
         if effort is Effort.FULL:
@@ -79,8 +88,7 @@ class Options:
         cls, request: Request, variables: int, fixed_points: int, traced: bool
     ) -> Options:
         """For a system with so many real variables and fixed points."""
-        if request.solver is not None:
-            raise ValueError("solver is for a DiffusionReaction or a LeastSquares. Leave it out.")
+        _refuse_a_solver(request)
         degree = DEFAULT_DEGREE if request.degree is None else as_count("degree", request.degree, 1)
         if degree not in DEGREES:
             raise ValueError(f"Collocation needs a degree of 4, 6, 8 or 10, but it is {degree}.")
@@ -107,6 +115,29 @@ class Options:
             checks_tol=segments is None or request.tol is not None,
             nan_on_failure=request.throw,
         )
+
+    @classmethod
+    def on_mesh(cls, request: Request, mesh: Mesh, degree: int, components: int) -> Options:
+        """For `adapt=False`, from a solution with that mesh and so many real components."""
+        _refuse_a_solver(request)
+        capacity = mesh.nodes.size - 1
+        request.check_size_is(capacity, degree)
+        return cls(
+            scheme=gauss_scheme(degree),
+            capacity=capacity,
+            segments=None,
+            most_rounds=_STEPS_ON_A_MESH if request.max_steps is None else request.max_steps,
+            most_work=0,
+            checks_tol=not certainly(tolerance(request, traced=False) == np.inf),
+            nan_on_failure=request.throw,
+            adapts=False,
+            batching=Batching.on(mesh.nodes, components, degree),
+        )
+
+
+def _refuse_a_solver(request: Request) -> None:
+    if request.solver is not None:
+        raise ValueError("solver is for a DiffusionReaction or a LeastSquares. Leave it out.")
 
 
 def largest_mesh(variables: int, degree: int) -> int:

@@ -11,6 +11,8 @@ from ...results.status import ALL_ZERO, Result, Status
 from ...runtime.arrays import AnyArray, Count, Scalar, choose
 from ...runtime.trees import assembled
 from ...splines.mesh import Mesh, count_segments, every_other
+from ...splines.network import padded
+from ..one_mesh.system import System
 from ..one_mesh.unknowns import Approximation
 from .state import Goal, LoopState
 
@@ -30,6 +32,12 @@ class Outcome(NamedTuple):
     status: Status
     stats: dict[str, Int[AnyArray, ""]]
     tol: Scalar
+
+    def padded(self, capacity: int) -> Outcome:
+        """One on NumPy, with so many segments in all."""
+        spline = padded(self.solution.spline, capacity)
+        mesh = self.mesh._replace(nodes=spline.nodes)
+        return self._replace(solution=self.solution._replace(spline=spline), mesh=mesh)
 
 
 def status_of(result: Count, x: Scalar, value: Scalar, like: AnyArray) -> Status:
@@ -63,7 +71,6 @@ def outcome_of(goal: Goal, end: LoopState) -> Outcome:
 
 
 def _status(goal: Goal, end: LoopState) -> Status:
-    system = goal.system
     result, value, x, _ = end.report
     if goal.options.segments is not None:
         is_over_tol = result == Result.precision_exhausted.value
@@ -75,11 +82,18 @@ def _status(goal: Goal, end: LoopState) -> Status:
     fell_short = (end.homotopy.parameter < 1) & (result == Result.tolerance_not_met.value)
     result = choose(fell_short, Result.not_converged.value, result)
     value = choose(result == Result.not_converged.value, end.homotopy.reached, value)
-    is_zero = ~end.solution.spline.values.any() & ~end.solution.spline.modes.any()
+    return checked_status(goal.system, end.solution, result, x, value)
+
+
+def checked_status(
+    system: System, solution: Approximation, result: Count, x: Scalar, value: Scalar
+) -> Status:
+    """With a remark on a solution that is zero, and a failure for a domain that is none."""
+    is_zero = ~solution.spline.values.any() & ~solution.spline.modes.any()
     value = choose((result == Result.successful.value) & is_zero, ALL_ZERO, value)
 
     # Traced ends and interfaces could not be checked when the problem was stated.
-    fixed = end.refinement.mesh.fixed
+    fixed = system.fixed_points
     is_valid = (fixed[0] == system.boundary_points[0]) & (fixed[-1] == system.boundary_points[-1])
     is_valid &= (system.length > 0) & (system.length < np.inf)
     return status_of(choose(is_valid, result, Result.invalid_domain.value), x, value, fixed)

@@ -22,7 +22,7 @@ from ...runtime.control import cond
 from ...runtime.floats import precision
 from ..one_mesh.equations import CollocationEquations
 from ..one_mesh.linearity import is_linear, patternless
-from ..one_mesh.newton import NewtonState
+from ..one_mesh.newton import NewtonResult
 from ..one_mesh.scheme import Scheme
 from ..one_mesh.system import System
 from ..one_mesh.unknowns import Approximation, Unknowns, sample_points, through, transferred
@@ -49,7 +49,7 @@ class Recovery(NamedTuple):
 
 def recover(
     equations: CollocationEquations,
-    failure: NewtonState,
+    failure: NewtonResult,
     homotopy: Homotopy,
     recovery: Recovery,
     tries_homotopy: bool,

@@ -185,7 +185,7 @@ class Stepper:
         boundary = np.zeros(outcome.scales.size)
         boundary[-system.scalars.parts] = -direction
         collocation = np.zeros_like(unknowns.coefficients[:, 1:])
-        return unknowns, linearisation.solve(Residual(collocation, boundary))
+        return unknowns, linearisation.solve(equations, Residual(collocation, boundary))
 
     def point(
         self,

@@ -8,19 +8,23 @@ from functools import cached_property, partial
 from types import ModuleType
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...problems.boundary_value import BoundaryValueProblem
 from ...problems.request import Request
-from ...results.solution import SystemSolution
+from ...results.solution import Solution, SystemSolution, check_kind
 from ...runtime.arrays import AnyArray, is_jax, namespace
+from ...runtime.concrete import as_plain
 from ...runtime.functions import check_arguments
 from ...runtime.pointwise import as_rows, pointwise
 from ...runtime.scalars import Scalars
+from ...runtime.trees import replaced
 from ...runtime.words import counted
 from ...splines.mesh import just_inside
 from ..adaptive.outcome import Outcome
 from ..one_mesh.system import GENERIC_POINT, System
+from ..resuming import Resumed
 from ..run import Posed, system_solution
 from .guesses import from_init, stated_guess
 from .last_check.functions import checked
@@ -34,6 +38,10 @@ class _TurnedComplex(Exception):
 @dataclasses.dataclass(frozen=True)
 class FunctionForm:
     problem: BoundaryValueProblem
+
+    @property
+    def _constants(self) -> int:
+        return 0 if self.problem.unknown is None else self.problem.unknown.size
 
     def pose(self, request: Request, xp: ModuleType) -> Posed:
         problem = self.problem
@@ -56,8 +64,28 @@ class FunctionForm:
         # A guess must be given, so one that is level says nothing of which solution is meant.
         values = posed.guess.spline.values
         components = (values != values[0]).any(axis=0).nonzero()[0].tolist()
-        constants = np.size(self.problem.unknown) * (self.problem.unknown is not None)
-        return solve_with_tries(posed, request, Guessed(components[:1], constants))
+        return solve_with_tries(posed, request, Guessed(components[:1], self._constants))
+
+    def resume(self, init: Solution, request: Request, xp: ModuleType) -> Resumed:
+        check_kind(init, SystemSolution)
+        if init.unknown.size != (count := self._constants):
+            raise ValueError(
+                f"init has {counted(init.unknown.size, 'unknown constant')}, "
+                f"and the problem has {count}."
+            )
+        system, _, _, solution_of = self.pose(request, xp)
+        return Resumed(system, init.network, init.unknown, None, solution_of)
+
+    def plain(self) -> FunctionForm:
+        fields = {name: as_plain(name, value) for name, value in vars(self.problem).items()}
+        return FunctionForm(replaced(self.problem, **fields))
+
+    def retrace(self, own: SystemSolution) -> Resumed:
+        y = own.network.values[0]
+        scalars = Scalars.of(y)
+        system = self._system(y, own.unknown, scalars, jnp)
+        solution_of = partial(system_solution, scalars=scalars)
+        return Resumed(system, own.network, own.unknown, None, solution_of)
 
     def _system(self, y: AnyArray, constants: AnyArray, scalars: Scalars, xp: ModuleType) -> System:
         """Each function is first called at this y. A complex result makes the system complex."""

@@ -145,3 +145,28 @@ class Condensation(NamedTuple):
         alphas = product(stages.reshape(-1, degree), scheme.tables(xp).from_stages)
         alphas = alphas.reshape(n, sides, m, degree)
         return alphas if is_natural else alphas.take(np.argsort(ordering.components), axis=2)
+
+    def solve_transposed(
+        self,
+        weights: Float[AnyArray, "segment component degree"],
+        scheme: Scheme,
+        ordering: Ordering,
+    ) -> Float[AnyArray, "segment component point"]:
+        """The gradient of Σ weights · α in r: the steps of `solve` backwards, each transposed."""
+        xp = weights.__array_namespace__()
+        n, m, degree = weights.shape
+        if not ordering.is_natural:
+            weights = weights.take(np.array(ordering.components), axis=1)
+        stages = product(weights.reshape(-1, degree), scheme.tables(xp).from_stages.T)
+        stages = stages.reshape(n, 1, -1)
+        if self.upper is None or self.lower is None:
+            r = product(stages, self.schur_inverse.mT)
+        else:
+            s = ordering.substituted * degree
+            kept = stages[..., s:] + product(stages[..., :s], self.lower.mT)
+            kept = product(kept, self.schur_inverse.mT)
+            first = stages[..., :s] + product(kept, self.upper.mT)
+            first = first if self.series is None else product(first, self.series.mT)
+            r = xp.concatenate([first, kept], axis=2)
+        r = r.reshape(n, m, degree)
+        return r if ordering.is_natural else r.take(np.argsort(ordering.components), axis=1)

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 
 from ...matrices.blocks import product
 from ...runtime.arrays import AnyArray, Scalar, certainly, table
+from ...splines.mesh import count_segments
 from .equations import CollocationEquations
 from .linearisation import Linearisation, with_constants
 from .unknowns import Unknowns
@@ -51,9 +52,8 @@ def _singular_ends(
     xp = equations.system.xp
     step = equations.scheme.degree - 1
     h_jacobian = linearisation.h_jacobian
-    outer = abs(
-        xp.asarray([h_jacobian[0, ..., ::step], h_jacobian[equations.segments - 1, ..., ::-step]])
-    )
+    last = count_segments(equations.nodes) - 1
+    outer = abs(xp.asarray([h_jacobian[0, ..., ::step], h_jacobian[last, ..., ::-step]]))
     return (outer[..., 0] > _SINGULAR_GROWTH * outer[..., 1]).any(axis=(1, 2))
 
 

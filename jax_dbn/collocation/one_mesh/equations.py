@@ -7,7 +7,7 @@ On a segment from x to x + h, with collocation points c_j, the polynomial y sati
 and the boundary conditions are g(y(ζ_1), ..., y(ζ_J), p) = 0. θ is a diagonal matrix, which is the
 identity except during a homotopy.
 
-On NumPy a mesh has its exact size. Under JAX it is padded with segments of no width.
+On NumPy a mesh has its exact size. Under JAX it may be padded with segments of no width.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from jaxtyping import Float, Int
 from ...runtime.arrays import AnyArray, Count, Flag, is_jax, positions
 from ...runtime.blockwise import Block, blockwise
 from ...runtime.trees import Tree
+from ...splines.mesh import count_segments
 from .scheme import Scheme, Tables
 from .system import System
 from .unknowns import Approximation, Unknowns
@@ -38,6 +39,7 @@ class CollocationEquations(NamedTuple):
 
     Attributes:
         boundary_nodes: The index among the nodes of each of the system's boundary points.
+        segments: How many are worked on. If that is traced, the rest are padding.
         homotopy: The diagonal of θ.
     """
 
@@ -46,6 +48,7 @@ class CollocationEquations(NamedTuple):
     nodes: Float[AnyArray, " node"]
     widths: Float[AnyArray, " segment"]
     boundary_nodes: Int[AnyArray, " boundary_point"]
+    segments: Count
     homotopy: Float[AnyArray, " component"]
 
     @classmethod
@@ -55,19 +58,25 @@ class CollocationEquations(NamedTuple):
         scheme: Scheme,
         nodes: Float[AnyArray, " node"],
         homotopy: Float[AnyArray, " component"],
+        skips_padding: bool = True,
     ) -> CollocationEquations:
-        """The nodes must include the system's fixed points."""
-        boundary_nodes = positions(nodes, system.boundary_points)
-        return cls(system, scheme, nodes, nodes[1:] - nodes[:-1], boundary_nodes, homotopy)
+        """The nodes must include the system's boundary points.
+
+        Under JAX, a mesh that skips no padding has loops of known length, which `vmap` batches
+        well. Padding changes no y, so the last node then stands for the right end.
+        """
+        xp = system.xp
+        widths = nodes[1:] - nodes[:-1]
+        segments = count_segments(nodes) if skips_padding and xp is not np else widths.size
+        boundary_nodes = segments * np.array([0, 1])
+        if system.boundary_points.size > 2:
+            between = xp.minimum(positions(nodes, system.boundary_points[1:-1]), segments)
+            boundary_nodes = xp.concatenate([boundary_nodes[:1], between, boundary_nodes[1:]])
+        return cls(system, scheme, nodes, widths, boundary_nodes, segments, homotopy)
 
     @property
     def tables(self) -> Tables:
         return self.scheme.tables(self.system.xp)
-
-    @property
-    def segments(self) -> Count:
-        """How many there are, without the padding."""
-        return self.boundary_nodes[-1]
 
     def approximation(self, unknowns: Unknowns) -> Approximation:
         return unknowns.on(self.nodes, self.scheme)
@@ -78,10 +87,12 @@ class CollocationEquations(NamedTuple):
             return self
         return self._replace(nodes=block.of(self.nodes, overlap=1), widths=block.of(self.widths))
 
-    def blockwise(self, function: Callable[[Block], Tree], cost: int = 1) -> Tree:
+    def blockwise(self, function: Callable[[Block], Tree], cost: int = 1, axis: int = 0) -> Tree:
         """Over the segments in use. `cost` counts in multiples of a segment's coefficients."""
+        if is_jax(self.widths) and not is_jax(self.segments):
+            return function(Block(0, self.widths.size, whole=True))
         coefficients = self.homotopy.size * self.scheme.degree
-        return blockwise(function, self.segments, self.widths.size, cost * coefficients)
+        return blockwise(function, self.segments, self.widths.size, cost * coefficients, axis)
 
     def at_collocation_points(
         self, unknowns: Unknowns

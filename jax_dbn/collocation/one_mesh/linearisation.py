@@ -14,7 +14,8 @@ Inside, every number is in units of its variable's scale.
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -85,20 +86,45 @@ class Linearisation:
         of_components = scaled * (self.scales[:m, None] / self.scales[:m])
         return xp.concatenate([of_components, self.coupling.rhs[:, m:]], axis=1)
 
-    def solve(self, residual: Residual) -> Unknowns:
-        """-F'⁻¹ residual. It works through the padding too, and so JAX can transpose it."""
-        particular = self._particular(self.condensation, residual.collocation)
-        return self._back_substituted(particular, residual.boundary, None)
+    def solve(self, equations: CollocationEquations, residual: Residual) -> Unknowns:
+        """-F'⁻¹ residual."""
+        return self._solved(
+            equations, partial(Block.of, array=residual.collocation, axis=1), residual.boundary
+        )
 
     def correction(self, equations: CollocationEquations, unknowns: Unknowns) -> Unknowns:
         """The simplified Newton correction -F'⁻¹ F(unknowns), which needs no new factors."""
 
-        def particular(block: Block) -> AnyArray:
-            residual = equations.part(block).collocation_residual(unknowns.part(block))
-            return self._particular(self._condensation_of(block), residual)
+        def residual(block: Block) -> AnyArray:
+            return equations.part(block).collocation_residual(unknowns.part(block))
 
-        boundary = equations.boundary_residual(unknowns)
-        return self._back_substituted(equations.blockwise(particular, cost=16), boundary, equations)
+        return self._solved(equations, residual, equations.boundary_residual(unknowns))
+
+    def solve_transposed(self, equations: CollocationEquations, weights: Unknowns) -> Residual:
+        """-F'⁻ᵀ weights: the steps of `solve` backwards, each transposed."""
+        xp = weights.xp
+        m, _, degree = weights.coefficients.shape
+        is_value = is_nodal_value(degree)
+        scaled = (weights.coefficients * self.scales[:m, None, None]).transpose(1, 0, 2)
+        of_modes = xp.where(is_value, 0, scaled[:-1])
+
+        def through_modes(block: Block) -> AnyArray:
+            column = block.of(of_modes).reshape(block.size, -1, 1)
+            return product(block.of(self.homogeneous), column)[..., 0]
+
+        at_first_node = np.arange(len(scaled))[:, None] == 0
+        of_constants = xp.where(at_first_node, weights.constants * self.scales[m:], 0)
+        of_nodes = xp.concatenate([scaled[..., 0], of_constants], axis=1)
+        of_nodes = of_nodes + xp.pad(equations.blockwise(through_modes), ((0, 1), (0, 0)))
+        r, beta = self.condensed.solve_transposed(of_nodes)
+
+        def through_condensation(block: Block) -> AnyArray:
+            own = xp.where(is_value, block.of(r)[:, :m, None], block.of(of_modes))
+            found = self._condensation_of(block).solve_transposed(own, self.scheme, self.ordering)
+            return found / self.scales[:m, None]
+
+        collocation = equations.blockwise(through_condensation, cost=16).transpose(1, 0, 2)
+        return Residual(collocation, -self.boundary_scaling * beta)
 
     def _condensation_of(self, block: Block) -> Condensation:
         """Under JAX all but S⁻¹ is made again, which is quicker than storing it padded."""
@@ -107,25 +133,33 @@ class Linearisation:
         schur_inverse = block.of(self.condensation.schur_inverse)
         return Condensation.of(block.of(self.h_jacobian), self.scheme, self.ordering, schur_inverse)
 
-    def _particular(
-        self, condensation: Condensation, residual: Float[AnyArray, "component segment point"]
-    ) -> Float[AnyArray, "segment component degree"]:
-        """The δα that would cancel a residual, were the variables at the left nodes to stay."""
-        r = residual.transpose(1, 0, 2) / self.scales[: len(residual), None]
-        return condensation.solve(r[:, None], self.scheme, self.ordering)[:, 0]
+    def _solved(
+        self,
+        equations: CollocationEquations,
+        collocation_residual: Callable[[Block], Float[AnyArray, "component segment point"]],
+        boundary_residual: Float[AnyArray, " condition"],
+    ) -> Unknowns:
+        def particular(block: Block) -> Float[AnyArray, "segment component degree"]:
+            """The δα that would cancel the residual, were the variables at the nodes to stay."""
+            residual = collocation_residual(block)
+            r = residual.transpose(1, 0, 2) / self.scales[: len(residual), None]
+            return self._condensation_of(block).solve(r[:, None], self.scheme, self.ordering)[:, 0]
+
+        found = equations.blockwise(particular, cost=16)
+        return self._back_substituted(found, boundary_residual, equations)
 
     def _back_substituted(
         self,
         particular: Float[AnyArray, "segment component degree"],
         boundary_residual: Float[AnyArray, " condition"],
-        equations: CollocationEquations | None,
+        equations: CollocationEquations,
     ) -> Unknowns:
-        """Solve for the z, and recover the modes. The `equations` tell what padding to skip."""
+        """Solve for the z, and recover the modes."""
         xp = particular.__array_namespace__()
         capacity, m, degree = particular.shape
         r = with_constants(particular[..., 0], self.scales.size)
         beta = -self.boundary_scaling * boundary_residual
-        z = self.condensed.solve(r[None], beta[None], transposable=equations is None)[0]
+        z = self.condensed.solve(r[None], beta[None])[0]
         is_value = is_nodal_value(degree)
         units = self.scales[:m, None, None]
 
@@ -137,8 +171,7 @@ class Linearisation:
             return xp.where(is_value, at_left[:, :m, None], alphas).transpose(1, 0, 2) * units
 
         last_node = is_value * z[-1, :m, None, None] * units
-        count = capacity if equations is None else equations.segments
-        found = blockwise(coefficients, count, capacity, 0, axis=1, last_row=last_node)
+        found = blockwise(coefficients, equations.segments, capacity, 0, axis=1, last_row=last_node)
         return Unknowns(found, z[0, m:] * self.scales[m:])
 
 
@@ -243,7 +276,9 @@ def linearise(
         h_jacobian=segments.h_jacobian,
         condensation=segments.condensation,
         homogeneous=segments.homogeneous,
-        condensed=almost_block_diagonal.factor(transfers, conditions, equations.boundary_nodes),
+        condensed=almost_block_diagonal.factor(
+            transfers, conditions, equations.boundary_nodes, equations.segments
+        ),
         conditions=conditions,
         boundary_scaling=boundary_scaling,
         boundary_defect=abs(boundary_scaling * g).max(),

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose
-from ...runtime.control import cond, while_loop
+from ...runtime.control import cond, repeat_until
 from ...runtime.floats import precision
 from .conditioning import Conditioning, estimate_conditioning
 from .damping import History, NewtonStep, Trial, damp
@@ -48,36 +48,56 @@ class NewtonSettings(NamedTuple):
     Attributes:
         accurate_jacobian: Whether one by differences needs all the digits that it can have.
         undamped_start: Whether the first step from a poor guess may fail the monotonicity test.
+        may_be_refined: Whether it may stop short of `tol`, well under the mesh's own error.
     """
 
     tol: Scalar
     most_steps: Count
     accurate_jacobian: Flag = np.False_
     undamped_start: Flag = np.False_
+    may_be_refined: bool = True
 
 
-class NewtonState(NamedTuple):
-    """Where the iteration stands.
+class NewtonResult(NamedTuple):
+    """Where the iteration ended.
 
     Attributes:
+        linearisation: That of the last step.
         distance: About how far the unknowns are from the solution on this mesh.
-        longest_step: The largest ‖Δ‖ so far, in the scales before it.
+        longest_step: The largest ‖Δ‖, in the scales before it.
         started_undamped: Whether the first step was taken in spite of the test.
-        conditioning: It is estimated at the last step alone.
-        h_jacobian_sizes: Those of the last `Linearisation`.
     """
 
     unknowns: Unknowns
     scales: Float[AnyArray, " variable"]
-    h_jacobian_sizes: Float[AnyArray, "segment column row"]
+    linearisation: Linearisation
+    conditioning: Conditioning
+    converged: Flag
+    steps: Count
+    distance: Scalar
+    longest_step: Scalar
+    started_undamped: Flag
+
+
+class _Iteration(NamedTuple):
+    """Between two steps.
+
+    Attributes:
+        is_near: Whether the `distance` will do.
+        is_last: Whether it stops, near or not.
+        last_step: ‖Δ‖, or infinity if it says nothing of the distance.
+    """
+
+    unknowns: Unknowns
+    scales: Float[AnyArray, " variable"]
     history: History
-    converged: Flag = np.False_
-    failed: Flag = np.False_
+    is_near: Flag = np.False_
+    is_last: Flag = np.False_
     steps: Count = 0
     distance: Scalar = 1.0
+    last_step: Scalar = np.inf
     longest_step: Scalar = 0.0
     started_undamped: Flag = np.False_
-    conditioning: Conditioning = Conditioning(0.0, 0.0)
 
 
 def newton(
@@ -85,19 +105,37 @@ def newton(
     start: Unknowns,
     scales: Float[AnyArray, " variable"],
     settings: NewtonSettings,
-) -> NewtonState:
+) -> NewtonResult:
     """Iterate until it has converged or failed."""
-    h_jacobian_sizes = start.xp.zeros((equations.widths.size, start.components, start.components))
-    return while_loop(
-        lambda state: ~state.converged & ~state.failed,
+    xp = start.xp
+    end, linearisation = repeat_until(
+        lambda state: state.is_last,
         partial(_iterate, equations, settings),
-        NewtonState(start, scales, h_jacobian_sizes, History.start(start)),
+        _Iteration(start, scales, History.start(start)),
+    )
+    own_scales = choose(end.is_near, end.scales, linearisation.scales)
+    conditioning = estimate_conditioning(equations, linearisation, end.unknowns, own_scales)
+
+    # Rounding, here or in the user's function, keeps a slight step from shrinking.
+    unit = precision(scales)
+    noise = xp.minimum(_ROUNDINGS * unit * conditioning.normwise, unit ** (1 / 3))
+    is_stagnant = end.last_step <= xp.maximum(_STAGNANT_OVER_TOL * settings.tol, noise)
+    return NewtonResult(
+        unknowns=end.unknowns,
+        scales=end.scales,
+        linearisation=linearisation,
+        conditioning=conditioning,
+        converged=end.is_near | is_stagnant,
+        steps=end.steps,
+        distance=choose(is_stagnant & ~end.is_near, end.last_step, end.distance),
+        longest_step=end.longest_step,
+        started_undamped=end.started_undamped,
     )
 
 
 def _iterate(
-    equations: CollocationEquations, settings: NewtonSettings, state: NewtonState
-) -> NewtonState:
+    equations: CollocationEquations, settings: NewtonSettings, state: _Iteration
+) -> tuple[_Iteration, Linearisation]:
     xp = state.unknowns.xp
     linearisation, change = linearise(
         equations, state.unknowns, state.scales, settings.accurate_jacobian
@@ -123,45 +161,33 @@ def _iterate(
     def beats_the_mesh() -> Flag:
         return distance <= _SHARE_OF_MESH_ERROR * truncation_errors(unknowns, scales).max()
 
-    def is_rounding() -> Flag:
-        """Rounding, here or in the user's function, keeps a slight step from shrinking."""
-        unit = precision(scales)
-        conditioning = estimate_conditioning(equations, linearisation, state.unknowns, step.scales)
-        noise = xp.minimum(_ROUNDINGS * unit * conditioning.normwise, unit ** (1 / 3))
-        return step.size <= xp.maximum(_STAGNANT_OVER_TOL * settings.tol, noise)
-
     is_near = is_full & (distance <= settings.tol)
-    may_do = is_full & ~is_near & (distance <= _LOOSEST_STOP)
-    is_near = cond(may_do, beats_the_mesh, lambda: is_near)
-    is_last = ~trial.is_accepted | (state.steps + 1 >= settings.most_steps)
-    is_stagnant = cond(is_last, is_rounding, lambda: step.is_negligible & is_full) & ~has_vanished
-    converged = is_near | is_stagnant
-    failed = is_last & ~converged
-
-    def conditioning() -> Conditioning:
-        own_scales = choose(failed, linearisation.scales, scales)
-        return estimate_conditioning(equations, linearisation, unknowns, own_scales)
+    if settings.may_be_refined:
+        may_do = is_full & ~is_near & (distance <= _LOOSEST_STOP)
+        is_near = cond(may_do, beats_the_mesh, lambda: is_near)
+    is_negligible = step.is_negligible & is_full & ~has_vanished
+    is_near |= is_negligible
 
     is_undamped = (step.allowed_growth > 0) & trial.is_accepted & ~trial.is_monotone
-    return NewtonState(
+    following = _Iteration(
         unknowns=unknowns,
         scales=scales,
-        h_jacobian_sizes=linearisation.h_jacobian_sizes,
         history=history,
-        converged=converged,
-        failed=failed,
+        is_near=is_near,
+        is_last=is_near | ~trial.is_accepted | (state.steps + 1 >= settings.most_steps),
         steps=state.steps + 1,
-        distance=choose(is_stagnant & ~(is_full & contracts), step.size, distance),
+        distance=choose(is_negligible & ~contracts, step.size, distance),
+        last_step=choose(has_vanished, np.inf, step.size),
         longest_step=xp.maximum(state.longest_step, length),
         started_undamped=state.started_undamped | is_undamped,
-        conditioning=cond(converged | failed, conditioning, lambda: state.conditioning),
     )
+    return following, linearisation
 
 
 def _measured(
     equations: CollocationEquations,
     settings: NewtonSettings,
-    state: NewtonState,
+    state: _Iteration,
     linearisation: Linearisation,
     change: Unknowns,
     rescaled: Callable[[AnyArray, AnyArray], AnyArray],

@@ -188,3 +188,10 @@ def first_scales(
 
     known = cond(sizes[: len(f)].any(), lambda: sizes, from_source)
     return scales_for(system, known, coupling, ones)
+
+
+def scales_of(equations: CollocationEquations, unknowns: Unknowns) -> Float[AnyArray, " variable"]:
+    """`first_scales`, for an earlier solution."""
+    x, y, _ = equations.at_collocation_points(unknowns)
+    point = equations.scheme.degree // 2
+    return first_scales(equations, unknowns, x[:, point], y[..., point])

@@ -97,7 +97,7 @@ def on_numpy(system: System) -> System:
 
     def batched(function: Pointwise) -> Batched:
         assert isinstance(function, Traced) and isinstance(function.function, Function)
-        return Batched(function.function, system.boundary_points.dtype)
+        return Batched(function.function, system.interfaces.dtype)
 
     return System(
         batched(system.rhs),

@@ -99,6 +99,15 @@ class Unknowns(NamedTuple):
         return Approximation(spline, self.constants)
 
 
+def weights_on(weights: Approximation, scheme: Scheme) -> Unknowns:
+    """The transpose of `Unknowns.on`: from a gradient in a function's arrays to that in these."""
+    spline, constants = weights
+    xp = namespace(weights)
+    modes = spline.modes.transpose(2, 1, 0) / scheme.tables(xp).heights[1:]
+    modes = xp.pad(modes, ((0, 0), (0, 1), (0, 0)))
+    return Unknowns(xp.concatenate([spline.values.T[..., None], modes], axis=2), constants)
+
+
 @cache
 def is_nodal_value(degree: int) -> Bool[np.ndarray, " degree"]:
     """Which of a node's coefficients is y there."""

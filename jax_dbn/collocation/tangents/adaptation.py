@@ -10,7 +10,6 @@ import numpy as np
 from ...runtime.arrays import AnyArray, numpy_rules
 from ...runtime.compiling import at_once, back_end, compiled
 from ...runtime.trees import known, replaced
-from ...splines.mesh import Mesh
 from ...splines.network import trimmed
 from ..adaptive.find import find
 from ..adaptive.initial_mesh import Guess
@@ -43,7 +42,7 @@ def adapted(
         finite = truncated(system, truncation)
         direction = _direction(finite, ties, outcome.solution.constants, outcome.scales)
         both = variational(system, direction, outcome.solution)
-        precision = system.boundary_points.dtype
+        precision = system.interfaces.dtype
         with back_end():
             return _found(on_numpy(both), truncation, known(outcome), options, precision)
 
@@ -81,6 +80,5 @@ def _found(
         parted(v, scalars)[0] for v in (spline.values, spline.modes, constants)
     )
     solution = Approximation(replaced(spline, values=values, modes=modes), constants)
-    mesh = Mesh(nodes, found.mesh.segments, found.mesh.fixed, found.mesh.coarse)
     stats = outcome.stats | {"num_segments": np.asarray(spline.segments)}
-    return outcome._replace(solution=solution, mesh=mesh, stats=stats)
+    return outcome._replace(solution=solution, mesh=found.mesh, stats=stats)

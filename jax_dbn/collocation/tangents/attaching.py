@@ -6,96 +6,110 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...runtime.arrays import AnyArray, Flag, nan_unless, numpy_rules, on_host
-from ...runtime.compiling import compiled
+from ...runtime.arrays import AnyArray, Flag, guarded, numpy_rules, on_host
+from ...runtime.compiling import at_once, compiled
+from ...runtime.concrete import values_of
 from ...runtime.trees import is_traced, without_derivatives
-from ...splines.network import padded
 from ..adaptive.options import Options
 from ..adaptive.outcome import Outcome
 from ..adaptive.truncation import Truncation, truncated
-from ..one_mesh.derivatives import Linearised, with_implicit_derivatives
-from ..one_mesh.scheme import Scheme
+from ..one_mesh.derivatives import Linearised, Solved, Tangents, with_implicit_derivatives
+from ..one_mesh.sensitivity import Moves, Numbers
 from ..one_mesh.system import System
 from ..one_mesh.unknowns import Approximation
 from .adaptation import adapted
+from .eager import EagerTangents, capacity_of
 from .probe import Ties, ties_of
 from .vouching import is_resolved
 
 
 def with_derivatives(
-    system: System,
-    first: Truncation | None,
-    outcome: Outcome,
-    options: Options,
-    refinements: int = 0,
+    system: System, first: Truncation | None, outcome: Outcome, options: Options
 ) -> Outcome:
-    """`first` is any truncation of the system. That of the outcome's mesh is the one used."""
-    plain = without_derivatives(system)
+    """`first` is any truncation of the system. That of the outcome's mesh is the one used.
 
-    def truncation_of(outcome: Outcome) -> Truncation | None:
-        return first and Truncation.of_mesh(outcome.mesh.nodes, plain.length, first.sides)
+    An outcome on NumPy comes back padded, and needs a system whose values are known.
+    """
+    ties = ties_of(system) if options.checks_tol and options.adapts else ()
+    ties = ties if max(ties, default=-1) >= 0 else ()
+    if not on_host(outcome.solution):
+        return _in_jax(system, first, outcome, options, ties)
+    if not is_traced(system):
+        return _padded(outcome, options)
 
-    ties = ties_of(system) if options.checks_tol else ()
-    is_known = not is_traced((plain, outcome)) and bool(outcome.status.ok)
-    may_adapt = is_known and max(ties, default=-1) >= 0 and options.segments is None
-    if may_adapt and (finer := adapted(plain, ties, truncation_of(outcome), outcome, options)):
-        # The tangent has met the tolerance, so nothing is left to vouch for.
-        outcome, ties = finer, ()
-    if on_host(outcome.solution):
-        outcome = _padded(outcome, options.capacity)
-    solution = _with_derivatives(
-        system,
-        truncation_of(outcome),
-        options.scheme,
-        outcome.solution,
-        outcome.scales,
-        outcome.status.ok,
-        options.nan_on_failure,
-        ties,
-        jnp.asarray(outcome.tol, float),
-        refinements,
-    )
-    return outcome._replace(solution=solution)
+    plain = values_of(system)
+    if outcome.status.is_differentiable:
+        with at_once(), numpy_rules():
+            found = _eagerly(plain, first, outcome, options, ties)
+        if found is not None:
+            outcome, tangents = found
+            finite = truncated(system, _truncation(plain, first, outcome))
+            outcome = _padded(outcome, options)
+            solved = Solved(finite, outcome.solution, outcome.scales)
+            return outcome._replace(solution=with_implicit_derivatives(solved, tangents.rule))
+    return _in_jax(system, first, _padded(outcome, options), options, ties)
 
 
-def _padded(outcome: Outcome, least: int) -> Outcome:
-    """To that capacity or a power of two, so that few sizes are compiled."""
-    spline = outcome.solution.spline
-    capacity = max(1 << (spline.segments - 1).bit_length(), least)
-    spline = padded(spline, least if spline.segments <= least else capacity)
-    mesh = outcome.mesh._replace(nodes=spline.nodes)
-    outcome = outcome._replace(solution=outcome.solution._replace(spline=spline), mesh=mesh)
-    return jax.tree.map(jnp.asarray, outcome)
+def _truncation(plain: System, first: Truncation | None, outcome: Outcome) -> Truncation | None:
+    return first and Truncation.of_mesh(outcome.mesh.nodes, plain.length, first.sides)
+
+
+def _eagerly(
+    plain: System, first: Truncation | None, outcome: Outcome, options: Options, ties: Ties
+) -> tuple[Outcome, EagerTangents] | None:
+    """On a mesh and a truncation that suit the probe tangent, if there are any."""
+
+    def tangents_on(outcome: Outcome) -> EagerTangents:
+        finite = truncated(plain, _truncation(plain, first, outcome))
+        return EagerTangents(Solved(finite, outcome.solution, outcome.scales), options.scheme)
+
+    if not ties:
+        return outcome, tangents_on(outcome)
+    if first is None and (tangents := tangents_on(outcome)).resolves_probe(
+        ties, float(outcome.tol)
+    ):
+        return outcome, tangents
+    if options.segments is not None:
+        return None
+    finer = adapted(plain, ties, _truncation(plain, first, outcome), outcome, options)
+    return finer and (finer, tangents_on(finer))
+
+
+def _padded(outcome: Outcome, options: Options) -> Outcome:
+    """To the capacity, or else to one of few sizes, so that queries compile for few."""
+    segments = outcome.solution.spline.segments
+    capacity = options.capacity if segments <= options.capacity else capacity_of(segments)
+    outcome = outcome.padded(options.segments if options.segments == segments else capacity)
+    return outcome._replace(solution=jax.device_put(outcome.solution))
+
+
+def _in_jax(
+    system: System, first: Truncation | None, outcome: Outcome, options: Options, ties: Ties
+) -> Outcome:
+    truncation = _truncation(without_derivatives(system), first, outcome)
+    notes = outcome.status.is_differentiable, truncation, jnp.asarray(outcome.tol, float)
+    solved = Solved(system, outcome.solution, outcome.scales, notes)
+    return outcome._replace(solution=_with_tangents_in_jax(solved, options, ties))
 
 
 @compiled
-def _with_derivatives(
-    system: System,
-    truncation: Truncation | None,
-    scheme: Scheme,
-    solution: Approximation,
-    scales: AnyArray,
-    is_sound: Flag,
-    nan_on_failure: bool,
-    ties: Ties,
-    tol: AnyArray,
-    refinements: int,
-) -> Approximation:
-    def vouch(at: Linearised, moves: list[bool], known: tuple[Truncation | None, AnyArray]) -> Flag:
-        own = tuple(tie if is_moving else -1 for tie, is_moving in zip(ties, moves, strict=False))
-        return is_resolved(at, own, *known) if max(own, default=-1) >= 0 else np.True_
+def _with_tangents_in_jax(solved: Solved, options: Options, ties: Ties) -> Approximation:
+    """Those of a failure are zero, or NaN if that is asked."""
+    nan_on_failure = options.nan_on_failure
+
+    def vouch(
+        at: Linearised, moves: Moves, notes: tuple[Flag, Truncation | None, AnyArray]
+    ) -> Flag:
+        own = tuple(tie if moving else -1 for tie, moving in zip(ties, moves, strict=False))
+        return is_resolved(at, own, *notes[1:]) if max(own, default=-1) >= 0 else np.True_
+
+    def rule(solved: Solved, moves: Moves, change: Numbers) -> Approximation:
+        is_sound = solved.notes[0]
+        # Guarded on both sides, for reverse mode runs through this backwards.
+        change = guarded(is_sound, nan_on_failure, change)
+        tangent = Tangents(moves, options.scheme, options.batching, vouch)(solved, change)
+        return guarded(is_sound, nan_on_failure, tangent)
 
     with numpy_rules():
-        system = truncated(system, truncation)
-        solution = with_implicit_derivatives(
-            system,
-            scheme,
-            solution,
-            scales,
-            is_sound,
-            nan_on_failure,
-            vouch,
-            (truncation, tol),
-            refinements,
-        )
-        return nan_unless(is_sound, solution) if nan_on_failure else solution
+        finite = truncated(solved.system, solved.notes[1])
+        return with_implicit_derivatives(solved._replace(system=finite), rule)

@@ -17,14 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime.arrays import AnyArray, even_samples, table
+from ...runtime.arrays import AnyArray, Flag, even_samples, table
 from ...runtime.floats import divisor
 from ...runtime.pointwise import Pointwise, Traced, ignores_x, pointwise
 from ...runtime.scalars import Scalars
 from ...runtime.trees import replaced
+from ...splines.network import locate
+from ..one_mesh.equations import CollocationEquations, Residual
 from ..one_mesh.linearity import GENERIC_POINTS, patternless
+from ..one_mesh.sensitivity import Sensitivity
 from ..one_mesh.system import System
-from ..one_mesh.unknowns import Approximation
+from ..one_mesh.unknowns import Approximation, Unknowns
 
 # f and g, or a direction in their numbers.
 Functions: TypeAlias = tuple[Pointwise, Pointwise]
@@ -35,6 +38,8 @@ Ties: TypeAlias = tuple[int, ...]
 _SAMPLES = even_samples(4096)
 # So many single numbers are weighed each by itself. The rest, and all arrays, are weighed as one.
 _MOST_WEIGHED = 8
+# A feature of the source that the mesh has missed counts from this part of its largest value.
+_LEAST_FEATURE = 1e-3
 
 
 def ties_of(system: System) -> Ties:
@@ -107,6 +112,37 @@ def _effect(
     rows = jnp.abs(jacobian[..., 0]) @ jnp.concatenate([sizes, scales[m:]])
     on_conditions = abs(change[:, 0]) / divisor(rows)
     return jnp.maximum(on_rhs, jnp.where(jnp.isfinite(on_conditions), on_conditions, 0).max())
+
+
+def probe_load(
+    equations: CollocationEquations, unknowns: Unknowns, ties: Ties, direction: Functions
+) -> Residual:
+    """∂F/∂s, or zero where that is not finite."""
+    changes = [leaf for leaf, tie in zip(jax.tree.leaves(direction), ties, strict=True) if tie >= 0]
+    others = len(jax.tree.leaves(equations.system)) - len(ties)
+    moves = tuple(tie >= 0 for tie in ties) + (False,) * others
+    load = Sensitivity(equations, unknowns, moves).load(changes)
+    return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), load)
+
+
+def shows_its_features(
+    equations: CollocationEquations, unknowns: Unknowns, scales: AnyArray, direction: Functions
+) -> Flag:
+    """Whether the source does nothing between the collocation points that they do not show."""
+    system = equations.system
+    if ignores_x(system.rhs):
+        return np.True_
+    points, _, _ = equations.at_collocation_points(unknowns)
+    x = samples_of(system)
+    seen, fine = (
+        source(system, direction, where, unknowns.constants, scales)
+        for where in (points.ravel(), x)
+    )
+    seen = seen.reshape(-1, *points.shape)
+    low, high = seen.min(axis=2), seen.max(axis=2)
+    segment = locate(equations.nodes, x)
+    beyond = jnp.abs(fine - ((low + high) / 2)[:, segment]) - (high - low)[:, segment]
+    return beyond.max() <= _LEAST_FEATURE * jnp.abs(fine).max()
 
 
 def joined(own: AnyArray, tangent: AnyArray, scalars: Scalars) -> AnyArray:

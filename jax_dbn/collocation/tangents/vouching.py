@@ -6,15 +6,12 @@ to it, since a tangent that cancels to zero is all error.
 
 from __future__ import annotations
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...runtime.arrays import AnyArray, Flag, Scalar
-from ...runtime.pointwise import ignores_x
-from ...splines.network import evaluate, locate
+from ...splines.network import evaluate
 from ...splines.tails import tails_of
 from ..adaptive.far_field import has_source
 from ..adaptive.truncation import Truncation
@@ -28,16 +25,14 @@ from .probe import (
     Ties,
     direction_of,
     joined,
-    samples_of,
-    source,
+    probe_load,
+    shows_its_features,
     variational,
     with_tangent,
 )
 
 # A tangent's local error may be so many times the tolerance. Mostly it is far under it.
 _SLACK = 20.0
-# A feature of the source that the mesh has missed counts from this part of its largest value.
-_LEAST_FEATURE = 1e-3
 # Where a tangent should have levelled off, as parts of the truncation's length.
 _OUTER = np.linspace(0.4, 1, 13)
 # It has if its slope, times that length, is under this part of its size.
@@ -50,11 +45,11 @@ def is_resolved(at: Linearised, ties: Ties, truncation: Truncation | None, tol: 
     system = equations.system
     scales = linearisation.scales
     direction = direction_of(system, ties, unknowns.constants, scales)
-    tangent, noise = _tangent_and_noise(at, direction, tol)
+    tangent, noise = _tangent_and_noise(at, ties, direction, tol)
     least = jnp.maximum(tangent.sizes, noise.sizes / tol)
     sizes = scales_for(system, least, linearisation.coupling, scales)
     errors = truncation_errors(tangent, sizes)
-    is_met = _shows_its_features(at, direction)
+    is_met = shows_its_features(equations, unknowns, scales, direction)
     if truncation is None:
         return is_met & (errors.max() <= _SLACK * tol)
 
@@ -83,13 +78,11 @@ def is_resolved(at: Linearised, ties: Ties, truncation: Truncation | None, tol: 
 
 
 def _tangent_and_noise(
-    at: Linearised, direction: Functions, tol: Scalar
+    at: Linearised, ties: Ties, direction: Functions, tol: Scalar
 ) -> tuple[Unknowns, Unknowns]:
     """The second is how the first changes if the solution does, by the tolerance."""
     equations, unknowns, linearisation = at
-    system = equations.system
     m = unknowns.components
-    functions = system.rhs, system.conditions
     shifts = tol * linearisation.scales * patternless(linearisation.scales.size)[:, 0]
 
     def tangent(part: AnyArray) -> Unknowns:
@@ -97,33 +90,8 @@ def _tangent_and_noise(
             jnp.asarray(unknowns.coefficients).at[..., 0].add(part * shifts[:m, None]),
             unknowns.constants + part * shifts[m:],
         )
-
-        def residual(functions: Functions) -> object:
-            changed = dataclasses.replace(system, rhs=functions[0], conditions=functions[1])
-            return equations._replace(system=changed).residual(moved)
-
-        _, load = jax.jvp(residual, (functions,), (direction,))
-        return linearisation.solve(jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), load))
+        return linearisation.solve(equations, probe_load(equations, moved, ties, direction))
 
     both = jax.vmap(tangent)(jnp.array([0.0, 1.0]))
     own, other = (jax.tree.map(lambda v, k=k: v[k], both) for k in (0, 1))
     return own, other.plus(own, -1)
-
-
-def _shows_its_features(at: Linearised, direction: Functions) -> Flag:
-    """Whether the source does nothing between the collocation points that they do not show."""
-    equations, unknowns, linearisation = at
-    system = equations.system
-    if ignores_x(system.rhs):
-        return np.True_
-    points, _, _ = equations.at_collocation_points(unknowns)
-    x = samples_of(system)
-    seen, fine = (
-        source(system, direction, where, unknowns.constants, linearisation.scales)
-        for where in (points.ravel(), x)
-    )
-    seen = seen.reshape(-1, *points.shape)
-    low, high = seen.min(axis=2), seen.max(axis=2)
-    segment = locate(equations.nodes, x)
-    beyond = jnp.abs(fine - ((low + high) / 2)[:, segment]) - (high - low)[:, segment]
-    return beyond.max() <= _LEAST_FEATURE * jnp.abs(fine).max()

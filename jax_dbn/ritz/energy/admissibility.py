@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...results.status import Result, Status, check, first_failure
+from ...results.status import Result, Status, check, first_failure, success
 from ...runtime.floats import precision
 from ...runtime.functions import sample
+from ...splines.tables import Table
 from .functional import Energy
 
 # Slack on a measured power law, so that the borderline powers (a = x, f = 1/x) count as divergent.
@@ -26,8 +27,30 @@ def check_statement(energy: Energy) -> Status:
     )
 
 
+def check_tables(energy: Energy) -> Status:
+    """The rows of each, which could not be checked while they were traced."""
+    statuses = [success()]
+    for table in (field for field in energy.fields if isinstance(field, Table)):
+        xs, ys = jnp.asarray(table.xs, float), jnp.asarray(table.ys, float)
+        is_bad = ~jnp.isfinite(xs) | ~jnp.isfinite(ys) | (jnp.diff(xs, prepend=xs[:1]) < 0)
+        statuses.append(check(is_bad, Result.invalid_table, xs, jnp.arange(xs.size)))
+    return first_failure(*statuses)
+
+
+def _where_extreme(energy: Energy, table: Table) -> Array:
+    """Its rows, and just inside the ends. The ends themselves are for `check_ends`."""
+    low, high = energy.near_ends[1]
+    return jnp.clip(jnp.concatenate([jnp.asarray(table.xs, float), energy.domain]), low, high)
+
+
 def check_values(energy: Energy, x: Array, data: dict[str, Array]) -> Status:
     """Finiteness and signs. `data` holds the samples at x of those fields that are functions."""
+
+    places = dict.fromkeys(data, x)
+    for name, table in energy.named_fields.items():
+        if isinstance(table, Table):
+            places[name] = _where_extreme(energy, table)
+            data = data | {name: table(places[name])}
 
     def field(name: str) -> Array:
         return data[name] if name in data else getattr(energy, name)
@@ -36,7 +59,7 @@ def check_values(energy: Energy, x: Array, data: dict[str, Array]) -> Status:
         if name not in data:
             return check(failed, result, energy.domain[0] + energy.length / 2, field(name))
         # Finding the place by a minimum is several times as fast as by an index.
-        place = jnp.min(jnp.where(failed, x, jnp.inf))
+        place = jnp.min(jnp.where(failed, places[name], jnp.inf))
         return check(place < jnp.inf, result, place, sample(getattr(energy, name), place))
 
     def not_finite(name: str, result: Result) -> Status:
@@ -66,6 +89,10 @@ def check_ends(energy: Energy, typical: dict[str, Array]) -> tuple[Status, Array
     Also the least power of the distance from each end that the solution may hold, up to 1.
     """
     x = energy.near_ends
+    tables = {name: v for name, v in energy.named_fields.items() if isinstance(v, Table)}
+    typical = typical | {
+        name: jnp.abs(v(_where_extreme(energy, v))).mean() for name, v in tables.items()
+    }
 
     def power(name: str) -> Array:
         """p where the field goes like distance^p, and 0 where it neither vanishes nor blows up."""

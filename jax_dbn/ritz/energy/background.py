@@ -3,7 +3,8 @@
 Gauss points tied to the segments alone would miss a narrow source, and the optimiser would
 learn to exploit their error. So fine sampling first detects where the data are rough. Then a march
 from left to right takes each cell about as long as a polynomial can follow the data across it.
-The march grades toward singularities, and bisects to an undeclared jump.
+The march grades toward singularities, and bisects to an undeclared jump. Tables need none of that:
+their rows are edges.
 """
 
 from typing import Any
@@ -15,12 +16,15 @@ from jaxtyping import Array, ArrayLike, Float
 from ...results.status import Result, Status, check, first_failure
 from ...runtime.control import while_loop
 from ...runtime.floats import in_64_bit_mode, precision
-from ...runtime.functions import sample
+from ...runtime.functions import Function, sample
+from ...runtime.sorting import ascending
 from ...runtime.trees import record, select
 from ...splines import mesh
 from ...splines.basis import lobatto
+from ...splines.tables import Table
 from . import admissibility
 from .functional import Energy
+from .knots import grid_points_of, rows_of, with_knots
 
 # A cell is resolved when the top two Chebyshev coefficients of its samples are negligible.
 _POINTS = 16
@@ -46,6 +50,8 @@ _JUMP = 1e-3
 _SLOW_GROWTH = 1.5
 # After any other cell there is more to gain, so the next is tried this much longer.
 _FAST_GROWTH = 3.0
+# A kink is so many times as rough in a cell of the march as in a short one around it.
+_NEAR_A_KNOT = 30.0
 # A cell that spans so few floating-point numbers counts as resolved.
 _SHORTEST = 32
 # So many undeclared jumps in a get a breakpoint of their own. Compiled code needs a fixed number.
@@ -82,9 +88,9 @@ class Background:
 
 
 def _varying_data(energy: Energy, x: Array) -> dict[str, Array]:
-    """Every function of x that the cells must resolve, at x."""
-    fields = {"a": energy.a, "r": energy.r, "f": energy.f, "target": energy.target}
-    data = {name: sample(field, x) for name, field in fields.items() if callable(field)}
+    """Every function of x that the march must resolve, at x."""
+    fields = energy.named_fields.items()
+    data = {name: sample(field, x) for name, field in fields if isinstance(field, Function)}
     if "a" in data:
         # The solution follows 1/a, which can peak where a is smooth. The factor lets a vanish at
         # an end.
@@ -130,11 +136,15 @@ def _roughness(
 
 @record
 class _Features:
+    """The cells of detection, and the knots of functions, each with the roughness there."""
+
     left: Array
     right: Array
     roughness: Array
     typical: dict[str, Array]
     least_r: Array
+    grid_points: Array
+    at_grid_points: Array
 
 
 def _detect_features(energy: Energy) -> tuple[_Features, Status]:
@@ -152,11 +162,21 @@ def _detect_features(energy: Energy) -> tuple[_Features, Status]:
     # A mean that a singularity at an end or on an edge cannot swamp.
     t = (x - energy.domain[0]) / energy.length
     typical = {name: jnp.mean((6 * t * (1 - t) * jnp.abs(v))[1:-1]) for name, v in data.items()}
-    least_r = jnp.min(data["r"] if callable(energy.r) else energy.r)
-    features = _Features(
-        left, right, _roughness(energy, data, typical, left, right), typical, least_r
-    )
+    least_r = jnp.min(data["r"]) if "r" in data else _least(energy.r)
+    roughness = _roughness(energy, data, typical, left, right)
+    points = ascending(grid_points_of(energy))
+    # Each gets a cell of its own, since one on the edge of a cell would show in none.
+    width = fine[1] - fine[0]
+    low, high = (energy.inside(points + part * width) for part in (-0.4, 0.6))
+    near = _varying_data(energy, _sample_points(energy, low, high))
+    at_points = _roughness(energy, near, typical, low, high)
+    features = _Features(left, right, roughness, typical, least_r, points, at_points)
     return features, admissibility.check_values(energy, x, data)
+
+
+def _least(field: Any) -> Array:
+    """Of a number or a table."""
+    return jnp.min(jnp.asarray(field.ys if isinstance(field, Table) else field, float))
 
 
 @record
@@ -173,10 +193,22 @@ class _March:
     tolerance: Array
 
 
+def _roughest_knots(features: _Features) -> Array:
+    """For each cell of detection, the greater roughness of its outermost knots, or 0."""
+    points = features.grid_points
+    if not points.size:
+        return jnp.zeros_like(features.left)
+    first, beyond = jnp.searchsorted(points, jnp.stack([features.left, features.right]))
+    outer = features.at_grid_points.take(jnp.stack([first, beyond - 1]), mode="clip")
+    return jnp.where(beyond > first, outer.max(axis=0), 0)
+
+
 def _march(energy: Energy, features: _Features, tolerance: Array) -> _March:
     low, high = energy.domain
-    capacity = energy.resolution + energy.interfaces.size
+    capacity = energy.resolution + energy.interfaces.size + features.grid_points.size
     infinity = jnp.full_like(low, jnp.inf)
+
+    at_knots = _roughest_knots(features)
 
     def begin(tolerance: Array) -> _March:
         edges = jnp.full(capacity + 1, high).at[0].set(low)
@@ -184,11 +216,19 @@ def _march(energy: Energy, features: _Features, tolerance: Array) -> _March:
         return _March(edges, count, low, low, infinity, infinity, energy.length, tolerance)
 
     def reach(left: Array, tolerance: Array) -> Array:
-        """A cell stops at an interface, and is no longer than a rough feature that it meets."""
+        """A cell stops at an interface or a rough knot. No other feature is shorter than it."""
         rough = (features.roughness > tolerance) & (features.right > left)
         limits = jnp.maximum(features.left, left + (features.right - features.left))
         joints = energy.joints
         joint = jnp.min(jnp.where(joints > left, joints, high))
+        if features.grid_points.size:
+            points = features.grid_points
+            stops = (features.at_grid_points * _NEAR_A_KNOT > tolerance) & (
+                points > left + 64 * energy.spacing(left)
+            )
+            knot = jnp.min(jnp.where(stops, points, high))
+            joint = jnp.where(knot + 64 * energy.spacing(knot) < joint, knot, joint)
+            rough &= ~(at_knots * _NEAR_A_KNOT > tolerance)
         limit = jnp.min(jnp.where(rough, limits, high))
         return jnp.where(limit + 64 * energy.spacing(limit) >= joint, joint, limit)
 
@@ -238,10 +278,10 @@ def _march(energy: Energy, features: _Features, tolerance: Array) -> _March:
     )
 
 
-def _find_jumps(energy: Energy, edges: Array) -> Array:
+def _find_jumps(energy: Energy, edges: Array | None) -> Array:
     """The edges across which a jumps, though no interface was declared there."""
-    if not callable(energy.a):
-        return jnp.zeros(0, edges.dtype)
+    if edges is None or not callable(energy.a):
+        return energy.domain[:0]
     inner = edges[1:-1]
     before = edges[1:-1] - edges[:-2]
     after = edges[2:] - edges[1:-1]
@@ -264,11 +304,17 @@ def resolve(energy: Energy, tolerance: ArrayLike = 0.0) -> Background:
     finest = precision(energy.domain) ** 0.64
     tolerance = jnp.maximum(jnp.asarray(tolerance, energy.domain.dtype), finest)
     stated = admissibility.check_statement(energy)
+    stated = first_failure(stated, admissibility.check_tables(energy))
+    rows = rows_of(energy)
     point = energy.harmless_point[None]
     if not _varying_data(energy, point):
-        status = first_failure(stated, admissibility.check_values(energy, point, {}))
-        regular = jnp.ones_like(energy.domain)
-        return Background(None, point[:0], regular, _convex(energy, energy.r), status)
+        at_ends, powers = admissibility.check_ends(energy, {}) if rows.size else (stated, None)
+        status = first_failure(stated, admissibility.check_values(energy, point, {}), at_ends)
+        edges = with_knots(energy, energy.joints, rows) if rows.size else None
+        powers = jnp.ones_like(energy.domain) if powers is None else powers
+        return Background(
+            edges, _find_jumps(energy, edges), powers, _convex(energy, _least(energy.r)), status
+        )
 
     features, sampled = _detect_features(energy)
     # Bad data would never be resolved, so they are passed at once.
@@ -284,5 +330,6 @@ def resolve(energy: Energy, tolerance: ArrayLike = 0.0) -> Background:
         admissibility.check_poles(energy, edges, data, features.typical),
         check(march.left < energy.domain[1], Result.data_unresolved, march.left),
     )
+    edges = with_knots(energy, edges, rows)
     jumps = _find_jumps(energy, edges)
     return Background(edges, jumps, powers, _convex(energy, features.least_r), status)

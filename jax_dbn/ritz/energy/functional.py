@@ -49,6 +49,19 @@ class Energy:
     resolution: int = eqx.field(static=True)
 
     @property
+    def fields(self) -> tuple[Any, ...]:
+        """All that may be a function of x alone."""
+        return self.a, self.r, self.f, self.target
+
+    @property
+    def named_fields(self) -> dict[str, Any]:
+        return dict(zip(("a", "r", "f", "target"), self.fields, strict=True))
+
+    @property
+    def varies(self) -> bool:
+        return any(map(callable, (*self.fields, self.reaction)))
+
+    @property
     def length(self) -> Array:
         return self.domain[1] - self.domain[0]
 

@@ -111,9 +111,8 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
     """
     if energy.samples is not None:
         return _midpoint_rule(energy, nodes, energy.samples)
-    varying = any(map(callable, (energy.a, energy.r, energy.f, energy.target, energy.reaction)))
     # Constant data need the points only to test the next two modes.
-    order = degree + 1 + _EXTRA_POINTS if varying else degree + 3
+    order = degree + 1 + _EXTRA_POINTS if energy.varies else degree + 3
     t, weights = gauss_columns(order, nodes.dtype)
     left = nodes[:-1]
     right = nodes[1:]

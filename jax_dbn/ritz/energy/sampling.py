@@ -13,12 +13,21 @@ from ...runtime.functions import sample
 from ...runtime.trees import record
 from ...splines.network import Spline, polyline
 from .functional import Energy
+from .knots import count_knots
 from .quadrature import Quadrature, quadrature
 
 Integrals = TypeVar("Integrals")
 
 # The points of this many segments fit the processor's cache. Those of a million take a gigabyte.
 _BLOCK = 2048
+# The members of a batch that run at once have so many values of shapes in all.
+_VALUES_TOGETHER = 2**20
+
+
+def members_together(energy: Energy, segments: int, degree: int) -> int:
+    """How many members of a batch run at once, which bounds its memory."""
+    pieces = segments + (energy.resolution + count_knots(energy.fields) if energy.varies else 0)
+    return max(_VALUES_TOGETHER // (energy.samples or pieces * (degree + 7)) // (degree + 3), 1)
 
 
 @record

@@ -15,11 +15,12 @@ from ...results.status import success
 from ...runtime.arrays import guarded
 from ...runtime.control import per_device
 from ...runtime.floats import precision
+from ...runtime.linear_maps import linear_map
 from ...runtime.trees import record
 from ...splines.mesh import interpolate
 from ...splines.network import Spline
 from ..energy.functional import Energy
-from ..energy.sampling import Discretisation
+from ..energy.sampling import Discretisation, members_together
 from .assembly import add_at_nodes
 from .iterate import assess, best_values
 from .motion import hessian, kinks, levenberg_damping
@@ -92,6 +93,7 @@ def with_implicit_derivatives(
 
     Those of a failed solve are NaN if `nan_on_failure` is set, and otherwise zero.
     """
+    together = members_together(energy, found.spline.segments, found.spline.degree)
     arrays, rest = eqx.partition(energy, eqx.is_inexact_array)
     counts, static = eqx.partition(rest, eqx.is_array)
 
@@ -101,14 +103,18 @@ def with_implicit_derivatives(
     ) -> Minimum:
         return found
 
+    def tangent(point: tuple[Any, ...], change: Energy) -> Minimum:
+        arrays, counts, found, movable = point
+        return _tangent(eqx.combine(arrays, counts, static), change, found, movable)
+
     @attached.defjvp
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Minimum, Minimum]:
         arrays, counts, _, movable, ok = primals
-
         found = attached(*primals)
-        energy = eqx.combine(arrays, counts, static)
         # Guarded on both sides, for reverse mode runs through this backwards.
         change = guarded(ok, nan_on_failure, tangents[0])
-        return found, guarded(ok, nan_on_failure, _tangent(energy, change, found, movable))
+        point = arrays, counts, found, movable
+        change = linear_map(tangent, point, change, per_device(found), together)
+        return found, guarded(ok, nan_on_failure, change)
 
     return attached(per_device(arrays), counts, found, movable, ok)

@@ -184,21 +184,23 @@ def conclude(
     frozen: bool = False,
     nan_on_failure: bool = False,
     spline: Spline | None = None,
+    if_missed: Result = Result.tolerance_not_met,
 ) -> Solution:
     """An iterate as a solution, with derivatives in the task's energy.
 
     With `nan_on_failure`, the numbers of a failure are NaN. `spline` is the iterate's on other
-    nodes.
+    nodes. `if_missed` is the failure of an error over `tol`.
     """
     status = first_failure(task.background.status, iterate.status, judged.status)
     if tol is not None:
-        missed = check(~(judged.error <= tol), Result.tolerance_not_met, judged.x, judged.error)
+        missed = check(~(judged.error <= tol), if_missed, judged.x, judged.error)
         status = first_failure(status, judged.undecided(tol), missed)
     space = without_derivatives(task).on(iterate.nodes)
     flux = iterate.flux(space.energy, missed_source(space, iterate.spline))
     found = Minimum(spline or iterate.spline, iterate.energy, flux, task.background.edges)
     movable = None if frozen else task.movable(iterate.nodes)
-    found = with_implicit_derivatives(task.energy, found, movable, status.ok, nan_on_failure)
+    is_sound = status.ok if nan_on_failure else status.is_differentiable
+    found = with_implicit_derivatives(task.energy, found, movable, is_sound, nan_on_failure)
     error = judged.error
     if nan_on_failure:
         found, error = jax.tree.map(lambda v: jnp.where(status.ok, v, jnp.nan), (found, error))

@@ -29,6 +29,10 @@ _GUESS_SEGMENTS = 1024
 _LEAST_ACCURACY = 2.5e-4
 
 
+def default_tol() -> np.ndarray:
+    return np.asarray(1e-6 if in_64_bit_mode() else 1e-3)
+
+
 def check_rounding(problem: Problem, tol: Any) -> None:
     """In float32, a domain far from 0 would be replaced by a different one."""
     if in_64_bit_mode() or is_traced((problem.domain, problem.interfaces, tol)):

@@ -18,7 +18,7 @@ from ...runtime.arguments import as_count
 from ...runtime.arrays import AnyArray, certainly
 from ...runtime.compiling import at_once, compiled
 from ...runtime.control import cond, while_loop
-from ...runtime.floats import in_64_bit_mode, precision
+from ...runtime.floats import precision
 from ...runtime.functions import sample
 from ...runtime.sharding import locally
 from ...runtime.sorting import ascending
@@ -27,12 +27,13 @@ from ...splines import mesh
 from ...splines.network import Spline, on_finer_mesh, polyline
 from ..energy.background import Background
 from ..energy.functional import Energy, energy_of
-from ..energy.sampling import Discretisation
+from ..energy.knots import count_knots, count_rows
+from ..energy.sampling import Discretisation, members_together
 from ..one_mesh.estimate import Estimate, estimate, local_errors
 from ..one_mesh.iterate import Iterate, segment_energies, solve_on
 from ..one_mesh.task import Task
 from .base import Start, conclude, make_task, unevaluated
-from .request import as_degree
+from .request import as_degree, default_tol
 
 SIZES = (64, 512, 4096, 32_768)
 # The one size under a transformation, unless `max_segments` gives another.
@@ -213,7 +214,8 @@ def _solve(
     """The padded solution. A transformation gives `nan_on_failure`, and gets the padding filled."""
     energy = energy_of(problem, resolution)
     limits = without_derivatives(limits)
-    search = _search if nan_on_failure is None else partial(locally, _search)
+    in_groups = partial(locally, _search, together=members_together(energy, size, degree))
+    search = _search if nan_on_failure is None else in_groups
     found = search(without_derivatives(energy), limits, size, degree, without_derivatives(init))
     background, fixed_points, end, judged = found
     missed = ~(judged.error <= limits.tol)
@@ -258,16 +260,22 @@ def solve_to_tolerance(
     degree = request.degree
     steps = request.max_steps
     most = request.max_segments
-    tol = np.asarray(1e-6 if in_64_bit_mode() else 1e-3) if tol is None else tol
+    tol = default_tol() if tol is None else tol
     degree = as_degree((4 if certainly(tol >= 1e-4) else 8) if degree is None else degree, 1)
     rounds = np.asarray(_MAX_ROUNDS if steps is None else steps), np.asarray(steps is not None)
+    fields = vars(problem).values()
     crowd = 2 * len(problem.interfaces)
     if is_traced((problem, tol, init)):
-        capacity = as_count("max_segments", most or CAPACITY + crowd, 1, SIZES[-1])
+        capacity = as_count(
+            "max_segments",
+            most or min(CAPACITY + crowd + 3 * count_knots(fields) // 2, SIZES[-1]),
+            1,
+            SIZES[-1],
+        )
         limits = _Limits(tol, np.asarray(capacity), *rounds)
         return _solve(problem, limits, capacity, degree, init, resolution, request.throw)
     most = as_count("max_segments", most or SIZES[-1], 1, SIZES[-1])
-    for size in [size for size in SIZES if size > min(crowd, most - 1)]:
+    for size in [size for size in SIZES if size > min(crowd + count_rows(fields), most - 1)]:
         limits = _Limits(tol, np.asarray(min(size, most)), *rounds)
         with at_once():
             solution = without_padding(

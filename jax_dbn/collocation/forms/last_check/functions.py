@@ -5,7 +5,7 @@ from __future__ import annotations
 from jaxtyping import Float
 
 from ....results.status import Result, Status
-from ....runtime.arrays import AnyArray, Scalar, certainly, largest, positions
+from ....runtime.arrays import AnyArray, Scalar, largest, positions
 from ....runtime.blockwise import Block, blockwise
 from ....runtime.compiling import compiled_if_traced
 from ....runtime.control import cond
@@ -13,23 +13,26 @@ from ....runtime.trees import replaced
 from ....splines.mesh import count_segments
 from ....splines.network import Spline
 from ...adaptive.outcome import Outcome
+from ...one_mesh.batching import SMALL_CAPACITY
 from ...one_mesh.scaling import shared
 from ...one_mesh.system import System
 from .verdict import (
     CheckSamples,
     is_noise,
+    needs_no_check,
     needs_no_excuse,
     readings,
     slack_for,
+    together_for,
     verdict,
     with_verdict,
 )
 
 
 def checked(system: System, outcome: Outcome) -> Outcome:
-    if certainly(~outcome.status.ok):
+    if needs_no_check(outcome.status, outcome):
         return outcome
-    return outcome._replace(status=_status(system, outcome))
+    return outcome._replace(status=_status(system, outcome, together=together_for(outcome)))
 
 
 @compiled_if_traced
@@ -44,7 +47,9 @@ def _status(system: System, outcome: Outcome) -> Status:
         defects = _defects(system, samples, samples.y[:, None], constants)
         return defects, largest(samples.y)[:, None]
 
-    first_defects, sizes = blockwise(as_it_is, count_segments(nodes), nodes.size - 1, 0, axis=2)
+    capacity = nodes.size - 1
+    count = capacity if capacity <= SMALL_CAPACITY else count_segments(nodes)
+    first_defects, sizes = blockwise(as_it_is, count, capacity, 0, axis=2)
     sizes = shared(sizes.max(axis=(1, 2)), m, system.scalars)
     slack = slack_for(outcome)
     noise = is_noise(sizes, outcome.scales[:m], slack)

@@ -26,9 +26,11 @@ from .verdict import (
     CheckSamples,
     failed_if,
     is_noise,
+    needs_no_check,
     needs_no_excuse,
     readings,
     slack_for,
+    together_for,
     verdict,
     with_verdict,
 )
@@ -43,9 +45,9 @@ _ROUNDINGS = 100.0
 
 
 def status_after_check(solution: TextSolution, outcome: Outcome) -> Status:
-    if certainly(~solution.status.ok):
+    if needs_no_check(solution.status, outcome):
         return solution.status
-    return _status(solution, outcome.scales, slack_for(outcome))
+    return _status(solution, outcome.scales, slack_for(outcome), together=together_for(outcome))
 
 
 @compiled_if_traced

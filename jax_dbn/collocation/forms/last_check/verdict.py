@@ -26,6 +26,7 @@ from ....runtime.trees import replaced
 from ....splines.basis import gauss, shapes
 from ....splines.network import Spline
 from ...adaptive.outcome import Outcome
+from ...one_mesh.batching import Batching
 from ...one_mesh.linearity import patternless
 
 # A defect may be so many times the tolerance: the check is for faults, and is no error estimate.
@@ -84,6 +85,16 @@ class CheckSamples(NamedTuple):
         ramp = 1 + (self.x - self.x[0, 0]) / (self.x[-1, -1] - self.x[0, 0])
         kept, changes = _reading_factors(sizes, is_noise, slack)
         return self.y[:, None] * kept[..., None, None] + changes[..., None, None] * ramp
+
+
+def needs_no_check(status: Status, outcome: Outcome) -> bool:
+    return certainly(~status.ok) or certainly(outcome.tol == np.inf)
+
+
+def together_for(outcome: Outcome) -> int:
+    """How many members of a batch are checked at once."""
+    spline = outcome.solution.spline
+    return Batching.on(spline.nodes, spline.values.shape[1], spline.degree).together
 
 
 def slack_for(outcome: Outcome) -> Scalar:

@@ -7,23 +7,29 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
 
+from ....formulas.model import model_of
 from ....formulas.tree import parts
 from ....problems.equations import Equations
 from ....problems.request import Request
-from ....results.solution import SystemSolution
+from ....results.solution import Solution, SystemSolution, check_kind
 from ....results.text_solution import TextSolution
 from ....runtime.arrays import AnyArray, certainly, table
+from ....runtime.concrete import as_plain
+from ....runtime.scalars import Scalars
+from ....runtime.trees import replaced
 from ...adaptive.outcome import Outcome
 from ...adaptive.truncation import Truncation
 from ...one_mesh.system import System
+from ...resuming import Resumed
 from ...run import Posed, SecondTry
 from ..guesses import SAMPLE_POINTS, UnsplitGuess, from_init, sampled_guess
 from ..tries.order import Guessed, solve_with_tries
 from .first_truncation import first_truncation
 from .guess import TextGuess, guessed_states
-from .interfaces import Wanted
+from .interfaces import EVERY_JUMP, Wanted
 from .layout import Layout, layout_of
 from .longer import in_users_terms
 from .second_tries import keeps_signs, variants
@@ -31,6 +37,7 @@ from .system import system_of
 
 # Of the samples of a guess, every so manieth is checked to lie where the equations are defined.
 _CHECKED = slice(1, -1, 16)
+_FOR_EIGENVALUES = " For the values that allow a solution, use eigenvalues."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +49,7 @@ class TextForm:
         init = request.init
         problem = self.problem
         model = problem.model
-        advice = " For the values that allow a solution, use eigenvalues."
-        model.check_count(len(model.names.constants), advice)
+        model.check_count(len(model.names.constants), _FOR_EIGENVALUES)
         if not isinstance(init, TextSolution | None):
             raise TypeError(
                 "For Equations, init must be an earlier solution of Equations. Use guess."
@@ -72,6 +78,39 @@ class TextForm:
         guessed = Guessed(guessed_states(self.problem), len(self.problem.unknown))
         return solve_with_tries(posed, request, guessed, partial(self._second_tries, request))
 
+    def resume(self, init: Solution, request: Request, xp: ModuleType) -> Resumed:
+        check_kind(init, TextSolution)
+        assert isinstance(init, TextSolution)
+        problem = _reduced_like(self.problem, init)
+        layout = layout_of(problem, xp, self._wanted_by(request))
+        if layout.sides != init.sides:
+            raise ValueError(
+                "With adapt=False, init must reach to infinity where the problem does."
+            )
+        y, constants = xp.asarray(init.states.values[0]), xp.asarray(init.constants)
+        system = system_of(problem, layout, y, constants)
+        solution_of = partial(in_users_terms(problem, layout, system.scalars), like=init)
+        return Resumed(system, init.states, init.constants, _truncation_of(init), solution_of)
+
+    def plain(self) -> TextForm:
+        problem = self.problem
+        fields = {
+            field: {name: as_plain(name, value) for name, value in getattr(problem, field).items()}
+            for field in ("parameters", "unknown", "guess")
+        }
+        fields |= as_plain("a place", {"domain": problem.domain, "interfaces": problem.interfaces})
+        return TextForm(replaced(problem, **fields), self.wanted)
+
+    def retrace(self, own: SystemSolution) -> Resumed:
+        assert isinstance(own, TextSolution)
+        unknown = dict(zip(self.problem.unknown, own.unknown, strict=True))
+        problem = replaced(self.problem, model=own.model, unknown=unknown)
+        layout = layout_of(problem, jnp, EVERY_JUMP)
+        y = own.states.values[0]
+        system = system_of(problem, layout, y, own.constants, Scalars.of(y))
+        solution_of = partial(in_users_terms(problem, layout, system.scalars), is_checked=True)
+        return Resumed(system, own.states, own.constants, _truncation_of(own), solution_of)
+
     def _wanted_by(self, request: Request) -> Wanted:
         return self.wanted or Wanted.by(request, len(self.problem.model.states))
 
@@ -88,6 +127,26 @@ class TextForm:
                 as_stated = in_users_terms(self.problem, layout, posed.system.scalars)
                 posed = posed._replace(solution_of=as_stated)
             yield SecondTry(posed, variant.effort, partial(keeps_signs, variant.positive))
+
+
+def _reduced_like(problem: Equations, init: TextSolution) -> Equations:
+    """A second try may have made another system of the same text."""
+    model = problem.model
+    model.check_count(len(model.names.constants), _FOR_EIGENVALUES)
+    if init.model.rules != model.rules:
+        model = model_of(model.source, model.names, init.model.rules)
+    if (model.states, model.constants) != (init.model.states, init.model.constants):
+        raise ValueError(
+            "With adapt=False, init must be a solution of equations with the same unknown "
+            f"functions, orders and constants, but it is one of: {init.model.source}"
+        )
+    return replaced(problem, model=model)
+
+
+def _truncation_of(solution: TextSolution) -> Truncation | None:
+    if not any(solution.sides):
+        return None
+    return Truncation.of_mesh(solution.mesh.nodes, solution.span, solution.sides)
 
 
 def _truncation(problem: Equations, layout: Layout, earlier: TextSolution | None) -> Truncation:

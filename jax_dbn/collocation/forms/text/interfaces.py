@@ -20,7 +20,7 @@ from ....formulas.model import Model
 from ....formulas.thresholds import Levels, Threshold, stated_places, thresholds
 from ....formulas.tree import Node, parts
 from ....problems.request import Request
-from ....runtime.arrays import AnyArray, even_samples, namespace, on_host
+from ....runtime.arrays import AnyArray, certainly, even_samples, namespace, on_host
 from ....runtime.compiling import is_transformed
 from ....runtime.floats import divisor
 from ....runtime.trees import is_traced, without_derivatives
@@ -57,12 +57,13 @@ class Wanted(NamedTuple):
         room = min(_MOST_TRACED_PLACES if is_transformed() else _MOST_PLACES, 100_000 // states**2)
         for limit in filter(None, (request.segments, request.max_segments)):
             room = min(room, limit // _SEGMENTS_EACH) if isinstance(limit, int) else 0
-        has_tol = request.tol is not None and not is_traced(request.tol)
+        has_tol = request.tol is not None and certainly(request.tol < np.inf)
         return cls(True, room, True, *[float(request.tol)] if has_tol else [])
 
 
 # For a mesh that finds the kinks for itself, or has them already.
 ONLY_JUMPS = Wanted(room=100)
+EVERY_JUMP = Wanted(room=_MOST_TRACED_PLACES)
 
 
 class TextThresholds(NamedTuple):

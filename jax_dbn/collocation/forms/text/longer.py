@@ -40,15 +40,13 @@ from .system import system_of
 _PART_OF_TOL = 1e-6
 # but no less than so many roundings.
 _ROUNDINGS = 1e4
-# Tangents get so many steps of iterative refinement, for rounding far out adds up in an integral.
-_REFINEMENTS = 1
 # These say only that so tight a tolerance was missed, or that the interval is very long.
 _EXCUSED = Result.not_unique, Result.rounding_decides, Result.precision_exhausted
 
 
 def in_users_terms(
     problem: Equations, layout: Layout, scalars: Scalars
-) -> Callable[[Outcome], TextSolution]:
+) -> Callable[..., TextSolution]:
     """From an outcome to a solution that can lengthen itself."""
     return partial(text_solution, problem, layout, scalars, lengthened=lengthened)
 
@@ -85,7 +83,7 @@ def lengthened(solution: TextSolution, length: Scalar) -> TextSolution:
         request = Request(degree=solution.states.degree, throw=False)
         fixed_points = system.fixed_points.size
         options = Options.from_request(request, outcome.scales.size, fixed_points, traced=True)
-        return solution_of(with_derivatives(system, None, outcome, options, _REFINEMENTS))
+        return solution_of(with_derivatives(system, None, outcome, options))
 
 
 def _restated(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from ....formulas.given import Given, value_of
@@ -13,7 +14,7 @@ from ....problems.equations import Equations
 from ....results.queries import values_at
 from ....results.status import Result
 from ....results.text_solution import TextSolution
-from ....runtime.arrays import AnyArray, Scalar
+from ....runtime.arrays import AnyArray, Scalar, choose
 from ....runtime.compiling import is_transformed
 from ....runtime.functions import trace_complex, trace_scalar
 from ....runtime.scalars import Scalars
@@ -38,7 +39,10 @@ def text_solution(
     scalars: Scalars,
     outcome: Outcome,
     lengthened: Callable[[TextSolution, Scalar], TextSolution] | None = None,
+    like: TextSolution | None = None,
+    is_checked: bool = False,
 ) -> TextSolution:
+    """It has the tree structure of `like`, if it can. One that `is_checked` keeps its status."""
     model = problem.model
     plain = system_solution(outcome, scalars)
     states = plain.network
@@ -48,7 +52,7 @@ def text_solution(
     xp = states.nodes.__array_namespace__()
 
     numbers = problem.parameters | layout.domain_numbers
-    for is_crossed, x in poles_crossed(model, Given(numbers, xp), states):
+    for is_crossed, x in () if is_checked else poles_crossed(model, Given(numbers, xp), states):
         status = failed_if(status, is_crossed, Result.pole_crossed, x)
     if layout.free:
         formula, tables = moving_frame(layout)
@@ -74,7 +78,7 @@ def text_solution(
         "tails": tails_of(states, layout.sides) if any(layout.sides) else no_tails,
         "constants": constants,
         "span": xp.asarray(layout.points[-1] - layout.points[0]),
-        "tol": xp.asarray(outcome.tol, states.nodes.dtype),
+        "tol": xp.asarray(choose(outcome.tol < np.inf, outcome.tol, outcome.error), float),
         "domain": xp.asarray(problem.domain or (), float),
         "interfaces": xp.asarray(problem.interfaces, float),
         "lengthened": lengthened,
@@ -84,8 +88,15 @@ def text_solution(
     }
     solution = assembled(TextSolution, **fields)
     solution = replaced(solution, network=_unknown_functions(solution))
-    solution = replaced(solution, status=status_after_check(solution, outcome))
-    return solution if xp is np else with_derivatives_guarded(solution, bool(layout.free))
+    if not is_checked:
+        solution = replaced(solution, status=status_after_check(solution, outcome))
+    if xp is not np:
+        solution = with_derivatives_guarded(solution, bool(layout.free))
+    # Functions that are those of `like`, but for the arrays in them, can hide no tracer.
+    as_stated = like and with_array_leaves(problem.parameters)
+    if like and jax.tree.structure(as_stated) == jax.tree.structure(like.given):
+        return replaced(solution, given=as_stated)
+    return solution
 
 
 def lasting_parameters(problem: Equations, scalars: Scalars = Scalars.REAL) -> dict[str, object]:

@@ -114,18 +114,20 @@ def system_of(
     layout: Layout,
     y: Inexact[AnyArray, " state"],
     constants: Inexact[AnyArray, " constant"],
+    scalars: Scalars | None = None,
 ) -> System:
-    """It is complex if this y, or anything that the equations make of it, is."""
+    """Unless that is given, it is complex if this y, or what the equations make of it, is."""
     xp = layout.xp
     points = layout.points
     x = points[0] + GENERIC_POINT * (points[-1] - points[0])
     rhs, conditions = formulas_of(problem, layout, Scalars.REAL)
-    f = rhs.at_point(x, y, constants)
-    g = conditions.at_point(x, xp.tile(y, points.size), constants)
-    scalars = Scalars.of(y, constants, *f, *g)
+    if scalars is None:
+        f = rhs.at_point(x, y, constants)
+        g = conditions.at_point(x, xp.tile(y, points.size), constants)
+        scalars = Scalars.of(y, constants, *f, *g)
     if scalars is Scalars.COMPLEX:
         rhs, conditions = formulas_of(problem, layout, scalars)
-    y = scalars.split(y)
+    y = xp.asarray(scalars.split(y))
     constants = scalars.split(constants)
     label = _label_of_piece(problem, layout)
     pieces = None

@@ -1,0 +1,64 @@
+"""The checks on a table (xs, ys) that a problem is given."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..runtime.arguments import as_numbers
+from ..runtime.concrete import NotKnown, values_of
+from ..runtime.trees import is_traced
+from ..splines.tables import Table
+
+
+def is_table(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def _known(column: Any) -> np.ndarray | None:
+    try:
+        return np.asarray(values_of(column))
+    except NotKnown:
+        return None
+
+
+def _columns(name: str, table: Any) -> tuple[Any, Any]:
+    xs, ys = (as_numbers(f"The table {name}", column, must_be_finite=False) for column in table)
+    if xs.ndim != 1 or xs.shape != ys.shape or xs.size < 2:
+        raise ValueError(
+            f"The table {name} needs two columns of one length, at least 2, but their shapes "
+            f"are {xs.shape} and {ys.shape}."
+        )
+    for label, column in ("x", _known(xs)), ("y", _known(ys)):
+        for row in () if column is None else np.flatnonzero(~np.isfinite(column)):
+            raise ValueError(
+                f"The table {name} must be finite, but its {label} is {column[row]} in row {row}, "
+                "counted from 0."
+            )
+    return xs, ys
+
+
+def in_any_order(name: str, table: Any) -> tuple[Any, Any]:
+    """For `Equations`, which sort the rows."""
+    xs, ys = _columns(name, table)
+    if is_traced(xs):
+        order = jnp.argsort(xs, stable=True)
+        return xs[order], jnp.asarray(ys)[order]
+    order = np.argsort(xs, kind="stable")
+    return (xs, ys) if np.all(np.diff(order) > 0) else (xs[order], ys[order])
+
+
+def as_table(name: str, table: Any) -> Table:
+    """For an energy. What is traced is checked by the solve."""
+    xs, ys = _columns(name, table)
+    if np.iscomplexobj(xs) or np.iscomplexobj(ys):
+        raise TypeError(
+            f"The table {name} must hold real numbers. For complex ones, use Equations."
+        )
+    if (known := _known(xs)) is not None:
+        for row in 1 + np.flatnonzero(np.diff(known) < 0):
+            raise ValueError(
+                f"The table {name} must be sorted by x, but row {row}, counted from 0, has "
+                f"x = {known[row]:.8g} after {known[row - 1]:.8g}."
+            )
+    return Table(xs, ys)
