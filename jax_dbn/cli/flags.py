@@ -157,6 +157,12 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     )
     _add_statements(parser)
     _add_mesh(parser, "the largest error, relative to max |u| (default without --segments: 1e-6)")
+    parser.add_argument(
+        "--sweep",
+        nargs="+",
+        metavar=("NAME", "VALUE"),
+        help="give a row of reports for each value of a parameter",
+    )
     group = parser.add_argument_group("or, by least energy, -(a u')' + r u + reaction = f")
     add = group.add_argument
     for name, default in (("a", 1), ("r", 0), ("f", 0)):
@@ -276,6 +282,11 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
         # Statements may also stand after a flag.
         flags.inputs += [_text(word) for word in rest if not word.startswith("--")]
         rest = [word for word in rest if word.startswith("--")]
+    if getattr(flags, "sweep", None):
+        # So may they, or a file, after the values of a sweep.
+        inputs = [word for word in flags.sweep[2:] if "=" in word or word.endswith(".toml")]
+        flags.inputs += inputs
+        flags.sweep = [word for word in flags.sweep if word not in inputs]
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if hasattr(flags, "inputs"):

@@ -2,18 +2,24 @@
 
 import argparse
 import math
-import re
 from typing import Any
 
 from ..collocation.branches.follow import DEFAULT_TOL, follow
-from ..formulas.sides import free_parts
 from ..formulas.spelling import normal
 from ..io.equations_file import read_number
 from ..io.exports import to_csv
 from ..io.problem_file import as_list
 from ..runtime.words import counted
 from .report import Report, aligned
-from .statements import file_settings, in_digits, options_among, study_from, with_parts
+from .statements import (
+    check_reports,
+    check_varies,
+    file_settings,
+    in_digits,
+    options_among,
+    study_from,
+    with_parts,
+)
 
 
 def run(flags: argparse.Namespace) -> Report:
@@ -25,16 +31,8 @@ def run(flags: argparse.Namespace) -> Report:
     name = normal(str(name))
     start, stop = (read_number("vary", end, {}) for end in ends)
     first = study.problem(**{name: start})
-    if not any(
-        re.search(rf"\b{re.escape(name)}\b", normal(str(text)))
-        for text in (study.text, study.arguments, list(study.parameters.values()))
-    ):
-        raise ValueError(f"Nothing in the problem depends on '{name}', the parameter to vary.")
-    for formula in study.reports:
-        if free_parts(first.model.text.language.formula(formula)):
-            raise ValueError(
-                f"A report must be one number for each solution, as u(0) is, but {formula} varies."
-            )
+    check_varies(study, name)
+    check_reports(study, first)
     options = options_among(study, "tol")
     if "within" in settings:
         ends = as_list("within", settings["within"], 2)

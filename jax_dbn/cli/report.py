@@ -12,12 +12,16 @@ from ..results.writing import Where, write_atomically
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """A `summary` for people, a `record` for JSON, and makers of a figure and of each file."""
+    """A `summary` for people, a `record` for JSON, and makers of a figure and of each file.
+
+    A `failure` tells of a part of the work. The rest is delivered, and then the command fails.
+    """
 
     summary: str
     record: dict[str, Any]
     figure: Callable[[], Any]
     files: dict[str, Callable[[], str | bytes]]
+    failure: str = ""
 
 
 def aligned(heading: str, rows: dict[str, str]) -> str:
@@ -43,3 +47,5 @@ def deliver(report: Report, flags: argparse.Namespace) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
     sys.stdout.flush()
+    if report.failure:
+        raise ValueError(report.failure)

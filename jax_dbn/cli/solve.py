@@ -11,7 +11,7 @@ from ..results.solution import to_bytes
 from ..runtime.words import suggest
 from ..solve import solve
 from ..splines.network import in_words, on_host, outline
-from . import solve_equations
+from . import solve_equations, sweep
 from .report import Report, aligned
 from .statements import assignment, file_settings, study_from
 
@@ -56,6 +56,11 @@ def run(flags: argparse.Namespace) -> Report:
             raise ValueError(
                 f"--{flag} {'does not go with' if general else 'needs'} written equations."
             )
+    if flags.sweep:
+        name, values = sweep.parameter_of(flags)
+        if general:
+            return sweep.of_equations(study_from(flags, settings), name, values)
+        return sweep.of_an_energy(_settings(flags, settings), name, values)
     if general:
         return solve_equations.run(study_from(flags, settings))
     statement = interpret(_settings(flags, settings))

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..formulas.sides import free_parts
 from ..formulas.spelling import normal
 from ..io.equations_file import Study, study_of
 from ..io.problem_file import SIZE_KEYS, as_table, read_settings
+from ..problems.equations import Equations
 from ..runtime.words import suggest
 
 _PLAIN_KEYS = (
@@ -64,6 +66,20 @@ def study_from(flags: argparse.Namespace, settings: dict[str, Any]) -> Study:
     if study.notes:
         print("\n".join(study.notes), file=sys.stderr)
     return study
+
+
+def check_varies(study: Study, name: str) -> None:
+    if not study.mentions(name):
+        raise ValueError(f"Nothing in the problem depends on '{name}', the parameter to vary.")
+
+
+def check_reports(study: Study, problem: Equations) -> None:
+    """For a command with many solutions."""
+    for formula in study.reports:
+        if free_parts(problem.model.text.language.formula(formula)):
+            raise ValueError(
+                f"A report must be one number for each solution, as u(0) is, but {formula} varies."
+            )
 
 
 def options_among(study: Study, *keys: str) -> dict[str, Any]:

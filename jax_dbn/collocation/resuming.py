@@ -138,7 +138,9 @@ def _as_outcome(
         system, options.scheme, mesh.nodes, np.ones(unknowns.components)
     )
     scales = scales_of(equations, unknowns)
-    return Outcome(solution, mesh, scales, found.error_estimate, found.status, found.stats, tol)
+    return Outcome(
+        solution, mesh, scales, found.error_estimate, found.status, dict(found.stats), tol
+    )
 
 
 def _in_single_precision(outcome: Outcome, options: Options) -> Outcome:

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
-from ..runtime.arrays import AnyArray
+from ..runtime.arrays import AnyArray, Count, is_jax
 from ..runtime.elementwise import elementwise
 from ..splines.tables import look_up
 from .evaluation import Evaluator
 from .operations import OPERATIONS
-from .sides import SPAN
+from .sides import OVER_THE_DOMAIN, SPAN
 from .tree import Node, X
 
 
@@ -48,27 +48,30 @@ def value_of(
     root: Node,
     x: AnyArray | None,
     given: Given,
-    unknown: Callable[[Node, Any, int], Any] | None = None,
-    integrate: Callable[[Node], AnyArray] | None = None,
-    side: int = 0,
+    unknown: Callable[[Node, Any, Any], Any] | None = None,
+    over_the_domain: Callable[[Node], AnyArray] | None = None,
+    side: Count = 0,
 ) -> AnyArray:
     """A tree without primed brackets, at x, or in the limit from one side of it.
 
-    `unknown` gives a derivative or a constant at any x and side. `integrate` takes an integrand.
+    `unknown` gives a derivative or a constant at any x and side. `over_the_domain` gives an
+    integral or an extreme.
     """
     xp = given.xp
 
     def lookup(part: Node, *operands: AnyArray) -> AnyArray | None:
         if part.kind == "at":
             subject, point = part.operands
-            place = xp.asarray(value_of(point, x, given, unknown, integrate)).real
-            return value_of(subject, place, given, unknown, integrate, part.value)
-        if part.kind == "integral" and integrate:
-            return integrate(part.operands[0])
+            place = xp.asarray(value_of(point, x, given, unknown, over_the_domain)).real
+            return value_of(subject, place, given, unknown, over_the_domain, part.value)
+        if part.kind in OVER_THE_DOMAIN and over_the_domain:
+            return over_the_domain(part)
         if part.kind in ("derivative", "constant") and unknown:
             return unknown(part, x, side)
         if part is X:
-            return OPERATIONS["beside"].apply(xp, x, side, given(SPAN)) if side else x
+            return (
+                OPERATIONS["beside"].apply(xp, x, side, given(SPAN)) if is_jax(side) or side else x
+            )
         return given(part, *operands)
 
     return _evaluator(root)(xp, lookup)[0]
@@ -76,4 +79,4 @@ def value_of(
 
 @functools.lru_cache(1024)
 def _evaluator(root: Node) -> Evaluator:
-    return Evaluator([root], closed=("at", "integral"))
+    return Evaluator([root], closed=("at", *OVER_THE_DOMAIN))

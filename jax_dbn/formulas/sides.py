@@ -11,6 +11,8 @@ from .tree import ONE, Node, X, node, number, rewritten, substituted, walk
 # What `domain_numbers` gives. No user's name has a space in it.
 LOW_END = node("parameter", value="the low end")
 SPAN = node("parameter", value="the span")
+# The kinds of node that make one number of a formula on the whole domain.
+OVER_THE_DOMAIN = "integral", "extreme"
 
 
 def domain_numbers(low: Any, span: Any) -> dict[str, Any]:
@@ -41,11 +43,11 @@ def step_at(place: Node) -> Node:
 
 def is_free(part: Node) -> bool:
     """Whether x still varies inside a node."""
-    return part.kind not in ("at", "integral")
+    return part.kind not in ("at", *OVER_THE_DOMAIN)
 
 
 def free_parts(root: Node) -> list[Node]:
-    """The leaves that vary with x: those outside any point value or integral."""
+    """The leaves that vary with x: those outside any point value, integral or extreme."""
     return [part for part in walk([root], is_free) if part is X or part.kind == "derivative"]
 
 

@@ -7,6 +7,7 @@ Beside a formula's own nodes, their trees hold these kinds:
     at           its first operand, at the point that is its second, from the side that is its value
     delta        a point load at the place that is its second operand
     integral     over the domain
+    extreme      max, min, argmax or argmin over the domain, by name. Only a query holds one
     parameter    a given number, by name
     constant     an unknown number, by name
     call         a given function or table
@@ -30,6 +31,7 @@ from .tree import Node, X, combined, derivative, node, number, parts, walk
 
 MAX_ORDER = 12
 _INFINITY = "inf", "Inf", "infinity", "Infinity", "oo"
+_EXTREMES = "max", "min", "argmax", "argmin"
 
 
 class Names(NamedTuple):
@@ -101,6 +103,8 @@ class Language(Reader):
         self.is_format_2 = is_format_2
         self.unread = dict(abbreviations)
         self.reading = set[str]()
+        # Whether the text has been read to its end, so that any further formula is a query.
+        self.is_read = False
 
     def side(self, statement: Statement, index: int) -> Node:
         column, syntax = list(statement.syntax())[index]
@@ -160,6 +164,8 @@ class Language(Reader):
             if len(arguments) != 1:
                 raise ValueError("integral takes one formula, and runs over the whole domain.")
             return node("integral", arguments[0])
+        if name in _EXTREMES and (len(arguments) == 1 or name not in FUNCTIONS):
+            return self._extreme(name, arguments)
         if name not in FUNCTIONS:
             known = (
                 *FUNCTIONS,
@@ -169,13 +175,25 @@ class Language(Reader):
             raise ValueError(f"the function '{name}' is unknown. {suggest(name, known)}")
         return super().call(name, arguments)
 
+    def _extreme(self, name: str, arguments: list[Node]) -> Node:
+        if not self.is_read:
+            raise ValueError(
+                f"{name} over the domain can only be asked of a solution. In the problem, name "
+                "its place as an unknown s, and add a condition such as u'(s) = 0."
+            )
+        if len(arguments) != 1 or not free_parts(arguments[0]):
+            raise ValueError(
+                f"{name} over the domain takes one formula that varies with {self.given.variable}."
+            )
+        return node("extreme", arguments[0], value=name)
+
     def _at(self, subject: Node, arguments: list[Node], label: str, side: int = 0) -> Node:
         if not free_parts(subject) or subject is X:
             raise ValueError(f"{label} is no function. To multiply, write {label}*(...).")
         is_whole = arguments == [X] and not side
-        if len(arguments) != 1 or (
-            not is_whole and parts(arguments, "variable", "derivative", "integral")
-        ):
+        outer = walk(arguments, lambda part: part.kind != "extreme")
+        varies = any(part.kind in ("variable", "derivative", "integral") for part in outer)
+        if len(arguments) != 1 or (varies and not is_whole):
             raise ValueError(
                 f"{label} can be taken only at {self.given.variable} or at one fixed point. "
                 f"To multiply, write {label}*(...)."
@@ -331,4 +349,5 @@ def read(text: str, given: Names, is_format_2: bool = False) -> Text:
         raise ValueError(
             "The abbreviations are nested too deep. Define each before its use."
         ) from None
+    language.is_read = True
     return found

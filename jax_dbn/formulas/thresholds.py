@@ -14,7 +14,7 @@ from .sides import free_parts, is_free
 from .tree import ONE, ZERO, Node, X, number, parts, substituted, walk
 
 _COMPARISONS = "less", "less_equal", "greater", "greater_equal"
-_UNKNOWN_FUNCTIONS = "derivative", "prime", "at", "integral", "root"
+_UNKNOWN_FUNCTIONS = "derivative", "prime", "at", "integral", "extreme", "root"
 # Each abs in an argument doubles the cases that are solved for.
 _MOST_FOLDS = 3
 

@@ -1,16 +1,26 @@
 """`Equations` from settings: those of a TOML file, flags, or both."""
 
 import dataclasses
+import re
+import warnings
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
+
 from ..formulas.expressions import quoted
+from ..formulas.given import Given, value_of
+from ..formulas.sides import free_parts
 from ..formulas.spelling import normal
 from ..formulas.statements import Language, Names
-from ..formulas.tree import Node, number
-from ..problems.equations import Equations
-from ..runtime.words import counted
-from .problem_file import SIZE_KEYS, as_list, as_table, as_text, check_headings
+from ..formulas.tree import Node, node, number, parts
+from ..problems.equations import Equations, as_parameter
+from ..problems.tables import is_table
+from ..runtime.arrays import numpy_rules
+from ..runtime.trees import is_traced
+from ..runtime.words import counted, suggest
+from .problem_file import SIZE_KEYS, as_list, as_table, as_text, check_headings, read_settings
 from .tables import TableOptions, read_series
 
 _LABELS = ("title",)
@@ -36,9 +46,17 @@ class Study:
     title: str | None
     notes: list[str]
 
-    def problem(self, **changed: float) -> Equations:
+    def mentions(self, name: str) -> bool:
+        """Whether anything in the problem depends on a parameter of that name."""
+        formulas = [value for value in self.parameters.values() if isinstance(value, str)]
+        texts = (normal(str(text)) for text in (self.text, self.arguments, *formulas))
+        return any(re.search(rf"\b{re.escape(name)}\b", text) for text in texts)
+
+    def problem(self, /, **changed: Any) -> Equations:
         """With some parameters changed. Those that are formulas in them follow."""
-        values = _evaluated(self.parameters | changed)
+        new = {name: value for name, value in changed.items() if name not in self.parameters}
+        given = {name for name, value in changed.items() if not isinstance(value, str)}
+        values = _evaluated(new | self.parameters | changed, given)
         stated = {
             key: _numbers(key, value, values)
             for key, value in self.arguments.items()
@@ -53,13 +71,16 @@ def read_number(label: str, value: Any, parameters: dict[str, Any]) -> Any:
         return value
     language = Language(Names("", (), (), ()), [], {})
     text = as_text(label, value)
-    language.names |= {
-        name: number(v) for name, v in parameters.items() if not isinstance(v, tuple)
-    }
+    numbers = {k: v for k, v in parameters.items() if not is_table(v) and not callable(v)}
+    for name, own in numbers.items():
+        language.names[name] = node("parameter", value=name) if is_traced(own) else number(own)
     try:
         found: Node = language.read(text)
     except ValueError as error:
         raise ValueError(f"Cannot read {label} = {quoted(text)}: {error}") from None
+    if parts([found], "parameter") and not free_parts(found):
+        with numpy_rules():
+            return value_of(found, None, Given(numbers, jnp))
     if found.kind != "number":
         raise ValueError(f"{label} must be a number, but it is {quoted(text)}.")
     return found.value
@@ -71,11 +92,14 @@ def _numbers(key: str, value: Any, parameters: dict[str, Any]) -> Any:
     return [read_number(key, item, parameters) for item in value]
 
 
-def _evaluated(stated: dict[str, Any]) -> dict[str, Any]:
-    """Each may use those above it."""
+def _evaluated(stated: dict[str, Any], given: set[str]) -> dict[str, Any]:
+    """Each may use those above it. Those `given` in Python are no formulas."""
     values: dict[str, Any] = {}
     for name, value in stated.items():
-        values[name] = value if isinstance(value, tuple) else read_number(name, value, values)
+        if name in given or isinstance(value, tuple):
+            values[name] = as_parameter(name, value)
+        else:
+            values[name] = read_number(name, value, values)
     return values
 
 
@@ -154,3 +178,18 @@ def study_of(settings: dict[str, Any], folder: Path) -> Study:
         settings.get("title") and str(settings["title"]),
         notes,
     )
+
+
+def read_equations(path: str | PathLike[str], parameters: dict[str, Any]) -> Equations:
+    """See `Equations.from_file`."""
+    settings = read_settings(Path(path))
+    if "equations" not in settings:
+        raise ValueError(f"{path} has no key 'equations', so it states no Equations.")
+    study = study_of(settings, Path(path).parent)
+    for note in study.notes:
+        warnings.warn(note, stacklevel=3)
+    changed = {normal(name): value for name, value in parameters.items()}
+    for name in changed:
+        if name not in study.parameters and not study.mentions(name):
+            raise ValueError(f"{path} has no parameter '{name}'. {suggest(name, study.parameters)}")
+    return study.problem(**changed)

@@ -223,12 +223,12 @@ def _problem(settings: dict[str, Any], parameters: Mapping[str, float]) -> Diffu
     return DiffusionReaction(**stated)
 
 
-def _is_used(name: str, value: Any) -> bool:
+def is_used(name: str, value: Any) -> bool:
     """Whether some formula among the settings mentions the name."""
     if isinstance(value, dict):
         value = [item for key, item in value.items() if key not in (*_LABELS, "name")]
     if isinstance(value, list):
-        return any(_is_used(name, item) for item in value)
+        return any(is_used(name, item) for item in value)
     return isinstance(value, str) and re.search(rf"\b{name}\b", value) is not None
 
 
@@ -238,7 +238,7 @@ def check_headings(
     """A key that is written below a heading belongs to it, and would be ignored in silence."""
     for heading in headings:
         for key in table if isinstance(table := settings.get(heading, {}), dict) else ():
-            if key in keys and (heading == "integrals" or not _is_used(key, settings)):
+            if key in keys and (heading == "integrals" or not is_used(key, settings)):
                 raise ValueError(
                     f"The key '{key}' is under [{heading}]. Move it above the first [heading]."
                 )

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Mapping
+from os import PathLike
 from typing import Any
 
 import equinox as eqx
@@ -34,7 +35,7 @@ def _scalar(name: str, value: Any, expected: str) -> Any:
     return number
 
 
-def _parameter(name: str, value: Any) -> Any:
+def as_parameter(name: str, value: Any) -> Any:
     if callable(value):
         return value
     if is_table(value):
@@ -90,7 +91,9 @@ class Equations(eqx.Module):
     ):
         if not isinstance(text, str):
             raise TypeError(f"text must be a string of statements, but it is {text!r}.")
-        self.parameters = {k: _parameter(k, v) for k, v in _named("parameters", parameters).items()}
+        self.parameters = {
+            k: as_parameter(k, v) for k, v in _named("parameters", parameters).items()
+        }
         self.unknown = {k: _scalar(k, v, "a number") for k, v in _named("unknown", unknown).items()}
         (variable,) = _named("variable", {variable: None})
         numbers = [name for name, value in self.parameters.items() if hasattr(value, "dtype")]
@@ -110,6 +113,17 @@ class Equations(eqx.Module):
             else tuple(as_number("Each end of the domain", end) for end in domain)
         )
         self.interfaces = as_interfaces(interfaces, (-np.inf, np.inf))  # type: ignore[arg-type]
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str], /, **parameters: Any) -> "Equations":
+        """Those of a problem file, as `jax-dbn solve` reads it.
+
+        The keywords set parameters, which may be traced. Those that are formulas in them follow.
+        The file's `tol` and reports are for the command, and are left out.
+        """
+        from ..io.equations_file import read_equations
+
+        return read_equations(path, parameters)
 
     def _repr_latex_(self) -> str:
         return typeset(self.model.text.statements)

@@ -15,11 +15,12 @@ def is_table(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 
 
-def _known(column: Any) -> np.ndarray | None:
+def _known(column: Any) -> np.ndarray:
+    """Its values, or none under `jit` and `vmap`."""
     try:
         return np.asarray(values_of(column))
     except NotKnown:
-        return None
+        return np.zeros(0)
 
 
 def _columns(name: str, table: Any) -> tuple[Any, Any]:
@@ -30,7 +31,7 @@ def _columns(name: str, table: Any) -> tuple[Any, Any]:
             f"are {xs.shape} and {ys.shape}."
         )
     for label, column in ("x", _known(xs)), ("y", _known(ys)):
-        for row in () if column is None else np.flatnonzero(~np.isfinite(column)):
+        for row in np.flatnonzero(~np.isfinite(column)):
             raise ValueError(
                 f"The table {name} must be finite, but its {label} is {column[row]} in row {row}, "
                 "counted from 0."
@@ -41,11 +42,9 @@ def _columns(name: str, table: Any) -> tuple[Any, Any]:
 def in_any_order(name: str, table: Any) -> tuple[Any, Any]:
     """For `Equations`, which sort the rows."""
     xs, ys = _columns(name, table)
-    if is_traced(xs):
-        order = jnp.argsort(xs, stable=True)
-        return xs[order], jnp.asarray(ys)[order]
-    order = np.argsort(xs, kind="stable")
-    return (xs, ys) if np.all(np.diff(order) > 0) else (xs[order], ys[order])
+    xp = jnp if is_traced(xs) else np
+    order = xp.argsort(xs, stable=True)
+    return xs[order], (ys if xp is np else jnp.asarray(ys))[order]
 
 
 def as_table(name: str, table: Any) -> Table:
@@ -55,10 +54,10 @@ def as_table(name: str, table: Any) -> Table:
         raise TypeError(
             f"The table {name} must hold real numbers. For complex ones, use Equations."
         )
-    if (known := _known(xs)) is not None:
-        for row in 1 + np.flatnonzero(np.diff(known) < 0):
-            raise ValueError(
-                f"The table {name} must be sorted by x, but row {row}, counted from 0, has "
-                f"x = {known[row]:.8g} after {known[row - 1]:.8g}."
-            )
+    known = _known(xs)
+    for row in 1 + np.flatnonzero(np.diff(known) < 0):
+        raise ValueError(
+            f"The table {name} must be sorted by x, but row {row}, counted from 0, has "
+            f"x = {known[row]:.8g} after {known[row - 1]:.8g}."
+        )
     return Table(xs, ys)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..formulas.calculus import is_linear
-from ..formulas.crossings import places_of
+from ..formulas.crossings import Crossings, places_of
 from ..formulas.jumps import point_loads
 from ..formulas.magnitudes import magnitude
 from ..formulas.model import Model
@@ -40,19 +40,26 @@ def _thresholds_and_loads(model: Model, root: Node) -> tuple[list[Threshold], di
     return thresholds((without_deltas(formula),)), loads
 
 
+def corners_of(queries: Queries, root: Node, nodes: AnyArray) -> Crossings:
+    """The jumps and the kinks of a formula, between the first and the last of these nodes."""
+    xp = queries.xp
+    switches, _ = _thresholds_and_loads(queries.model, root)
+
+    def samples() -> AnyArray:
+        edges = first_cells(nodes)
+        return (edges[:-1, None] + xp.diff(edges)[:, None] * table(xp, _SAMPLES)).ravel()
+
+    return places_of(switches, queries.along, samples, queries.given.parameters)
+
+
 def integral_of(
     queries: Queries, integrand: Node, between: tuple[AnyArray, AnyArray] | None = None
 ) -> AnyArray:
     """It raises where it cannot vouch for the tolerance, or under `jit` gives NaN."""
     xp = queries.xp
     nodes = queries.states.nodes if between is None else xp.clip(queries.states.nodes, *between)
-    switches, loads = _thresholds_and_loads(queries.model, integrand)
-
-    def samples() -> AnyArray:
-        edges = first_cells(nodes)
-        return (edges[:-1, None] + xp.diff(edges)[:, None] * table(xp, _SAMPLES)).ravel()
-
-    corners = places_of(switches, queries.along, samples, queries.given.parameters)
+    _, loads = _thresholds_and_loads(queries.model, integrand)
+    corners = corners_of(queries, integrand, nodes)
     total = integral(
         functools.partial(queries.along, integrand),
         nodes,

@@ -21,6 +21,8 @@ _MOST_MARKERS = 300
 _MOST_PANELS = 12
 # What XML, and so SVG, cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+# Values that span more than this factor get a logarithmic axis.
+_WIDE_RANGE = 50
 
 
 def _figure(size: tuple[float, float], interactive: bool) -> Figure:
@@ -190,6 +192,24 @@ def draw_branch(
             va="center",
             color=MARK,
         )
+
+
+def sweep_figure(
+    name: str, values: np.ndarray, reports: dict[str, np.ndarray], title: str | None
+) -> Figure:
+    """A panel for each report, against the parameter."""
+    axes = panels(len(reports), interactive=False)
+    order = values.argsort()
+    for ax, (key, heights) in zip(axes, reports.items(), strict=False):
+        draw(ax, values[order], heights[order])
+        for line in ax.lines:
+            line.set_marker("o")
+        label(ax, y=key)
+    if values.min() > 0 and values.max() > _WIDE_RANGE * values.min():
+        axes[-1].set_xscale("log")
+    label(axes[0], title=title)
+    label(axes[-1], x=name)
+    return axes[0].figure
 
 
 def solution_figure(

@@ -16,9 +16,9 @@ from jaxtyping import ArrayLike
 from ..formulas.calculus import partial
 from ..formulas.given import Given, Missing, value_of
 from ..formulas.model import Model
-from ..formulas.sides import domain_numbers, free_parts
+from ..formulas.sides import OVER_THE_DOMAIN, domain_numbers, free_parts
 from ..formulas.tree import Node, X, node, parts, rewritten
-from ..runtime.arrays import AnyArray, certainly, numpy_rules
+from ..runtime.arrays import AnyArray, Count, certainly, numpy_rules
 from ..runtime.compiling import back_end, compiled
 from ..runtime.concrete import NotKnown, may_be_known, values_of
 from ..runtime.floats import divisor
@@ -26,6 +26,7 @@ from ..runtime.trees import is_traced, replaced, without_derivatives
 from ..splines.network import check_single, locate
 from ..splines.tails import extended
 from . import at_infinity
+from .extremes import extreme_of
 from .integrands import integral_of
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ class Queries:
     """Evaluates trees on one solution, on one back end.
 
     Attributes:
-        numbers: The integrals and the limits that have been found.
+        numbers: The integrals, the extremes and the limits that have been found.
     """
 
     def __init__(self, solution: TextSolution, xp: ModuleType):
@@ -86,9 +87,9 @@ class Queries:
         self._last: tuple[AnyArray, AnyArray] | None = None
         self._supposed: tuple[AnyArray, AnyArray] | None = None
 
-    def value(self, root: Node, x: AnyArray, side: int = 0) -> AnyArray:
+    def value(self, root: Node, x: AnyArray, side: Count = 0) -> AnyArray:
         root = _with_limits(root) if any(self.sides) else root
-        return value_of(root, x, self.given, self._unknown, self._integral, side)
+        return value_of(root, x, self.given, self._unknown, self._over_the_domain, side)
 
     def along(self, root: Node, x: AnyArray) -> AnyArray:
         """With the shape of x, even for a constant."""
@@ -105,6 +106,15 @@ class Queries:
         queries = self.on(self.solution)
         queries._supposed = x, states
         return queries
+
+    def _over_the_domain(self, part: Node) -> AnyArray:
+        (subject,) = part.operands
+        if part.kind == "integral":
+            return self._integral(subject)
+        is_largest = part.value.endswith("max")
+        if (subject, is_largest) not in self.numbers:
+            self.numbers[subject, is_largest] = self.xp.stack(extreme_of(self, subject, is_largest))
+        return self.numbers[subject, is_largest][int(part.value.startswith("arg"))]
 
     def _integral(self, integrand: Node) -> AnyArray:
         if integrand not in self.numbers:
@@ -209,6 +219,6 @@ def _can_be_compiled(solution: TextSolution, roots: list[Node]) -> bool:
         return False
     # What lies toward infinity may need the problem to be solved further.
     looks_far = any(solution.sides) and any(
-        parts([root], "integral") or _with_limits(root) is not root for root in roots
+        parts([root], *OVER_THE_DOMAIN) or _with_limits(root) is not root for root in roots
     )
     return not looks_far and may_be_known()

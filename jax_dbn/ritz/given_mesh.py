@@ -14,7 +14,7 @@ from ..problems.request import Request
 from ..problems.variational import Problem
 from ..results.solution import Solution, check_kind
 from ..results.status import Result
-from ..runtime.arrays import certainly
+from ..runtime.arrays import AnyArray, certainly
 from ..runtime.compiling import compiled, is_transformed
 from ..runtime.sharding import locally
 from ..runtime.trees import replaced, without_derivatives
@@ -45,7 +45,7 @@ def solve_on_mesh(problem: Problem, request: Request, resolution: int) -> Soluti
     return replaced(solution, stats=stats)
 
 
-def _carried(nodes: Float[Array, " node"], energy: Energy) -> Float[Array, " node"]:
+def _carried(nodes: Float[AnyArray, " node"], energy: Energy) -> Float[AnyArray, " node"]:
     """Stretched to the domain. Then each interface draws the nearest node to itself."""
     nodes = mesh.carried(nodes, nodes[:: nodes.size - 1], energy.domain)
     if not (count := energy.interfaces.size):

@@ -64,7 +64,11 @@ def repeat_until(
     step = jax.jit(body, inline=True)
     start = per_device(start)
     blank = jax.tree.map(lambda v: jnp.zeros(v.shape, v.dtype), step.eval_shape(start)[1])
-    return while_loop(lambda last: ~is_done(last[0]), lambda last: step(last[0]), (start, blank))
+
+    def again(last: tuple[Tree, ByProduct]) -> tuple[Tree, ByProduct]:
+        return per_device(step(last[0]))
+
+    return while_loop(lambda last: ~is_done(last[0]), again, (start, blank))
 
 
 def fori_loop(steps: Count, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:

@@ -62,10 +62,9 @@ def linear_map(
         def call(point: _Leaves, leaves: _Leaves) -> _Leaves:
             # Reverse mode would add up over the devices whatever they all share.
             point, leaves = per_device((point, leaves))
+            trees = jax.tree.unflatten(of_point, point), jax.tree.unflatten(structure, leaves)
             with numpy_rules():
-                return jax.tree.leaves(
-                    linear(of_point.unflatten(point), structure.unflatten(leaves))
-                )
+                return jax.tree.leaves(linear(*trees))
 
         return call
 
@@ -74,9 +73,9 @@ def linear_map(
         shortcuts = Shortcuts(
             forward, on_leaves(shortcuts.transposed, of_result), shortcuts.on_numpy
         )
-    types = ([_type(leaf) for leaf in leaves] for leaves in (arguments, results))
-    step = _LinearStep(on_leaves(function, of_argument), shortcuts, *types, together=together)
-    return of_result.unflatten(_primitive.bind(*points, *arguments, step=step))
+    types = [[_type(leaf) for leaf in leaves] for leaves in (arguments, results)]
+    step = _LinearStep(on_leaves(function, of_argument), shortcuts, types[0], types[1], together)
+    return jax.tree.unflatten(of_result, _primitive.bind(*points, *arguments, step=step))
 
 
 def _type(array: Any) -> Any:

@@ -62,14 +62,16 @@ def integral(
         corners: Where the function is known to jump or to have a kink.
         terms: What the function's rounding errors are relative to.
     """
+    edges = with_corners(first_cells(nodes), corners)
     if on_host(nodes):
-        edges = np.union1d(first_cells(nodes), corners.clip(nodes[0], nodes[-1]))
-        return _adaptive(function, edges, terms)
-    return _on_fixed_cells(function, _with_corners(first_cells(nodes), corners), tol, terms)
+        return _adaptive(function, np.asarray(edges), terms)
+    return _on_fixed_cells(function, edges, tol, terms)
 
 
-def _with_corners(edges: AnyArray, corners: AnyArray) -> AnyArray:
+def with_corners(edges: AnyArray, corners: AnyArray) -> AnyArray:
     """A corner takes the place of an edge that it meets, since it is the corner that may move."""
+    if on_host(edges):
+        return np.union1d(edges, corners.clip(edges[0], edges[-1]))
     if not corners.size:
         return edges
     low, high = edges[0], edges[-1]

@@ -125,7 +125,7 @@ def interpolate(x: AnyArray, points: AnyArray, values: AnyArray) -> Array:
 def nearest(points: Float[AnyArray, " point"], x: AnyArray) -> AnyArray:
     """For each x, the index of the nearest of some ascending points."""
     below = locate(points, x)
-    return below + (points[below + 1] - x < x - points[below])
+    return below + (points[below + 1] - x < x - points[below]).astype(below.dtype)
 
 
 def equidistribute(

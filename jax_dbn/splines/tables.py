@@ -6,7 +6,7 @@ from types import ModuleType
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..runtime.arrays import AnyArray
 from ..runtime.floats import divisor
@@ -30,6 +30,6 @@ class Table(eqx.Module):
     xs: Float[AnyArray, " row"]
     ys: Float[AnyArray, " row"]
 
-    def __call__(self, x: AnyArray) -> AnyArray:
+    def __call__(self, x: AnyArray) -> Array:
         xs, ys, x = (jnp.asarray(array, float) for array in (self.xs, self.ys, x))
         return jnp.where(x >= xs[-1], ys[-1], look_up(jnp, xs, ys, 0, x))

@@ -93,7 +93,7 @@ def rough_cells(
     least = _least_difference(system, f, tol)
 
     def is_rough(samples: AnyArray) -> AnyArray:
-        return (_differences(samples) > least).any(axis=0)
+        return xp.any(_differences(samples) > least, axis=0)
 
     no = xp.zeros(1, bool)
     for width in _CELL_WIDTHS:

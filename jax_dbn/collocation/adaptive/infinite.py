@@ -47,7 +47,7 @@ from .truncation import GENTLE_GROWTH, Truncation, lengthen
 # So many lengthenings are gentle. A solution that has not settled by then decays as a power.
 _GENTLE_STEPS = 8
 # The later ones are by this factor.
-_BRISK_GROWTH = 3.0
+BRISK_GROWTH = 3.0
 # So many reach 10^30 times the first length.
 _MOST_STEPS = 70
 # A change of this part of the solution shows no sign of a limit.
@@ -105,7 +105,7 @@ def adapt_to_infinity(
 
 
 def _growth(step: Count) -> Scalar:
-    return choose(step < _GENTLE_STEPS, GENTLE_GROWTH, _BRISK_GROWTH)
+    return choose(step < _GENTLE_STEPS, GENTLE_GROWTH, BRISK_GROWTH)
 
 
 def _as_outcome(system: System, guess: Guess, options: Options) -> Outcome:

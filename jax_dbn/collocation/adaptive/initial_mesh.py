@@ -84,7 +84,7 @@ class Guess:
         points = xp.concatenate(
             [low[None], xp.sort(xp.where((own > low) & (own < high), own, high))]
         )
-        nodes = compressed(points, points < high, xp.broadcast_to(high, points.shape))
+        nodes = compressed(points, points < high, xp.broadcast_to(high, own.shape))
         scheme = gauss_scheme(self.spline.degree)
         coefficients = interpolated(
             lambda starts, offsets: self.at(starts + offsets), nodes, scheme, self.at(high)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...results.status import Result
-from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose, numpy_rules
+from ...runtime.arrays import AnyArray, Count, Flag, Scalar, as_flag, choose, numpy_rules
 from ...runtime.floats import precision
 from ...runtime.trees import replaced
 from ...splines.mesh import Mesh, count_segments
 from ...splines.tails import extended, tails_of
 from ..adaptive.estimate import is_singular, rounding_error
 from ..adaptive.far_field import holds_beyond
-from ..adaptive.infinite import change_to_come, uniqueness_of
+from ..adaptive.infinite import BRISK_GROWTH, change_to_come, uniqueness_of
 from ..adaptive.initial_mesh import Guess
 from ..adaptive.options import Options
 from ..adaptive.outcome import Outcome, checked_status, stats_of, status_of
@@ -34,8 +34,8 @@ _NEWTON_TOL_OVER_TOL = 0.01
 _SMOOTH = 0.64
 # Steps under so many roundings are noise.
 _ROUNDINGS = 10.0
-# The error of a truncation is estimated from so many shorter ones.
-_SHORTER = 2
+# The error of a truncation is estimated from a run of so many that ends with it.
+_RUN = 3
 
 
 class Earlier(NamedTuple):
@@ -92,17 +92,31 @@ def _solve(system: System, guess: Guess, mesh: Mesh, tol: Scalar, options: Optio
 
 
 class _OnTruncation(NamedTuple):
-    """A solution on one truncation, its scaled distance from the one before, and that one's."""
+    """A solution on one truncation.
+
+    Attributes:
+        change: Its scaled distance from the one before.
+        error: That of the whole truncation, by the better of the runs that have ended.
+    """
 
     outcome: Outcome
     change: Scalar
-    change_before: Scalar
+    error: Scalar
+
+
+def _growth(step: Count) -> Scalar:
+    """A gentle run, and then a brisk one."""
+    in_a_run = choose(step < _RUN, GENTLE_GROWTH, BRISK_GROWTH)
+    return choose(step == _RUN - 1, BRISK_GROWTH ** (1 - _RUN), in_a_run)
 
 
 def _solve_to_infinity(
     system: System, guess: Guess, mesh: Mesh, truncation: Truncation, tol: Scalar, options: Options
 ) -> Outcome:
-    """The truncation stays too. Its error is estimated as `adaptive.infinite` does it."""
+    """The truncation stays too. Its error is estimated as `adaptive.infinite` does it.
+
+    That may have lengthened it gently or briskly, so the second is tried if the first misses `tol`.
+    """
     xp = system.xp
     sides = truncation.sides
     whole = truncation.applied_to(system)
@@ -110,8 +124,8 @@ def _solve_to_infinity(
     def attempt(
         shorter: Truncation, step: Count, last: _OnTruncation
     ) -> tuple[_OnTruncation, Flag]:
-        is_last = np.int32(_SHORTER) == step
-        points = choose(is_last, whole.boundary_points, shorter.applied_to(system).boundary_points)
+        is_whole = as_flag(step % _RUN == _RUN - 1)
+        points = choose(is_whole, whole.boundary_points, shorter.applied_to(system).boundary_points)
         finite = dataclasses.replace(system, boundary_points=points)
         found = _solve(finite, guess.within(finite.ends), mesh, tol, options)
         before, spline = last.outcome.solution.spline, found.solution.spline
@@ -122,19 +136,23 @@ def _solve_to_infinity(
                 abs(found.solution.constants - last.outcome.solution.constants),
             ]
         )
-        return _OnTruncation(found, (changes / found.scales).max(), last.change), is_last
+        change = (changes / found.scales).max()
+        error = xp.fmin(
+            last.error, choose(is_whole, change_to_come(change, last.change, tol), np.inf)
+        )
+        is_last = is_whole & ((step >= _RUN) | (found.error + error <= tol))
+        return _OnTruncation(found, change, error), is_last
 
     start = guess.on(mesh.nodes, options.scheme)
     one = xp.ones((), mesh.nodes.dtype)
     status = status_of(0, 0, 0, one)
     solution = start.on(mesh.nodes, options.scheme)
     blank = Outcome(solution, mesh, start.sizes, one, status, stats_of(0, 0, mesh), tol)
-    first = truncation.times(GENTLE_GROWTH**-_SHORTER)
-    found, change, before = lengthen(
-        first, lambda _: GENTLE_GROWTH, attempt, _OnTruncation(blank, one, one)
-    )
+    first = truncation.times(GENTLE_GROWTH ** (1 - _RUN))
+    end = lengthen(first, _growth, attempt, _OnTruncation(blank, one, np.inf * one))
 
-    error = found.error + change_to_come(change, before, tol)
+    found = end.outcome
+    error = found.error + end.error
     is_free: Flag = np.False_
     if options.checks_tol:
         error = xp.where(holds_beyond(system, found, truncation, tol), error, np.inf)

@@ -83,7 +83,7 @@ def with_implicit_derivatives(solved: Solved, rule: TangentRule) -> Approximatio
             return solved.solution, rule(solved, moves, numbers_of(tangents[0].system, moves))
 
     solution_of.defjvp(with_tangent, symbolic_zeros=True)
-    return solution_of(solved._replace(system=per_device(solved.system)))
+    return solution_of(per_device(solved))
 
 
 @dataclasses.dataclass(frozen=True)

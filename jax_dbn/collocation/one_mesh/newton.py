@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose
+from ...runtime.arrays import AnyArray, Count, Flag, Scalar, as_flag, choose
 from ...runtime.control import cond, repeat_until
 from ...runtime.floats import precision
 from .conditioning import Conditioning, estimate_conditioning
@@ -152,7 +152,7 @@ def _iterate(
     trial, history = damp(step, state.history)
 
     is_full = trial.is_accepted & (trial.factor == 1)
-    contracts = 2 * trial.size < step.size
+    contracts = as_flag(2 * trial.size < step.size)
     unknowns, sizes, has_vanished = _moved(state.unknowns, step, trial, is_full & contracts)
     scales = rescaled(sizes, step.scales)
     distance = choose(contracts, 2 * trial.size * trial.size / step.size, trial.size)

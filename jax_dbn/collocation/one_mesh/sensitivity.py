@@ -33,7 +33,9 @@ def with_numbers(system: System, moves: Moves, numbers: Numbers) -> System:
     leaves, structure = jax.tree.flatten(system)
     given = iter(numbers)
     pairs = zip(leaves, moves, strict=True)
-    return structure.unflatten([next(given) if moving else leaf for leaf, moving in pairs])
+    return jax.tree.unflatten(
+        structure, [next(given) if moving else leaf for leaf, moving in pairs]
+    )
 
 
 class Sensitivity(NamedTuple):
@@ -74,7 +76,7 @@ class Sensitivity(NamedTuple):
     def _nodes(self, numbers: Numbers) -> Float[AnyArray, " node"]:
         system = self.equations.system
         nodes = self.equations.nodes
-        moving = jax.tree.structure(system).unflatten(self.moves)
+        moving = jax.tree.unflatten(jax.tree.structure(system), self.moves)
         if not (moving.boundary_points or moving.interfaces):
             return nodes
         shifts = with_numbers(system, self.moves, numbers).fixed_points - system.fixed_points

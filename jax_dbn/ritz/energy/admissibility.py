@@ -50,7 +50,7 @@ def check_values(energy: Energy, x: Array, data: dict[str, Array]) -> Status:
     for name, table in energy.named_fields.items():
         if isinstance(table, Table):
             places[name] = _where_extreme(energy, table)
-            data = data | {name: table(places[name])}
+            data = data | {name: sample(table, places[name])}
 
     def field(name: str) -> Array:
         return data[name] if name in data else getattr(energy, name)

@@ -94,7 +94,7 @@ def text_solution(
         solution = with_derivatives_guarded(solution, bool(layout.free))
     # Functions that are those of `like`, but for the arrays in them, can hide no tracer.
     as_stated = like and with_array_leaves(problem.parameters)
-    if like and jax.tree.structure(as_stated) == jax.tree.structure(like.given):
+    if like and len({*map(jax.tree.structure, (as_stated, like.given))}) == 1:
         return replaced(solution, given=as_stated)
     return solution
 
