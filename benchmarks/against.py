@@ -6,13 +6,9 @@ pairs of turns, since a shared machine's speed drifts by more than the versions 
 With a word, only the tasks whose names hold it are run. It needs a git clone.
 """
 
-import io
 import multiprocessing
 import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -21,9 +17,8 @@ from functools import cache, partial
 from statistics import median
 from typing import Any
 
-from measuring import ROOT, duration, geometric_mean, once, report, table, times
+from measuring import RELEASE, ROOT, checkout, duration, geometric_mean, once, report, table, times
 
-RELEASE = "dfa99ba"
 SECONDS_A_TURN = 0.03
 SECONDS_A_TASK = 4.0
 LEAST_TURNS = 15
@@ -95,21 +90,18 @@ def turns(versions: list[Executor], name: str) -> list[tuple[float, float]]:
 
 
 def main(commit: str = RELEASE, word: str = "") -> None:
-    archive = subprocess.check_output(["git", "archive", commit, "jax_dbn"], cwd=ROOT)
     pool = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"), use_version)
     rows = []
     ratios = []
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        with pool((folder,)) as then, pool((str(ROOT),)) as now:
-            then.submit(names).result()
-            for name in (name for name in now.submit(names).result() if word in name):
-                first = turn([then, now], name, seconds=0)
-                later = turns([then, now], name)
-                ratios.append(median(new / old for old, new in later))
-                warm = map(median, zip(*later, strict=True))
-                compiling = times(first[1] / first[0]) if name.startswith("jitted") else ""
-                rows.append((name, *map(duration, warm), times(ratios[-1]), compiling))
+    with checkout(commit) as folder, pool((folder,)) as then, pool((str(ROOT),)) as now:
+        then.submit(names).result()
+        for name in (name for name in now.submit(names).result() if word in name):
+            first = turn([then, now], name, seconds=0)
+            later = turns([then, now], name)
+            ratios.append(median(new / old for old, new in later))
+            warm = map(median, zip(*later, strict=True))
+            compiling = times(first[1] / first[0]) if name.startswith("jitted") else ""
+            rows.append((name, *map(duration, warm), times(ratios[-1]), compiling))
     report(
         f"## Against {commit}",
         "The same tasks in that commit and in this one, on one core, in short alternating turns. A "

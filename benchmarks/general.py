@@ -23,6 +23,7 @@ import jax_dbn as dbn
 GOAL, REACH_TOL = 1e-8, 1e-6
 TIMED = (1, 2), (1, 8), (4, 4), (6, 4), (14, 6), (21, 4), (30, 2), (33, 3)
 EASY = (1, 1), (11, 1), (19, 1), (34, 1), (32, 1)
+FACTORS = 1.0, 0.7, 0.4, 0.1, 3.0
 COUNTS = 100, 1_000, 10_000
 TOLERANCES = 10.0 ** -np.arange(1, 11.1, 0.5)
 FIRST_NODES, MAX_NODES, MOST_MEMORY = 11, 100_000, 4 * 2**30
@@ -105,6 +106,46 @@ def reach() -> None:
         f"1e-11, 1e-9 and 1e-7 that succeeds. "
         f"SciPy starts from {FIRST_NODES} nodes and may use {MAX_NODES:,}, and 4 GB a case.",
         table(("problem", "`solve`", "SciPy's `solve_bvp`"), [*rows, *totals]),
+    )
+
+
+def on_given_meshes(number: int) -> list[tuple[float, bool, float]]:
+    """For each case and change of ε: that change, success, and the true error."""
+    warnings.simplefilter("ignore")
+    found = []
+    for power in POWERS:
+        start = dbn.solve(problem(case(number, power)), tol=REACH_TOL, throw=False)
+        for factor in FACTORS if start.success else ():
+            c = case(number, power - np.log10(factor))
+            s = dbn.solve(problem(c), tol=REACH_TOL, init=start, adapt=False, throw=False)
+            if c.exact is not None:
+                exact = c.exact
+            elif (
+                s.success
+                and (tight := dbn.solve(problem(c), tol=1e-9, init=s, throw=False)).success
+            ):
+                exact = lambda x, tight=tight: tight(x)[:, 0]  # noqa: E731
+            else:
+                found.append((factor, s.success, np.nan))
+                continue
+            error = true_error(lambda x, s=s: s(x)[:, 0], exact, s.network.nodes)
+            found.append((factor, s.success, error))
+    return found
+
+
+def given_meshes() -> None:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        factors, success, errors = np.concatenate(
+            [v for v in pool.map(on_given_meshes, NUMBERS) if v]
+        ).T
+    rows = []
+    for factor in FACTORS:
+        own = errors[(factors == factor) & (success == 1)]
+        counts = (own <= REACH_TOL).sum(), (own > REACH_TOL).sum(), np.isnan(own).sum()
+        rows.append((f"{factor:g}", *counts, ((factors == factor) & (success == 0)).sum()))
+    report(
+        "Each case that was solved is then solved with `adapt=False` on its mesh, for another ε:",
+        table(("ε times", "right", "wrong", "unchecked", "reported failure"), rows),
     )
 
 
@@ -239,6 +280,13 @@ def transformations() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or ("reach", "speed", "easy", "growth", "transformations"):
+    for name in sys.argv[1:] or (
+        "reach",
+        "given_meshes",
+        "speed",
+        "easy",
+        "growth",
+        "transformations",
+    ):
         globals()[name]()
         print()

@@ -1,9 +1,13 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import contextlib
+import io
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +16,7 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "images"
+RELEASE = "dfa99ba"
 _SHORT = 0.1
 
 
@@ -47,6 +52,15 @@ def in_new_process(script: str, *arguments: Any) -> list[float]:
     """The numbers that a benchmark prints when run with these arguments."""
     command = [sys.executable, script, *map(str, arguments)]
     return [float(word) for word in subprocess.check_output(command, text=True).split()]
+
+
+@contextlib.contextmanager
+def checkout(commit: str) -> Iterator[str]:
+    """A folder that holds the package as it was then."""
+    archive = subprocess.check_output(["git", "archive", commit, "jax_dbn"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield folder
 
 
 def peak_memory() -> float:

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 BENCHMARKS = (
     "general",
+    "training",
     "written",
     "manufactured",
     "questions",
@@ -32,6 +33,8 @@ PACKAGES = (
     "optax",
     "numpy",
     "scipy",
+    "diffrax",
+    "optimistix",
     "scikit-fem",
     "pwlf",
     "pyslise",

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import AnyArray, Flag, is_jax
-from ..runtime.pointwise import Pointwise, pointwise
+from ..runtime.arrays import AnyArray, Flag
+from ..runtime.pointwise import Pointwise, Traced
 from ..runtime.scalars import Scalars
 from .calculus import differentials
 from .evaluation import Evaluator
@@ -92,8 +94,34 @@ class Formulas:
         return values, jacobian.reshape(-1, *jacobian.shape[2:])
 
     def like(self, name: str, x: AnyArray, y: AnyArray, constants: AnyArray) -> Pointwise:
-        """For the back end of this point. JAX differentiates by itself."""
-        return pointwise(name, self.at_point, x, y, constants) if is_jax(y) else self
+        """For its back end, and points like this. JAX differentiates by itself."""
+        if self.given.xp is np:
+            return self
+        used = [part for part, _, _ in _evaluator(self.roots).steps]
+        names = [part.value for part in used if part.kind == "parameter"]
+        names += [part.value[0] for part in used if part.kind == "call"]
+        numbers = {name: self.given.parameters[name] for name in names}
+        if any(map(callable, numbers.values())):
+            return Traced.of(name, self.at_point, x, y, constants)
+        jitted = _jitted(self.roots, tuple(self.columns.items()), self.scalars)
+        reads_x = not self.ignores_x
+        return Traced.of(
+            name, lambda x, *z: jitted(numbers, x if reads_x else None, *z), x, y, constants
+        )
+
+
+@functools.lru_cache(256)
+def _jitted(
+    roots: tuple[Node, ...], columns: tuple[tuple[Node, tuple[int, ...]], ...], scalars: Scalars
+) -> Callable[..., AnyArray]:
+    """Formulas that call no function cannot change, so they need be traced only once."""
+
+    @functools.partial(jax.jit, inline=True)
+    def at_point(numbers: dict[str, Any], *point: AnyArray) -> AnyArray:
+        formulas = Formulas(roots, dict(columns), Given(numbers, jnp), scalars)
+        return jnp.asarray(formulas.at_point(*point), float)
+
+    return at_point
 
 
 def _stacked(rows: list[Any], points: int) -> np.ndarray:

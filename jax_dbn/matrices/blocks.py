@@ -14,6 +14,12 @@ from ..runtime.control import fori_loop, row
 
 # Up to this many terms, a plain sum beats XLA's product and fuses with what is around it.
 _FEW = 16
+# A product with more terms than this in all counts as large.
+_MANY_TERMS = 4000
+# A sum of up to so many terms is never a reduction, which would be a kernel of its own.
+_SHORT = 4
+# Up to this size, inverting a whole stack at once beats LAPACK.
+_SMALL = 12
 
 
 def product(left: AnyArray, right: AnyArray) -> AnyArray:
@@ -28,8 +34,26 @@ def product(left: AnyArray, right: AnyArray) -> AnyArray:
 def _summed(left: AnyArray, right: AnyArray) -> AnyArray:
     """Jitted, so that each shape is traced once."""
     with numpy_rules():
-        terms = (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1]))
-        return reduce(add, terms)
+        is_large = max(left.size * right.shape[-1], right.size * left.shape[-2]) > _MANY_TERMS
+        return (term_by_term if is_large or left.shape[-1] <= _SHORT else _by_reduction)(
+            left, right
+        )
+
+
+def term_by_term(left: AnyArray, right: AnyArray) -> AnyArray:
+    """`product`. It runs twice as fast as a reduction on large arrays, and compiles slower."""
+    return reduce(add, (left[..., k, None] * right[..., k, None, :] for k in range(left.shape[-1])))
+
+
+@jax.custom_batching.custom_vmap
+def _by_reduction(left: AnyArray, right: AnyArray) -> AnyArray:
+    return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
+
+
+@_by_reduction.def_vmap
+def _of_a_batch(size: int, batched: list[bool], *factors: AnyArray) -> tuple[AnyArray, bool]:
+    with numpy_rules():
+        return jax.vmap(term_by_term, [0 if flag else None for flag in batched])(*factors), True
 
 
 @partial(_summed.defjvp, symbolic_zeros=True)
@@ -44,7 +68,7 @@ def _summed_rule(primals: tuple[AnyArray, AnyArray], changes: tuple[AnyArray, An
 
 def inverses(matrices: AnyArray) -> AnyArray:
     """The inverse of each. One that is singular spoils them with NaN, and raises nothing."""
-    if is_jax(matrices) and matrices.shape[-1] <= _FEW:
+    if is_jax(matrices) and matrices.shape[-1] <= _SMALL:
         return _by_gauss_and_jordan(matrices)
     try:
         return matrices.__array_namespace__().linalg.inv(matrices)
@@ -53,7 +77,7 @@ def inverses(matrices: AnyArray) -> AnyArray:
 
 
 def _by_gauss_and_jordan(matrices: AnyArray) -> AnyArray:
-    """With pivoting, and on the whole stack at once: LAPACK is twice as slow on small ones."""
+    """With pivoting, and on the whole stack at once."""
     size = matrices.shape[-1]
     index = np.arange(size)[:, None]
 

@@ -20,10 +20,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..runtime.arrays import AnyArray, Count, is_jax, largest
-from ..runtime.control import fori_loop, row, with_row
+from ..runtime.control import fori_loop, row, sweep
 from ..runtime.floats import divisor, precision
 from ..runtime.trees import record
-from .blocks import product
+from .blocks import product, term_by_term
 
 # Up to this many columns are eliminated without a loop, whose overhead would exceed their work.
 _UNROLLED = 3
@@ -39,10 +39,14 @@ def _eliminate(rows: AnyArray, columns: int) -> AnyArray:
         column = row(rows.T, k)[:, None] + jnp.where(own, precision(rows) ** 2, 0)
         below = jnp.where(index >= k, column, 0)
         corner = row(column, k)[None]
-        squares = product(below.T, below)
-        pivot = jnp.where(corner > 0, -1, 1) * jnp.sqrt(squares)
-        unit = product(below.T, rows) / squares
-        mirrored = (row(rows, k)[None] - pivot * unit) / (corner - pivot)
+        squares = term_by_term(below.T, below)
+        # Both reciprocals come from one array, which XLA then computes in one kernel.
+        norms = jnp.sqrt(squares * np.array([1.0, 4.0])) * np.array([1.0, 0.5])
+        of_norm, of_mirror = jnp.split(1 / (norms + abs(corner) * np.array([0.0, 1.0])), 2, axis=1)
+        sign = jnp.where(corner > 0, 1, -1)
+        projection = term_by_term(below.T, rows) * of_norm
+        unit = projection * of_norm
+        mirrored = (sign * row(rows, k)[None] + projection) * of_mirror
         return jnp.where(own, unit, rows - column * jnp.where(index < k, unit, mirrored))
 
     if columns > _UNROLLED:
@@ -55,13 +59,12 @@ def _recurrence(
 ) -> AnyArray:
     """y[i + 1] = factors[i] y[i] + terms[i], or its mirror image. The padding keeps the start."""
 
-    def fill(step: AnyArray, y: AnyArray) -> AnyArray:
-        i = count - 1 - step if reverse else step
-        found = product(row(factors, i), row(y, i + int(reverse))) + row(terms, i)
-        return with_row(y, i + int(not reverse), found)
+    def step(y: AnyArray, own: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        y = product(own[0], y) + own[1]
+        return y, y
 
-    blank: AnyArray = jnp.broadcast_to(start, (len(terms) + 1, *start.shape))
-    return fori_loop(count, fill, blank)
+    parts = [start[None], sweep(step, start, (factors, terms), count, start, reverse)]
+    return jnp.concatenate(parts[::-1] if reverse else parts)
 
 
 @record
@@ -112,15 +115,16 @@ class StructuredQR:
         # A stretch opens with the pending equation z[i] - z_a = 0.
         opening = np.hstack([one, -one])
 
-        def sweep(i: Count, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-            pending = jnp.where(row(is_boundary, i), opening, state[0])
+        def step(pending: AnyArray, own: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+            pending = jnp.where(own[0], opening, pending) if points > 2 else pending
             pending = jnp.concatenate([pending[:, :d], zero, pending[:, d:], one, zero], axis=1)
-            rows = _eliminate(jnp.concatenate([pending, row(segment_rows, i)]), d)[:, d:]
-            return rows[d:, : 2 * d], with_row(state[1], i, rows)
+            rows = _eliminate(jnp.concatenate([pending, own[1]]), d)[:, d:]
+            return rows[d:, : 2 * d], rows
 
-        padding = jnp.zeros((n, 2 * d, 4 * d)) + np.block([[-one, zero, zero, zero], [zero] * 4])
-        start: tuple[AnyArray, AnyArray] = jnp.asarray(opening), padding
-        _, reduced = fori_loop(segments, sweep, start)
+        padding = np.block([[-one, zero, zero, zero], [zero] * 4])
+        rows = is_boundary[:-1], segment_rows
+        start: AnyArray = jnp.asarray(opening)
+        reduced = sweep(step, start, rows, segments, jnp.asarray(padding))
 
         onward = -reduced[:, :d, :d]
         from_left_end = -reduced[:, :d, d : 2 * d]

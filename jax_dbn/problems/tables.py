@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.arguments import as_numbers
 from ..runtime.concrete import NotKnown, values_of
 from ..runtime.trees import is_traced
-from ..splines.tables import Table
+from ..splines.tables import Tabulated
 
 
 def is_table(value: Any) -> bool:
@@ -47,7 +47,7 @@ def in_any_order(name: str, table: Any) -> tuple[Any, Any]:
     return xs[order], (ys if xp is np else jnp.asarray(ys))[order]
 
 
-def as_table(name: str, table: Any) -> Table:
+def as_table(name: str, table: Any) -> Tabulated:
     """For an energy. What is traced is checked by the solve."""
     xs, ys = _columns(name, table)
     if np.iscomplexobj(xs) or np.iscomplexobj(ys):
@@ -60,4 +60,4 @@ def as_table(name: str, table: Any) -> Table:
             f"The table {name} must be sorted by x, but row {row}, counted from 0, has "
             f"x = {known[row]:.8g} after {known[row - 1]:.8g}."
         )
-    return Table(xs, ys)
+    return Tabulated(xs, ys)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from ..runtime.arguments import as_count, as_number
 from ..runtime.functions import Field, trace_scalar
 from ..runtime.trees import replaced
-from ..splines.tables import Table
+from ..splines.tables import Tabulated
 from .boundary import Condition, as_condition
 from .places import as_domain, as_interfaces
 from .tables import as_table, is_table
@@ -38,7 +38,7 @@ def as_field(name: str, field: Any) -> Any:
         return field
     if is_table(field) and not any(np.isscalar(column) for column in field):
         return as_table(name, field)
-    advice = "For a table of values, pass the pair (xs, ys). "
+    advice = "For a table of values, pass the pair (xs, ys), or a function with jnp.interp. "
     return as_number(name, field, "a number or a function of x", advice)
 
 
@@ -156,7 +156,7 @@ def traced(problem: Problem) -> Problem:
         )
     functions = {}
     for field, name in names.items():
-        if callable(function := getattr(problem, field)) and not isinstance(function, Table):
+        if callable(function := getattr(problem, field)) and not isinstance(function, Tabulated):
             variables = ("x", "u") if field == "reaction" else ("x",)
             advice = _BEYOND if isinstance(problem, DiffusionReaction) else ""
             functions[field] = trace_scalar(name, function, variables, advice)

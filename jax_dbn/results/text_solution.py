@@ -17,6 +17,7 @@ from ..formulas.stored import as_json
 from ..formulas.tree import Node, derivative, parts
 from ..runtime.arrays import AnyArray, Scalar, namespace, require
 from ..runtime.compiling import at_once
+from ..runtime.concrete import values_if_known
 from ..runtime.trees import is_traced, known, with_any_leaves
 from ..splines.network import Spline, check_single, outline, trimmed
 from ..splines.tails import Sides
@@ -101,8 +102,9 @@ class TextSolution(SystemSolution):
         return self._functions(x, 1)
 
     def _with_points_checked(self, root: Node, answer: Any) -> Any:
-        low = self.states.nodes[0]
-        high = self.states.nodes[-1]
+        nodes = values_if_known(self.states.nodes)
+        low = nodes[0]
+        high = nodes[-1]
         margin = _BEYOND_AN_END * (high - low)
         for point in (value.operands[1] for value in parts([root], "at")):
             x = (point.value if point.kind == "number" else values_at(self, [point], 0.0)[0]).real

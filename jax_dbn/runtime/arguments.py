@@ -4,10 +4,9 @@ import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .arrays import numpy_rules
+from .arrays import inexact
 from .trees import is_traced
 
 
@@ -49,8 +48,7 @@ def as_positive(name: str, value: Any) -> Any:
 def as_numbers(name: str, values: Any, must_be_finite: bool = True) -> Any:
     """Real or complex numbers of any shape: finite and in NumPy, unless they are traced."""
     if is_traced(values):
-        with numpy_rules():
-            return jnp.asarray(values) * 1.0
+        return inexact(values)
     try:
         array = np.array(values)
     except ValueError:

@@ -8,9 +8,10 @@ import contextlib
 import functools
 import importlib
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,10 @@ Count: TypeAlias = int | np.integer | AnyArray
 Flag: TypeAlias = np.bool_ | AnyArray
 # Asking whether something is a `jax.Array` is slow, so the usual answers are looked up first.
 _PLAIN = frozenset([np.ndarray, np.float64, np.int64, np.int32, np.bool_, float, int, bool])
+# XLA makes one kernel of a sum of up to so many terms, and three of a longer one.
+_SHORT = 32
+# Beyond so many points, bisection runs quicker than comparing each with a few dozen nodes.
+_MOST_COMPARED_POINTS = 2000
 
 
 def is_jax(value: object) -> bool:
@@ -43,6 +48,12 @@ def on_host(*trees: object) -> bool:
 def namespace(*trees: object) -> ModuleType:
     """NumPy, or `jax.numpy` if any of these holds a JAX array."""
     return np if on_host(*trees) else jnp
+
+
+def inexact(values: Any) -> jax.Array:
+    """As one JAX array of real or complex numbers, with no operation if they are that already."""
+    array = values if isinstance(values, jax.Array) else jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
 def as_flag(condition: Flag | bool) -> Flag:
@@ -70,6 +81,13 @@ def largest(array: AnyArray, axis: int = -1) -> AnyArray:
     return functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(array), axis=axis))
 
 
+def summed(array: AnyArray) -> AnyArray:
+    """The sum along a short last axis, likewise."""
+    if not is_jax(array):
+        return np.add.reduce(array, -1)
+    return functools.reduce(jnp.add, jnp.unstack(array, axis=-1))
+
+
 def largest_in_each(matrices: AnyArray) -> AnyArray:
     """The largest magnitude in each matrix of a stack, whose last axis is short."""
     if not is_jax(matrices):
@@ -82,9 +100,29 @@ def capacity_for(count: Count, most: int) -> int:
     return most if is_jax(count) else int(count)
 
 
-def positions(nodes: AnyArray, points: AnyArray) -> AnyArray:
-    """For each of a few points, the index of the first node that is not to its left."""
-    return (nodes < points[..., None]).sum(-1) if is_jax(nodes) else nodes.searchsorted(points)
+def positions(
+    nodes: AnyArray, points: AnyArray, side: Literal["left", "right"] = "left"
+) -> AnyArray:
+    """`searchsorted`. JAX's own is several times as long to compile, wherever it is used."""
+    if not is_jax(nodes) and not is_jax(points):
+        return nodes.searchsorted(points, side)
+    is_before = jnp.less if side == "left" else jnp.less_equal
+    # On a mesh with explicit axes, JAX cannot batch a look-up.
+    if nodes.size <= _SHORT or jax.sharding.get_abstract_mesh().explicit_axes:
+        return _count(is_before, nodes, points)
+    if nodes.size > _SHORT**2 or points.size > _MOST_COMPARED_POINTS:
+        return jnp.searchsorted(nodes, points, side, method="scan_unrolled").astype(int)
+
+    # First among the rows of a square, and then within one.
+    width = math.isqrt(nodes.size) + 1
+    square = jnp.pad(nodes, (0, width**2 - nodes.size), constant_values=np.nan).reshape(width, -1)
+    full_rows = _count(is_before, square[:, -1], points)
+    return width * full_rows + _count(is_before, square.take(full_rows, 0, mode="clip"), points)
+
+
+def _count(is_before: Callable[..., AnyArray], nodes: AnyArray, points: AnyArray) -> AnyArray:
+    with numpy_rules():
+        return is_before(nodes, points[..., None]).sum(axis=-1, dtype=int)
 
 
 def updated(array: AnyArray, index: Any, values: Any) -> AnyArray:

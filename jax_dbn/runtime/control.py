@@ -28,6 +28,27 @@ def cond(condition: Flag | bool, if_true: Callable[[], Tree], if_false: Callable
     return if_true() if condition else if_false()
 
 
+def rarely(condition: Flag, if_true: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Under `vmap` a `cond` always runs both branches. This runs only if some member needs it."""
+    if not is_jax(condition):
+        return if_true() if condition else otherwise
+    return cond(
+        _for_any(condition), lambda: select(condition, if_true(), otherwise), lambda: otherwise
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _for_any(condition: AnyArray) -> AnyArray:
+    return condition
+
+
+@_for_any.def_vmap
+def _for_any_of_a_batch(
+    size: int, batched: list[bool], conditions: AnyArray
+) -> tuple[AnyArray, bool]:
+    return _for_any(conditions.any()), False
+
+
 def switch(index: Count, *branches: Callable[[], Tree]) -> Tree:
     """Run the branch of that number, counted from 0."""
     if not is_jax(index):
@@ -88,6 +109,27 @@ def row(array: AnyArray, index: Count, axis: int = 0, keepdims: bool = False) ->
 def with_row(array: AnyArray, index: Count, values: AnyArray) -> jax.Array:
     """`array.at[index].set(values)`, likewise."""
     return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
+
+
+def sweep(
+    step: Callable[[Tree, Any], tuple[Tree, AnyArray]],
+    start: Tree,
+    rows: Any,
+    count: Count,
+    blank: AnyArray,
+    reverse: bool = False,
+) -> AnyArray:
+    """`scan` over the first `count` rows. If that is traced, the rest of the result is `blank`."""
+    if not is_jax(count):
+        return scan(step, start, rows, reverse=reverse)
+
+    def fill(number: Count, last: tuple[Tree, AnyArray]) -> tuple[Tree, AnyArray]:
+        index = count - 1 - number if reverse else number
+        state, found = step(last[0], jax.tree.map(lambda array: row(array, index), rows))
+        return state, with_row(last[1], index, found)
+
+    whole: AnyArray = jnp.broadcast_to(blank, (len(jax.tree.leaves(rows)[0]), *blank.shape))
+    return fori_loop(count, fill, (start, whole))[1]
 
 
 def each(function: Callable[..., Tree], *columns: Any) -> Tree:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .arrays import AnyArray, Flag, on_host
+from .arrays import AnyArray, Flag, inexact, on_host
 from .compiling import at_once, compiled
 from .functions import Function, trace
 from .programs import Program
@@ -187,8 +187,19 @@ class Traced:
 
     function: Callable[..., Any]
 
+    @classmethod
+    def of(cls, name: str, function: Callable[..., Any], *point: Any) -> "Traced":
+        """For arguments of the shapes of these."""
+        return cls(_traced(name, function, *point))
+
     def values(self, x: AnyArray, y: AnyArray, constants: AnyArray) -> AnyArray:
-        return jax.vmap(self.function, (0, 1, None), 1)(x, y, constants)
+        def rows(*point: AnyArray) -> tuple[AnyArray, ...]:
+            return jnp.unstack(self.function(*point))
+
+        # Stacked by `vmap`, the rows would be interleaved, which XLA does not vectorise.
+        return jnp.stack(
+            jax.lax.optimization_barrier(jax.vmap(rows, (0, 1, None))(x, y, constants))
+        )
 
     def linearised(
         self,
@@ -292,7 +303,7 @@ class Batched:
 
 def _traced(name: str, function: Callable[..., Any], *point: Any) -> Function:
     like = (jax.ShapeDtypeStruct(jnp.shape(v), jax.dtypes.canonicalize_dtype(float)) for v in point)
-    return trace(name, lambda *z: jnp.asarray(function(*z)) * 1.0, *like)
+    return trace(name, lambda *z: inexact(function(*z)), *like)
 
 
 def _first_call(name: str, function: Callable[..., Any], *point: Any) -> Any:
@@ -306,7 +317,7 @@ def _first_call(name: str, function: Callable[..., Any], *point: Any) -> Any:
 def pointwise(name: str, function: Callable[..., Any], *point: Any) -> Pointwise:
     """A function of one (x, y, constants), for arguments like these and on their back end."""
     if not on_host(point):
-        return Traced(_traced(name, function, *point))
+        return Traced.of(name, function, *point)
     result = _first_call(name, function, *point)
     if not on_host(result):
         # One that mixes JAX with `if` is called like any other.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..runtime.arrays import AnyArray, certainly
+from ..runtime.arrays import AnyArray, certainly, positions
 from ..runtime.floats import divisor
 from ..runtime.sharding import mesh_of
 from ..runtime.sorting import ascending_order
@@ -16,21 +16,10 @@ from ..runtime.trees import assembled, is_traced, replaced
 from ..runtime.words import counted
 from .basis import lobatto, shapes, sum_of_modes
 
-# Up to so many pairs, comparing each point with each node compiles and runs quicker than bisection.
-_MOST_COMPARISONS = 20_000
-# From so many nodes on, bisection is quicker even for a few points.
-_MOST_COMPARED_NODES = 200
-
 
 def locate(nodes: Float[AnyArray, " n+1"], x: AnyArray) -> Int[Any, "..."]:
     """The segment that holds each x. A node belongs to the segment on its right."""
-    if isinstance(nodes, np.ndarray):
-        return nodes[1:-1].searchsorted(x, side="right")
-    few = nodes.size * x.size <= _MOST_COMPARISONS and nodes.size < _MOST_COMPARED_NODES
-    # On a mesh with explicit axes, JAX cannot batch the bisection.
-    few |= bool(jax.sharding.get_abstract_mesh().explicit_axes)
-    method = "compare_all" if few else "scan_unrolled"
-    return jnp.searchsorted(nodes[1:-1], x, side="right", method=method).astype(int)
+    return positions(nodes[1:-1], x, side="right")
 
 
 def evaluate(spline: "Spline", x: Any, order: int) -> Any:
@@ -47,10 +36,11 @@ def by_component(spline: "Spline", x: Any, order: int = 0, offsets: Any = None) 
     # Each is read once, since reading a module's field takes as long as an operation on it.
     nodes, values, modes = spline.nodes, spline.values, spline.modes
     xp = nodes.__array_namespace__()
-    segment = locate(nodes, x if offsets is None else x + offsets)
     # The end piece extends over any padding.
-    if not certainly(nodes[-2] < nodes[-1]):
-        segment = xp.minimum(segment, xp.maximum((nodes < nodes[-1]).sum() - 1, 0))
+    starts = (
+        nodes if certainly(nodes[-2] < nodes[-1]) else xp.where(nodes < nodes[-1], nodes, np.nan)
+    )
+    segment = locate(starts, x if offsets is None else x + offsets)
 
     def at(array: Any, index: Any) -> Any:
         return array.take(index, axis=-1, mode="clip")

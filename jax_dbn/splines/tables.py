@@ -24,7 +24,7 @@ def look_up(xp: ModuleType, xs: AnyArray, ys: AnyArray, order: int, at: AnyArray
     return xp.where((order == 1) & (xs[0] <= at) & (at <= xs[-1]), slope, 0)
 
 
-class Table(eqx.Module):
+class Tabulated(eqx.Module):
     """A coefficient of an energy. Two rows with one x make a jump."""
 
     xs: Float[AnyArray, " row"]

@@ -8,6 +8,9 @@ import pytest
 from helpers import LAYOUTS, sharded_sweep, slow_among
 
 import jax_dbn as dbn
+from jax_dbn.collocation.forms.choice import form_of
+from jax_dbn.problems.request import Request
+from jax_dbn.runtime.pointwise import known_pattern
 
 X = np.linspace(0, 1, 2001)
 FIN = "u'' = k^2*u; u'(0) = 0; u(1) = 1"
@@ -40,6 +43,15 @@ def test_the_estimate_bounds_the_error_and_decides_success(k):
     error = abs(s.derivative(X) / (k * np.tanh(k)) - np.sinh(k * X) / np.sinh(k)).max()
     assert error <= s.error_estimate <= 300 * max(error, 1e-15)
     assert s.success == (k < 30)
+
+
+@pytest.mark.parametrize("power", [0.1, 0.5, 1.5])
+def test_the_estimate_holds_at_a_singularity_that_has_appeared(power):
+    def root(a):
+        return dbn.Equations("u' = a*x^(a - 1); u(0) = 0", {"a": a}, domain=(0, 1))
+
+    s = on_mesh(root(power), dbn.solve(root(2.0)), throw=False)
+    assert s.error_estimate > abs(s(X) - X**power).max()
 
 
 def test_a_mesh_that_no_longer_will_do():
@@ -108,6 +120,11 @@ def test_what_the_mesh_cannot_show_is_a_failure(text, before, after, result):
     start = dbn.solve(dbn.Equations(text, before))
     assert on_mesh(dbn.Equations(text, before), start).success
     assert on_mesh(dbn.Equations(text, after), start, throw=False).result.name == result
+
+
+def test_a_text_keeps_one_unknown_a_point_under_jax():
+    system = form_of(bratu(1.0)).pose(Request(), jnp).system
+    assert known_pattern(system.rhs, 2).tolist() == [[False, True], [True, False]]
 
 
 def test_an_init_that_will_not_do_is_named():

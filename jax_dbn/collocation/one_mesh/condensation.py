@@ -108,21 +108,31 @@ class Condensation(NamedTuple):
             index = np.array(ordering.components)
             h_jacobian = h_jacobian[:, index[:, None], index]
         runge_kutta, identity = table(h_jacobian.__array_namespace__(), _tables(scheme, m))
-        w = (h_jacobian.reshape(n, m, 1, -1) * runge_kutta).reshape(n, m * degree, -1)
+
+        def w(columns: slice, rows: slice) -> AnyArray:
+            """The block of W from some components to others."""
+            own = h_jacobian[:, columns, rows]
+            own = own.reshape(n, own.shape[1], 1, -1)
+            return (own * runge_kutta[:, : own.shape[-1]]).reshape(n, -1, own.shape[-1])
+
+        first, kept = slice(ordering.substituted), slice(ordering.substituted, m)
         s = ordering.substituted * degree
         if s == 0:
-            return cls(inverses(identity - w) if schur_inverse is None else schur_inverse)
+            return cls(
+                inverses(identity - w(kept, kept)) if schur_inverse is None else schur_inverse
+            )
 
-        upper = w[:, :s, s:]
-        lower = w[:, s:, :s]
+        upper = w(first, kept)
+        lower = w(kept, first)
         series = None
         if ordering.depth > 1:
-            series = identity[:s, :s] + w[:, :s, :s]
+            nilpotent = w(first, first)
+            series = identity[:s, :s] + nilpotent
             for _ in range(ordering.depth - 2):
-                series = identity[:s, :s] + product(w[:, :s, :s], series)
+                series = identity[:s, :s] + product(nilpotent, series)
             lower = product(lower, series)
         if schur_inverse is None:
-            schur_inverse = inverses(identity[s:, s:] - w[:, s:, s:] - product(lower, upper))
+            schur_inverse = inverses(identity[s:, s:] - w(kept, kept) - product(lower, upper))
         return cls(schur_inverse, upper, lower, series)
 
     def solve(

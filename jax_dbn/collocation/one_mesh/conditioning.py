@@ -66,8 +66,9 @@ def _toward_singular_ends(
     unbounded solution, which its rounding errors never do.
     """
     xp = sizes.__array_namespace__()
-    from_left = xp.where(is_singular[0], xp.maximum.accumulate(sizes), 1)
-    from_right = xp.where(is_singular[1], xp.maximum.accumulate(sizes[::-1])[::-1], 1)
+    inward = xp.stack([sizes, sizes[::-1]])
+    inward = xp.where(is_singular[:, None, None], xp.maximum.accumulate(inward, axis=1), 1)
+    from_left, from_right = inward[0], inward[1, ::-1]
     # A component that is zero or only rounding has no shape to go by.
     return xp.where(sizes.max(axis=0) > 0.1, xp.minimum(xp.minimum(from_left, from_right), 1), 1)
 

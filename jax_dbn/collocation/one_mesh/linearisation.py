@@ -25,7 +25,7 @@ from jaxtyping import Float
 from ...matrices import almost_block_diagonal
 from ...matrices.almost_block_diagonal import AlmostBlockDiagonal
 from ...matrices.blocks import product
-from ...runtime.arrays import AnyArray, Flag, Scalar, largest, table
+from ...runtime.arrays import AnyArray, Flag, Scalar, largest, summed, table
 from ...runtime.blockwise import Block, blockwise
 from ...runtime.floats import divisor
 from ...runtime.pointwise import known_pattern
@@ -80,7 +80,9 @@ class Linearisation:
         def of_block(block: Block) -> AnyArray:
             _, y, _ = equations.part(block).at_collocation_points(unknowns.part(block))
             profiles = xp.where(sizes > 0, abs(y) / divisor(sizes), 1).transpose(1, 0, 2)
-            return (abs(block.of(self.h_jacobian)) * profiles[:, :, None]).mean(axis=-1)
+            return (
+                summed(abs(block.of(self.h_jacobian)) * profiles[:, :, None]) / self.scheme.degree
+            )
 
         scaled = equations.blockwise(of_block, cost=m).sum(axis=0).T
         of_components = scaled * (self.scales[:m, None] / self.scales[:m])

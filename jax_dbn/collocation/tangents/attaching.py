@@ -10,17 +10,24 @@ from ...runtime.arrays import AnyArray, Flag, guarded, numpy_rules, on_host
 from ...runtime.compiling import at_once, compiled
 from ...runtime.concrete import values_of
 from ...runtime.trees import is_traced, without_derivatives
+from ..adaptive.mesh_selection import UNRESOLVED, refined
 from ..adaptive.options import Options
 from ..adaptive.outcome import Outcome
 from ..adaptive.truncation import Truncation, truncated
 from ..one_mesh.derivatives import Linearised, Solved, Tangents, with_implicit_derivatives
+from ..one_mesh.scheme import Scheme
 from ..one_mesh.sensitivity import Moves, Numbers
 from ..one_mesh.system import System
-from ..one_mesh.unknowns import Approximation
+from ..one_mesh.unknowns import Approximation, transferred
 from .adaptation import adapted
 from .eager import EagerTangents, capacity_of
 from .probe import Ties, ties_of
 from .vouching import is_resolved
+
+# A tangent needs no finer mesh if so many times its local error is under the tolerance.
+_LOCAL_ERRORS = 30.0
+# A smooth one gets there in fewer rounds than this.
+_MOST_REFINEMENTS = 4
 
 
 def with_derivatives(
@@ -65,14 +72,29 @@ def _eagerly(
 
     if not ties:
         return outcome, tangents_on(outcome)
-    if first is None and (tangents := tangents_on(outcome)).resolves_probe(
-        ties, float(outcome.tol)
-    ):
-        return outcome, tangents
+    # A truncation, or a tangent far from resolved, takes a solve of the variational equations.
+    finer = outcome
+    for _ in range(_MOST_REFINEMENTS if first is None else 0):
+        tangents = tangents_on(finer)
+        errors = tangents.probe_errors(ties)
+        target = float(outcome.tol) / _LOCAL_ERRORS
+        if errors.max() <= target:
+            return finer, tangents
+        if options.segments is not None or not errors.max() < UNRESOLVED:
+            break
+        finer = _refined(finer, errors, target, options.scheme)
     if options.segments is not None:
         return None
-    finer = adapted(plain, ties, _truncation(plain, first, outcome), outcome, options)
-    return finer and (finer, tangents_on(finer))
+    both = adapted(plain, ties, _truncation(plain, first, outcome), outcome, options)
+    return both and (both, tangents_on(both))
+
+
+def _refined(outcome: Outcome, errors: AnyArray, target: float, scheme: Scheme) -> Outcome:
+    """The same function, on a mesh that is cut where those errors are over their target."""
+    mesh = refined(outcome.mesh, errors, target, scheme.degree)._replace(coarse=outcome.mesh.coarse)
+    solution = transferred(outcome.solution, mesh.nodes, scheme).on(mesh.nodes, scheme)
+    stats = outcome.stats | {"num_segments": np.asarray(mesh.segments)}
+    return outcome._replace(solution=solution, mesh=mesh, stats=stats)
 
 
 def _padded(outcome: Outcome, options: Options) -> Outcome:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...runtime.arrays import AnyArray, numpy_rules
 from ...runtime.compiling import at_once, compiled
@@ -30,8 +31,6 @@ from .probe import Ties, direction_of, probe_load, shows_its_features
 
 # The least size that ∂F/∂s is compiled for. Larger ones are powers of two.
 _LEAST_CAPACITY = 256
-# A tangent needs no finer mesh if so many times its local error is under the tolerance.
-_LOCAL_ERRORS = 30.0
 
 
 def capacity_of(segments: int) -> int:
@@ -52,15 +51,15 @@ class EagerTangents:
         spline = padded(solved.solution.spline, self.capacity)
         self.padded = solved._replace(solution=solved.solution._replace(spline=spline))
 
-    def resolves_probe(self, ties: Ties, tol: float) -> bool:
-        """Whether the mesh plainly suits the probe tangent too."""
+    def probe_errors(self, ties: Ties) -> Float[np.ndarray, " segment"]:
+        """The local errors of the probe tangent. They are infinite if its source is not seen."""
         load, is_seen = self._run(_probe, ties)
         tangent = self._solved(load)
         linearisation = self.linearisation
         sizes = scales_for(
             self.equations.system, tangent.sizes, linearisation.coupling, linearisation.scales
         )
-        return bool(is_seen and _LOCAL_ERRORS * truncation_errors(tangent, sizes).max() <= tol)
+        return np.where(is_seen, truncation_errors(tangent, sizes), np.inf)
 
     def rule(self, solved: Solved, moves: Moves, change: Numbers) -> Approximation:
         """A `TangentRule`. The solution that it is given may be padded."""

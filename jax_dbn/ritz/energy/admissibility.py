@@ -6,7 +6,7 @@ from jaxtyping import Array
 from ...results.status import Result, Status, check, first_failure, success
 from ...runtime.floats import precision
 from ...runtime.functions import sample
-from ...splines.tables import Table
+from ...splines.tables import Tabulated
 from .functional import Energy
 
 # Slack on a measured power law, so that the borderline powers (a = x, f = 1/x) count as divergent.
@@ -30,14 +30,14 @@ def check_statement(energy: Energy) -> Status:
 def check_tables(energy: Energy) -> Status:
     """The rows of each, which could not be checked while they were traced."""
     statuses = [success()]
-    for table in (field for field in energy.fields if isinstance(field, Table)):
+    for table in (field for field in energy.fields if isinstance(field, Tabulated)):
         xs, ys = jnp.asarray(table.xs, float), jnp.asarray(table.ys, float)
         is_bad = ~jnp.isfinite(xs) | ~jnp.isfinite(ys) | (jnp.diff(xs, prepend=xs[:1]) < 0)
         statuses.append(check(is_bad, Result.invalid_table, xs, jnp.arange(xs.size)))
     return first_failure(*statuses)
 
 
-def _where_extreme(energy: Energy, table: Table) -> Array:
+def _where_extreme(energy: Energy, table: Tabulated) -> Array:
     """Its rows, and just inside the ends. The ends themselves are for `check_ends`."""
     low, high = energy.near_ends[1]
     return jnp.clip(jnp.concatenate([jnp.asarray(table.xs, float), energy.domain]), low, high)
@@ -48,7 +48,7 @@ def check_values(energy: Energy, x: Array, data: dict[str, Array]) -> Status:
 
     places = dict.fromkeys(data, x)
     for name, table in energy.named_fields.items():
-        if isinstance(table, Table):
+        if isinstance(table, Tabulated):
             places[name] = _where_extreme(energy, table)
             data = data | {name: sample(table, places[name])}
 
@@ -89,7 +89,7 @@ def check_ends(energy: Energy, typical: dict[str, Array]) -> tuple[Status, Array
     Also the least power of the distance from each end that the solution may hold, up to 1.
     """
     x = energy.near_ends
-    tables = {name: v for name, v in energy.named_fields.items() if isinstance(v, Table)}
+    tables = {name: v for name, v in energy.named_fields.items() if isinstance(v, Tabulated)}
     typical = typical | {
         name: jnp.abs(v(_where_extreme(energy, v))).mean() for name, v in tables.items()
     }

@@ -21,7 +21,7 @@ from ...runtime.sorting import ascending
 from ...runtime.trees import record, select
 from ...splines import mesh
 from ...splines.basis import lobatto
-from ...splines.tables import Table
+from ...splines.tables import Tabulated
 from . import admissibility
 from .functional import Energy
 from .knots import grid_points_of, rows_of, with_knots
@@ -176,7 +176,7 @@ def _detect_features(energy: Energy) -> tuple[_Features, Status]:
 
 def _least(field: Any) -> Array:
     """Of a number or a table."""
-    return jnp.min(jnp.asarray(field.ys if isinstance(field, Table) else field, float))
+    return jnp.min(jnp.asarray(field.ys if isinstance(field, Tabulated) else field, float))
 
 
 @record

@@ -16,7 +16,7 @@ from ...runtime.control import fori_loop
 from ...runtime.functions import Function
 from ...runtime.sorting import ascending
 from ...splines.mesh import nearest
-from ...splines.tables import Table
+from ...splines.tables import Tabulated
 from .functional import Energy
 
 # A function with a finer grid than this is taken as smooth, and left to sampling.
@@ -28,7 +28,7 @@ _APART = 64
 
 
 def count_rows(fields: Iterable[Any]) -> int:
-    return sum(field.xs.size for field in fields if isinstance(field, Table))
+    return sum(field.xs.size for field in fields if isinstance(field, Tabulated))
 
 
 def count_knots(fields: Iterable[Any]) -> int:
@@ -38,7 +38,7 @@ def count_knots(fields: Iterable[Any]) -> int:
 
 
 def rows_of(energy: Energy) -> Float[Array, " row"]:
-    tables = [field for field in energy.fields if isinstance(field, Table)]
+    tables = [field for field in energy.fields if isinstance(field, Tabulated)]
     return jnp.concatenate([energy.domain[:0], *(jnp.asarray(v.xs, float) for v in tables)])
 
 

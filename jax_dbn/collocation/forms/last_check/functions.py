@@ -5,10 +5,10 @@ from __future__ import annotations
 from jaxtyping import Float
 
 from ....results.status import Result, Status
-from ....runtime.arrays import AnyArray, Scalar, largest, positions
+from ....runtime.arrays import AnyArray, Scalar, largest, positions, summed
 from ....runtime.blockwise import Block, blockwise
 from ....runtime.compiling import compiled_if_traced
-from ....runtime.control import cond
+from ....runtime.control import rarely
 from ....runtime.trees import replaced
 from ....splines.mesh import count_segments
 from ....splines.network import Spline
@@ -63,7 +63,7 @@ def _status(system: System, outcome: Outcome) -> Status:
         x = samples.x[:, 0]
         return with_verdict(outcome.status, found, Result.equation_not_met, numbers, x)
 
-    status = cond(needs_no_excuse(first_defects, allowed), lambda: outcome.status, on_every_reading)
+    status = rarely(~needs_no_excuse(first_defects, allowed), on_every_reading, outcome.status)
 
     points = system.boundary_points.size
     at_points = values.take(positions(nodes, system.boundary_points), axis=0, mode="clip").ravel()
@@ -92,7 +92,7 @@ def _defects(
     """The rise of y over each segment, less the integral of f."""
     f = system.rhs_at(samples.x + 0 * y[0], y, constants)
     rises = y @ (samples.rule.to_ends[:, 1] - samples.rule.to_ends[:, 0])
-    defects = rises - (f * samples.weights).sum(axis=-1)
+    defects = rises - summed(f * samples.weights)
     return system.xp.where(samples.weights[:, 0] > 0, defects, 0)
 
 

@@ -17,9 +17,9 @@ from ....formulas.tree import ONE, ZERO, Node, X
 from ....results.queries import given_on, values_at
 from ....results.status import Result, Status
 from ....results.text_solution import TextSolution
-from ....runtime.arrays import AnyArray, Flag, Scalar, certainly
+from ....runtime.arrays import AnyArray, Flag, Scalar, certainly, summed
 from ....runtime.compiling import compiled_if_traced
-from ....runtime.control import cond
+from ....runtime.control import rarely
 from ....runtime.floats import precision
 from ...adaptive.outcome import Outcome
 from .verdict import (
@@ -55,7 +55,7 @@ def _status(solution: TextSolution, scales: AnyArray, slack: Scalar) -> Status:
     check = _Check(solution, scales, slack)
     as_it_is = check.along(check.samples.y[:, None], solution.constants[:, None])
     is_met = needs_no_excuse(*check.balances(as_it_is))
-    status = cond(is_met, lambda: solution.status, check.of_equations)
+    status = rarely(~is_met, check.of_equations, solution.status)
     status, untested = check.of_conditions(status, as_it_is)
     return _with_slope_conditions(solution, status, slack, untested)
 
@@ -146,7 +146,7 @@ class _Check:
             integrand = integrand + slopes
             at_nodes = at_nodes + xp.where(is_balanced, jumps, 0)
             size = size + sizes
-        defects = integrand.sum(axis=2)
+        defects = summed(integrand)
         return xp.concatenate([defects[:, :1], defects[:, 1:] + at_nodes], axis=1), size
 
     def of_conditions(self, status: Status, sampled: _Sampled) -> tuple[Status, dict[int, Flag]]:

@@ -129,9 +129,12 @@ class TextGuess:
         formula = self.problem.model.text.language.formula(value)
         if parts([formula], "derivative"):
             raise ValueError(f"The guess for {name} cannot hold an unknown function.")
+        if parts([formula], "extreme"):
+            raise ValueError(f"The guess for {name} cannot hold a max or a min over the domain.")
         return formula
 
-    def _integrate(self, integrand: Node) -> AnyArray:
+    def _integrate(self, integral: Node) -> AnyArray:
+        (integrand,) = integral.operands
         x = self.low + self.span * (np.arange(_MIDPOINTS) + 0.5) / _MIDPOINTS
         return ((self.value(integrand, x) + 0 * x) * self.span / _MIDPOINTS).sum()
 

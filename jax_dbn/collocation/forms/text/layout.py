@@ -45,8 +45,14 @@ class Layout(NamedTuple):
         return self.points.__array_namespace__()
 
     @property
+    def known_points(self) -> Float[AnyArray, " boundary_point"]:
+        """In NumPy, unless they are traced."""
+        return self.points if is_traced(self.points) else np.asarray(self.points)
+
+    @property
     def domain_numbers(self) -> dict[str, AnyArray]:
-        return _domain_numbers(self.points[0], self.points[-1], self.sides)
+        points = self.known_points
+        return _domain_numbers(points[0], points[-1], self.sides)
 
 
 def layout_of(problem: Equations, xp: ModuleType, wanted: Wanted) -> Layout:
@@ -94,7 +100,8 @@ def layout_of(problem: Equations, xp: ModuleType, wanted: Wanted) -> Layout:
         if (more := without_repeats_of(more, [*between, interfaces], low, high)).size:
             held += [*more] if free else []
             interfaces = _joined(interfaces, more)
-    points = xp.asarray([low, *between, high], float)
+    every = [low, *between, high]
+    points = xp.asarray(namespace(every).asarray(every, float), float)
     return Layout(points, sides, indices, free, finite, held, interfaces)
 
 

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from ....formulas.given import Given, value_of
+from ....formulas.model import Model
+from ....formulas.sides import SPAN
 from ....formulas.tree import derivative, parts
 from ....problems.equations import Equations
 from ....results.queries import values_at
 from ....results.status import Result
 from ....results.text_solution import TextSolution
-from ....runtime.arrays import AnyArray, Scalar, choose
-from ....runtime.compiling import is_transformed
+from ....runtime.arrays import AnyArray, Scalar, choose, namespace
+from ....runtime.compiling import compiled, is_transformed
 from ....runtime.functions import trace_complex, trace_scalar
 from ....runtime.scalars import Scalars
 from ....runtime.trees import assembled, replaced, with_array_leaves, without_derivatives
 from ....splines.network import Spline
-from ....splines.tails import tails_of
+from ....splines.tails import Sides, tails_of
 from ...adaptive.outcome import Outcome
 from ...one_mesh.scheme import gauss_scheme
 from ...one_mesh.unknowns import Unknowns, sample_points, through
@@ -69,25 +72,26 @@ def text_solution(
         states = replaced(states, nodes=nodes)
         mesh = without_derivatives(mesh.moved(true_x))
 
-    no_tails = xp.zeros((2, 2, len(model.states)))
+    tol = choose(outcome.tol < np.inf, outcome.tol, outcome.error)
     fields = vars(plain) | {
         "status": status,
-        "unknown": constants[: len(problem.unknown)],
         "mesh": mesh,
         "states": states,
-        "tails": tails_of(states, layout.sides) if any(layout.sides) else no_tails,
         "constants": constants,
-        "span": xp.asarray(layout.points[-1] - layout.points[0]),
-        "tol": xp.asarray(choose(outcome.tol < np.inf, outcome.tol, outcome.error), float),
-        "domain": xp.asarray(problem.domain or (), float),
-        "interfaces": xp.asarray(problem.interfaces, float),
+        "span": _as_reals(numbers[SPAN.value]),
+        "tol": _as_reals(tol),
+        "domain": _as_reals(problem.domain or ()),
+        "interfaces": _as_reals(problem.interfaces),
         "lengthened": lengthened,
         "given": with_array_leaves(lasting_parameters(problem, scalars)),
         "model": model,
         "sides": layout.sides,
     }
+    derive = _derived if xp is np else _derived_compiled
+    fields |= derive(states, constants, model, layout.sides)
     solution = assembled(TextSolution, **fields)
-    solution = replaced(solution, network=_unknown_functions(solution))
+    if solution.network is None:
+        solution = replaced(solution, network=_interpolated(solution))
     if not is_checked:
         solution = replaced(solution, status=status_after_check(solution, outcome))
     if xp is not np:
@@ -122,21 +126,40 @@ def lasting_parameters(problem: Equations, scalars: Scalars = Scalars.REAL) -> d
     return parameters
 
 
-def _unknown_functions(solution: TextSolution) -> Spline:
-    """Their spline alone. One that is no state, but given by a formula, is interpolated."""
-    states = solution.states
-    model = solution.model
+def _as_reals(numbers: Any) -> AnyArray:
+    return namespace(numbers).asarray(numbers, float)
+
+
+def _derived(states: Spline, constants: AnyArray, model: Model, sides: Sides) -> dict[str, Any]:
+    """The fields that follow from those. `network` is `None` unless every function is a state."""
+    xp = states.nodes.__array_namespace__()
     functions = [derivative(name, 0) for name in model.functions]
+    network = None
     if all(function in model.states for function in functions):
-        index = np.array([model.states.index(function) for function in functions])
-        spline = replaced(states, values=states.values[:, index], modes=states.modes[..., index])
-    else:
-        scheme = gauss_scheme(states.degree)
-        starts, offsets = sample_points(states.nodes, scheme)
-        samples = starts.__array_namespace__().stack(
-            values_at(solution, functions, starts + offsets)
-        )
-        spline = Unknowns(through(samples, scheme), np.zeros(0)).on(states.nodes, scheme).spline
-    if len(functions) > 1:
-        return spline
-    return replaced(spline, values=spline.values[:, 0], modes=spline.modes[..., 0])
+        network = _components(states, [model.states.index(function) for function in functions])
+    return {
+        "network": network,
+        "unknown": constants[: len(model.names.constants)],
+        "tails": tails_of(states, sides) if any(sides) else xp.zeros((2, 2, len(model.states))),
+    }
+
+
+# Under an eager `grad`, one program is far quicker than its operations one by one.
+_derived_compiled = compiled(_derived)
+
+
+def _interpolated(solution: TextSolution) -> Spline:
+    """The spline of the unknown functions, of which some are given by a formula."""
+    states = solution.states
+    functions = [derivative(name, 0) for name in solution.model.functions]
+    scheme = gauss_scheme(states.degree)
+    starts, offsets = sample_points(states.nodes, scheme)
+    samples = starts.__array_namespace__().stack(values_at(solution, functions, starts + offsets))
+    spline = Unknowns(through(samples, scheme), np.zeros(0)).on(states.nodes, scheme).spline
+    return _components(spline, [*range(len(functions))])
+
+
+def _components(spline: Spline, numbers: list[int]) -> Spline:
+    """A single one gets no axis."""
+    index = np.array(numbers) if len(numbers) > 1 else numbers[0]
+    return replaced(spline, values=spline.values[:, index], modes=spline.modes[..., index])

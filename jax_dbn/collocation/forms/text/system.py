@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 
+import numpy as np
 from jaxtyping import Inexact
 
 from ....formulas.given import Given
@@ -63,7 +64,7 @@ def _trees(
 def formulas_of(problem: Equations, layout: Layout, scalars: Scalars) -> tuple[Formulas, Formulas]:
     """f and g."""
     model = problem.model
-    points = layout.points
+    points = layout.known_points
     x, tables = moving_frame(layout)
     ends = {"the first point": points[0], "the last point": points[-1]} | layout.domain_numbers
     ends["the least x"], ends["the greatest x"] = just_inside(points[0], points[-1])
@@ -118,7 +119,7 @@ def system_of(
 ) -> System:
     """Unless that is given, it is complex if this y, or what the equations make of it, is."""
     xp = layout.xp
-    points = layout.points
+    points = layout.known_points
     x = points[0] + GENERIC_POINT * (points[-1] - points[0])
     rhs, conditions = formulas_of(problem, layout, Scalars.REAL)
     if scalars is None:
@@ -127,7 +128,7 @@ def system_of(
         scalars = Scalars.of(y, constants, *f, *g)
     if scalars is Scalars.COMPLEX:
         rhs, conditions = formulas_of(problem, layout, scalars)
-    y = xp.asarray(scalars.split(y))
+    y = scalars.split(y)
     constants = scalars.split(constants)
     label = _label_of_piece(problem, layout)
     pieces = None
@@ -135,8 +136,8 @@ def system_of(
         pieces = dataclasses.replace(rhs, roots=(label,)).like("a switch", x, y, constants)
     return System(
         rhs.like("the equations", x, y, constants),
-        conditions.like("the conditions", x, xp.tile(y, points.size), constants),
-        points,
+        conditions.like("the conditions", x, np.empty(y.size * points.size), constants),
+        layout.points,
         xp.asarray(layout.interfaces, float),
         scalars,
         pieces,
