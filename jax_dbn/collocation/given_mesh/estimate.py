@@ -5,7 +5,7 @@ mesh would have, and projected on the polynomials of y'. One solve with Newton's
 the change that a more accurate quadrature of f would make, with all that the problem does to carry
 and magnify it. That misses the modes which the pieces lack, and the local errors count those:
 
-    max(24 |correction|, 8 e) + narrow features + what Newton's method left + rounding.
+    max(12 |correction|, 8 e) + narrow features + what Newton's method left + rounding.
 
 e and the last two are as for `adaptive.estimate`, and mostly decide, so that a solution passes on
 its own mesh.
@@ -35,8 +35,8 @@ from ..one_mesh.newton import NewtonResult
 from ..one_mesh.scheme import Scheme
 from ..one_mesh.unknowns import Unknowns
 
-# The correction is multiplied by this, since on x^0.05 the finer rule sees only so small a part.
-_SAFETY = 24.0
+# The correction is multiplied by this, since on x^0.1 the finer rule sees only so small a part.
+_SAFETY = 12.0
 # The defect shows any feature in a segment that is no wider than so many cells of `features`.
 _CELLS_SEEN = 4.0
 # A difference shows at least this part of a spike that one sample has met.
