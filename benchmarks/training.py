@@ -7,7 +7,6 @@ import sys
 import time
 from collections.abc import Callable
 from functools import cache, partial
-from statistics import median
 from typing import Any
 
 import jax
@@ -32,7 +31,7 @@ ERRORS = 1e-8, 1e-6, 1e-4
 # A step of a loop changes k by this part. A batch spreads over so much to either side.
 STEP, SPREAD = 0.003, 0.05
 MEMBERS, MANY = 512, 5000
-FIRST_RUNS = 3
+FIRST_RUNS = 2
 DEGREES = 6, 8
 X = np.linspace(0, 1, 1001)
 
@@ -128,7 +127,7 @@ def first() -> None:
                 for _ in range(FIRST_RUNS)
             ]
             eager_then, eager, jitted_then, jitted, fixed, shot = map(
-                median, zip(*rounds, strict=True)
+                min, zip(*rounds, strict=True)
             )
             pairs = (eager, eager_then), (jitted, jitted_then), (fixed, jitted_then)
             cells = [f"{duration(now)}, {times(now / old)}" for now, old in pairs]
@@ -152,7 +151,7 @@ def first() -> None:
         "shooting",
     )
     report(
-        f"The first value and gradient, in a new process. Each is the median of {FIRST_RUNS}:",
+        f"The first value and gradient, in a new process. Each is the least of {FIRST_RUNS}:",
         table(header, rows),
     )
 

@@ -59,7 +59,7 @@ def run(flags: argparse.Namespace) -> Report:
     if flags.sweep:
         name, values = sweep.parameter_of(flags)
         if general:
-            return sweep.of_equations(study_from(flags, settings), name, values)
+            return sweep.of_equations(study_from(flags, settings), name, values, not flags.report)
         return sweep.of_an_energy(_settings(flags, settings), name, values)
     if general:
         return solve_equations.run(study_from(flags, settings))

@@ -73,13 +73,18 @@ def check_varies(study: Study, name: str) -> None:
         raise ValueError(f"Nothing in the problem depends on '{name}', the parameter to vary.")
 
 
+def curves_among(study: Study, problem: Equations) -> list[str]:
+    """The reports that vary along the domain."""
+    language = problem.model.text.language
+    return [formula for formula in study.reports if free_parts(language.formula(formula))]
+
+
 def check_reports(study: Study, problem: Equations) -> None:
     """For a command with many solutions."""
-    for formula in study.reports:
-        if free_parts(problem.model.text.language.formula(formula)):
-            raise ValueError(
-                f"A report must be one number for each solution, as u(0) is, but {formula} varies."
-            )
+    for formula in curves_among(study, problem):
+        raise ValueError(
+            f"A report must be one number for each solution, as u(0) is, but {formula} varies."
+        )
 
 
 def options_among(study: Study, *keys: str) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 import argparse
 import copy
+import dataclasses
+import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -16,7 +18,14 @@ from ..runtime.progress import meter
 from ..runtime.words import counted
 from ..solve import solve
 from .report import Report
-from .statements import check_reports, check_varies, in_digits, options_among, with_parts
+from .statements import (
+    check_reports,
+    check_varies,
+    curves_among,
+    in_digits,
+    options_among,
+    with_parts,
+)
 
 # The estimated error, and then each report by its name.
 _Row: TypeAlias = tuple[float, dict[str, Any]]
@@ -34,9 +43,14 @@ def parameter_of(flags: argparse.Namespace) -> tuple[str, list[float]]:
     return normal(name), values
 
 
-def of_equations(study: Study, name: str, values: list[float]) -> Report:
+def of_equations(study: Study, name: str, values: list[float], may_skip_curves: bool) -> Report:
+    """A problem file may well report curves, for its single solve."""
     check_varies(study, name)
-    check_reports(study, study.problem(**{name: values[0]}))
+    first = study.problem(**{name: values[0]})
+    if may_skip_curves and (curves := curves_among(study, first)):
+        print(f"A sweep leaves out the reports that vary: {', '.join(curves)}", file=sys.stderr)
+        study = dataclasses.replace(study, reports=[v for v in study.reports if v not in curves])
+    check_reports(study, first)
 
     def row(value: float) -> _Row:
         problem = study.problem(**{name: value})

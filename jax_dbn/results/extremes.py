@@ -37,6 +37,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 _ROUNDINGS = 32.0
 # A formula has a limit at an end if it changes by less than this part of itself near it.
 _LEVEL = 1e-2
+# A top is a pole if it is not so level on either side, at this part of its cell from it.
+_BESIDE = 1e-4
 # Beyond a truncation, cells end at these multiples of its length.
 _FAR = np.geomspace(1e-2, 1e4, 60)
 
@@ -74,8 +76,10 @@ def _top(queries: Queries, subject: Node) -> Extreme:
 
     widths = plain_edges[1:] - plain_edges[:-1]
     tops, heights = _tops_of_cells(height, plain_edges)
-    is_defined = ~(xp.isnan(heights) & (widths > 0)).any()
-    heights = xp.where(widths > 0, heights, -np.inf)
+    nodes = without_derivatives(queries.states.nodes)
+    # Beyond a truncation, a solution that has died out may meet an overflow.
+    is_undefined = xp.isnan(heights) & (widths > 0) & (tops >= nodes[0]) & (tops <= nodes[-1])
+    heights = xp.where((widths > 0) & ~xp.isnan(heights), heights, -np.inf)
     cell = heights.argmax()
     size = xp.where(xp.isfinite(heights), abs(heights), 0).max()
     rounding = _ROUNDINGS * precision(edges) * size
@@ -97,7 +101,10 @@ def _top(queries: Queries, subject: Node) -> Extreme:
         if toward:
             is_as_high = height(plain_edges[end]) >= found.value - queries.tol * size
             found = _or_at_infinity(queries, subject, toward, found, is_as_high)
-    return require(is_defined, "The formula is not defined throughout the domain.", found)
+    beside = height(tops[cell] + _BESIDE * widths[cell] * np.array([-1, 1]))
+    is_bounded = is_edge | is_zero | (abs(beside - heights[cell]) <= _LEVEL * size).any()
+    found = require(is_bounded, "The formula has a pole, and so no bound.", found)
+    return require(~is_undefined.any(), "The formula is not defined throughout the domain.", found)
 
 
 def _edges(queries: Queries, subject: Node) -> Float[AnyArray, " edge"]:

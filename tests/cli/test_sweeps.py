@@ -14,7 +14,7 @@ BRATU = "u'' + k*exp(u) = 0; u(0) = 0; u(1) = 0"
 FILE = """
 equations = "u'' = m^2*u; u'(0) = 0; u(L) = 1"
 tol = 1e-9
-report = "u'(L)"
+report = ["u'(L)", "u'"]
 [parameters]
 h = 4
 m = "sqrt(h)"

@@ -64,6 +64,44 @@ def test_a_linearisation_may_be_compiled_later():
     assert jax.jit(pull_back)(1.0)[0] == pytest.approx(SLOPE_AT_2, rel=1e-8)
 
 
+STEP = np.array([-1.0, 0, 0, 1]), np.array([1.0, 1, 4, 4])
+
+
+def with_a_place(source, place, **arguments):
+    text = f"u'' = {source}; u(0) = 0; u(1) = 0"
+    return dbn.solve(dbn.Equations(text, {"p": place, "q": STEP}, **arguments))(0.8)
+
+
+@pytest.mark.parametrize(
+    "source", ["delta(x - p) + delta(x - 0.5)", "(x > p) + (x > 0.5)", "q(x - p)"]
+)
+def test_a_place_that_no_node_follows_is_refused(source):
+    with pytest.raises(ValueError, match="derivative cannot be found"):
+        jax.grad(lambda p: with_a_place(source, p))(0.5)
+
+
+def test_places_that_their_nodes_do_follow():
+    assert jax.grad(lambda p: with_a_place("(x > p) + (x > 0.5)", p))(0.4) == pytest.approx(0.08)
+    assert jax.grad(lambda p: with_a_place("(x > p) + (2*x > 2*p)", p))(0.4) == pytest.approx(0.16)
+    with_interface = jax.grad(lambda p: with_a_place("q(x - p)", p, interfaces=[p]))
+    assert with_interface(0.4) == pytest.approx(0.24)
+
+
+def test_places_that_part_are_nan_under_jit_and_no_others_are():
+    def problem(place, size):
+        text = "u'' = k*(x > p) + (x > 0.5); u(0) = 0; u(1) = 0"
+        return dbn.Equations(text, {"p": place, "k": size})
+
+    start = dbn.solve(problem(0.5, 1.0))
+
+    def value(place, size):
+        return dbn.solve(problem(place, size), init=start, adapt=False)(0.8)
+
+    in_place, in_size = jax.jit(lambda *z: [jax.grad(value, k)(*z) for k in (0, 1)])(0.5, 1.0)
+    assert np.isnan(in_place)
+    assert in_size == pytest.approx(-0.055)
+
+
 def test_a_failure_has_no_slope():
     def middle(k):
         bratu = dbn.Equations("u'' + k*exp(u) = 0; u(0) = 0; u(1) = 0", {"k": k})

@@ -25,6 +25,7 @@ DECAY = "u'' = u; u(0) = 1; u(inf) = 0"
         (LINE, "cos(40*pi*u) - 1e-7*(x - 0.35)^2", 1, 0.35),
         ("u'' = -2e-30; u(0) = 0; u(1e9) = 0", "u", 0.25e-12, 5e8),
         (DECAY, "x*u", 1 / np.e, 1),
+        (DECAY, "u*exp(x/2)", 1, 0),
         (DECAY, "1 - u", 1, np.inf),
         (DECAY, "x", np.inf, np.inf),
         (DECAY, "x*exp(-x/300)", 300 / np.e, 300),
@@ -77,6 +78,7 @@ def test_the_gradient_at_a_kink_that_moves():
 @pytest.mark.parametrize(
     ("formula", "cause"),
     [
+        ("max(1/(x - 0.3))", "pole"),
         ("max(1j*u)", "complex"),
         ("max(u(1))", "varies with x"),
         ("argmax(u, x)", "one formula"),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import slow_among
 
 import jax_dbn as dbn
 
@@ -80,6 +81,15 @@ def test_equations_name_a_row_too_and_sort_a_traced_table():
 
     value, gradient = jax.value_and_grad(area)(np.array([0.9, 0.1, 0.4]))
     np.testing.assert_allclose([value, *gradient], [0.8, 1, -1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", slow_among([{}, {"segments": 4}], {"segments": 4}))
+def test_a_jump_in_a_table_has_a_gradient_in_its_place(size):
+    def flux(place):
+        table = jnp.array([0, place, place, 1]), np.array([1.0, 1, 4, 4])
+        return dbn.solve(dbn.DiffusionReaction(table, right=1.0), **size).flux[1]
+
+    assert jax.grad(flux)(0.4) == pytest.approx(-12 / 2.2**2)
 
 
 def test_one_negative_row_among_many_is_found():

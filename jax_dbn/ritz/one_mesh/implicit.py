@@ -19,6 +19,7 @@ from ...runtime.linear_maps import linear_map
 from ...runtime.trees import record
 from ...splines.mesh import interpolate
 from ...splines.network import Spline
+from ...splines.tables import Tabulated
 from ..energy.functional import Energy
 from ..energy.sampling import Discretisation, members_together
 from .assembly import add_at_nodes
@@ -41,6 +42,24 @@ class Minimum:
     edges: Float[Array, " cells+1"] | None
 
 
+def _anchors(energy: Energy, change: Energy) -> tuple[Array, Array]:
+    """The joints and the jumps of tables, ascending, and their motions."""
+    places, motions = [energy.joints], [change.joints]
+    for table, its_change in zip(energy.fields, change.fields, strict=True):
+        if isinstance(table, Tabulated):
+            xs, shifts = jnp.asarray(table.xs, float), jnp.asarray(its_change.xs, float)
+            is_jump = (
+                (xs[1:] == xs[:-1]) & (xs[1:] > energy.domain[0]) & (xs[1:] < energy.domain[1])
+            )
+            # The rest repeat the right end.
+            places.append(jnp.where(is_jump, xs[1:], energy.domain[1]))
+            motions.append(jnp.where(is_jump, (shifts[1:] + shifts[:-1]) / 2, change.domain[1]))
+    if len(places) == 1:
+        return energy.joints, change.joints
+    order = jnp.argsort(jnp.concatenate(places))
+    return jnp.concatenate(places)[order], jnp.concatenate(motions)[order]
+
+
 def _tangent(
     energy: Energy, change: Energy, found: Minimum, movable: Bool[Array, " n+1"] | None
 ) -> Minimum:
@@ -49,8 +68,8 @@ def _tangent(
     spline = found.spline
 
     def carried(x: Array) -> Array:
-        """Points keep their place between the ends and interfaces as those move."""
-        return interpolate(x, energy.joints, change.joints)
+        """Points keep their place between the ends, interfaces and jumps as those move."""
+        return interpolate(x, *_anchors(energy, change))
 
     def refit(arrays: Energy, nodes: Array, edges: Array | None) -> tuple[tuple[Minimum, Any], Any]:
         energy = eqx.combine(arrays, rest)

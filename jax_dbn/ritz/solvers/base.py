@@ -201,7 +201,7 @@ def conclude(
     movable = None if frozen else task.movable(iterate.nodes)
     is_sound = status.ok if nan_on_failure else status.is_differentiable
     found = with_implicit_derivatives(task.energy, found, movable, is_sound, nan_on_failure)
-    error = judged.error
+    error = jnp.where(jnp.isfinite(iterate.energy), judged.error, jnp.inf)
     if nan_on_failure:
         found, error = jax.tree.map(lambda v: jnp.where(status.ok, v, jnp.nan), (found, error))
     stats = {"num_steps": steps}

@@ -138,7 +138,7 @@ def _reduced_like(problem: Equations, init: TextSolution) -> Equations:
     if (model.states, model.constants) != (init.model.states, init.model.constants):
         raise ValueError(
             "With adapt=False, init must be a solution of equations with the same unknown "
-            f"functions, orders and constants, but it is one of: {init.model.source}"
+            f"functions, orders, constants and loads, but it is one of: {init.model.source}"
         )
     return replaced(problem, model=model)
 

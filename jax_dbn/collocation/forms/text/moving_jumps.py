@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ....formulas.crossings import places_of
-from ....formulas.thresholds import Threshold, stated_places, thresholds
+from ....formulas.thresholds import Levels, Threshold, stated_places, thresholds
 from ....formulas.tree import parts
 from ....results.queries import Queries
 from ....results.text_solution import TextSolution
@@ -34,12 +34,25 @@ def with_derivatives_guarded(solution: TextSolution, has_free_points: bool) -> T
     leaves = jax.tree.leaves(solution.given)
     parameters = [v for v in leaves if is_traced(v) and jnp.issubdtype(v.dtype, jnp.inexact)]
     for index, threshold in enumerate(thresholds(solution.model.slopes)):
-        if threshold.is_jump and (has_free_points or _may_move(threshold, solution)):
+        is_jump = threshold.is_jump or has_repeats(rows_of(threshold, solution))
+        if is_jump and (has_free_points or _may_move(threshold, solution)):
             answers = {name: getattr(solution, name) for name in TextSolution._ANSWERS}
             is_sound = _has_nodes(solution, index)
             guarded = _guarded(answers, parameters, is_sound, _refusal(solution, threshold))
             solution = replaced(solution, **guarded)
     return solution
+
+
+def rows_of(threshold: Threshold, solution: TextSolution) -> AnyArray:
+    """The x of the table that it calls, if it calls one."""
+    is_call = threshold.levels is Levels.ROWS
+    given = solution.given.get(threshold.switch.value[0]) if is_call else None
+    return given[0] if isinstance(given, tuple) else np.zeros(0)
+
+
+def has_repeats(rows: AnyArray) -> bool:
+    """Whether a table is known to have two rows at one x, which make a jump."""
+    return not is_traced(rows) and bool((np.diff(rows) == 0).any())
 
 
 def _may_move(threshold: Threshold, solution: TextSolution) -> bool:

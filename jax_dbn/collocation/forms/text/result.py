@@ -33,6 +33,7 @@ from ..last_check.verdict import failed_if
 from .free_boundaries import moving_frame
 from .layout import Layout
 from .moving_jumps import with_derivatives_guarded
+from .moving_places import with_places_guarded
 from .one_sided import poles_crossed
 
 
@@ -95,7 +96,7 @@ def text_solution(
     if not is_checked:
         solution = replaced(solution, status=status_after_check(solution, outcome))
     if xp is not np:
-        solution = with_derivatives_guarded(solution, bool(layout.free))
+        solution = with_places_guarded(with_derivatives_guarded(solution, bool(layout.free)))
     # Functions that are those of `like`, but for the arrays in them, can hide no tracer.
     as_stated = like and with_array_leaves(problem.parameters)
     if like and len({*map(jax.tree.structure, (as_stated, like.given))}) == 1:
