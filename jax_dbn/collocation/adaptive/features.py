@@ -7,12 +7,14 @@ mesh gets segments short enough to see what is there.
 
 from __future__ import annotations
 
+from functools import cache
 from math import comb
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from ...runtime.arrays import AnyArray, Scalar, certainly, table
+from ...matrices.blocks import product
+from ...runtime.arrays import AnyArray, Scalar, certainly, largest, table
 from ...runtime.floats import divisor, precision
 from ...splines.mesh import float_spacing
 from ..one_mesh.system import System
@@ -40,21 +42,40 @@ _MOST_CORNERS = 60
 
 CELL_EDGES = np.arange(CELLS) / CELLS
 _SAMPLE_POINTS = (np.arange(CELLS * _SAMPLES) + 0.5) / (CELLS * _SAMPLES)
+_BY_CELL = _SAMPLE_POINTS.reshape(CELLS, _SAMPLES).T.copy()
 _DEPTHS = 2.0**-7 * _DEPTH_RATIO ** np.arange(14)
-_SEVENTH_DIFFERENCE = np.array([(-1) ** k * comb(7, k) for k in range(_SAMPLES)]) / 2**7
+_SEVENTH_DIFFERENCE = [[(-1) ** k * comb(7, k) / 2**7 for k in range(_SAMPLES)]]
 
 
-def _sampled(system: System, y: Float[AnyArray, " component"], constants: AnyArray) -> AnyArray:
-    x = system.along(table(system.xp, _SAMPLE_POINTS))
-    return system.rhs_at(x, y[:, None].repeat(x.size, axis=1), constants)
+def _sampled(
+    system: System, y: Float[AnyArray, " component"], constants: AnyArray
+) -> Float[AnyArray, "component sample cell"]:
+    """The cells lie on the last axis, so that XLA vectorises across them."""
+    x = system.along(table(system.xp, _BY_CELL))
+    f = system.rhs_at(x, y[:, None, None] + 0 * x, constants)
+    return system.xp.where(abs(f) < np.inf, f, 0)
+
+
+def _in_wider_cells(
+    f: Float[AnyArray, "component sample cell"], width: int
+) -> Float[AnyArray, "component sample wider_cell"]:
+    """Every so many of the samples, for cells that many times as wide."""
+    kept = table(f.__array_namespace__(), _kept(width))
+    return f if width == 1 else f.reshape(len(f), -1).take(kept, axis=1, mode="clip")
+
+
+@cache
+def _kept(width: int) -> Int[np.ndarray, "sample wider_cell"]:
+    along_the_domain = np.arange(CELLS * _SAMPLES).reshape(_SAMPLES, CELLS).T.ravel()
+    return along_the_domain[width // 2 :: width].reshape(-1, _SAMPLES).T.copy()
 
 
 def _least_difference(
-    system: System, f: Float[AnyArray, "component sample"], tol: Scalar
+    system: System, f: Float[AnyArray, "component sample cell"], tol: Scalar
 ) -> Float[AnyArray, "component 1"]:
     """That which counts as a feature."""
     xp = system.xp
-    few = f[:, 5::37]
+    few = f.reshape(len(f), -1)[:, 5::37]
     variation = abs(few - few.mean(axis=1, keepdims=True)).mean(axis=1)
     # The rounding of x adds to that of f.
     size = xp.abs(few).max(axis=1) + variation * xp.abs(system.ends).max() / system.length
@@ -62,22 +83,28 @@ def _least_difference(
     return least[:, None]
 
 
-def _differences(samples: Float[AnyArray, "component sample"]) -> Float[AnyArray, "component cell"]:
-    weights = table(samples.__array_namespace__(), _SEVENTH_DIFFERENCE)
-    return abs(samples.reshape(len(samples), -1, _SAMPLES) @ weights)
+def _differences(
+    f: Float[AnyArray, "component sample cell"],
+) -> tuple[Float[AnyArray, "component cell"], Float[AnyArray, "component cell-1"]]:
+    """The size of the seventh difference within each cell, and across each edge between two."""
+    weights = f.__array_namespace__().asarray(_SEVENTH_DIFFERENCE, f.dtype)
+    half = _SAMPLES // 2
+    before_edge = product(weights[:, :half], f[:, half:, :-1])
+    after_edge = product(weights[:, half:], f[:, :half, 1:])
+    return abs(product(weights, f))[:, 0], abs(before_edge + after_edge)[:, 0]
 
 
 def narrow_features(
     system: System, y: Float[AnyArray, " component"], constants: AnyArray, tol: Scalar
-) -> tuple[Float[AnyArray, " cell"], Float[AnyArray, "component cell"]]:
-    """The left edge of each cell, and of each between two. Then the rough ones' differences."""
-    xp = system.xp
+) -> list[tuple[Float[AnyArray, " cell"], Float[AnyArray, "component cell"]]]:
+    """The left edges of the cells and the rough ones' differences. Then those of cells between."""
     f = _sampled(system, y, constants)
-    f = xp.where(xp.isfinite(f), f, 0)
-    across_edges = f[:, _SAMPLES // 2 : -_SAMPLES // 2]
-    differences = xp.concatenate([_differences(f), _differences(across_edges)], axis=1)
-    edges = system.along(np.r_[CELL_EDGES, CELL_EDGES[:-1] + 0.5 / CELLS])
-    return edges, xp.where(differences > _least_difference(system, f, tol), differences, 0)
+    least = _least_difference(system, f, tol)
+    edges = CELL_EDGES, CELL_EDGES[:-1] + 0.5 / CELLS
+    return [
+        (system.along(table(system.xp, own)), system.xp.where(sizes > least, sizes, 0))
+        for own, sizes in zip(edges, _differences(f), strict=True)
+    ]
 
 
 def rough_cells(
@@ -87,19 +114,14 @@ def rough_cells(
     xp = system.xp
     f = _sampled(system, y, constants)
     edges = xp.zeros(CELLS, bool)
-    if certainly(xp.count_nonzero(f != f[:, :1]) == 0):
+    if certainly(xp.count_nonzero(f != f[:, :1, :1]) == 0):
         return edges
-    f = xp.where(xp.isfinite(f), f, 0)
     least = _least_difference(system, f, tol)
-
-    def is_rough(samples: AnyArray) -> AnyArray:
-        return xp.any(_differences(samples) > least, axis=0)
 
     no = xp.zeros(1, bool)
     for width in _CELL_WIDTHS:
-        samples = f[:, width // 2 :: width]
-        across_edge = is_rough(samples[:, _SAMPLES // 2 : -_SAMPLES // 2])
-        rough = is_rough(samples)
+        differences = _differences(_in_wider_cells(f, width))
+        rough, across_edge = (largest(sizes > least, 0) for sizes in differences)
         if certainly(xp.count_nonzero(rough) + xp.count_nonzero(across_edge) == 0):
             continue
         rough |= xp.concatenate([across_edge, no]) | xp.concatenate([no, across_edge])

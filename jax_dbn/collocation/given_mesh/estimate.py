@@ -20,9 +20,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ...matrices.blocks import product
-from ...runtime.arrays import AnyArray, Scalar, table
+from ...runtime.arrays import AnyArray, Scalar, largest, table
 from ...runtime.blockwise import Block
 from ...runtime.pointwise import ignores_x
+from ...runtime.sharding import locally
 from ...splines.basis import gauss
 from ...splines.network import locate
 from ..adaptive.estimate import LOCAL_ERRORS, place_of_largest, rounding_error
@@ -33,6 +34,7 @@ from ..one_mesh.linearity import patternless
 from ..one_mesh.local_error import local_errors
 from ..one_mesh.newton import NewtonResult
 from ..one_mesh.scheme import Scheme
+from ..one_mesh.system import System
 from ..one_mesh.unknowns import Unknowns
 
 # The correction is multiplied by this, since on x^0.1 the finer rule sees only so small a part.
@@ -41,6 +43,8 @@ _SAFETY = 12.0
 _CELLS_SEEN = 4.0
 # A difference shows at least this part of a spike that one sample has met.
 _PART_SHOWN = 1 / 16
+# In a batch, f is sampled for so many components at once, which fit in the cache.
+_COMPONENTS_SCANNED_TOGETHER = 16
 
 
 class _DefectRule(NamedTuple):
@@ -82,7 +86,13 @@ def estimate_error(
     error = xp.maximum(_SAFETY * correction, LOCAL_ERRORS * local.max())
     x = place_of_largest(equations.nodes, local)
     if seeks_features and not ignores_x(equations.system.rhs):
-        unseen, place = _unseen_features(equations, solved, tol)
+        arguments = equations.system, equations.nodes, unknowns, scales, tol
+        together = max(_COMPONENTS_SCANNED_TOGETHER // unknowns.components, 1)
+        unseen, place = (
+            _unseen_features(*arguments)
+            if xp is np
+            else locally(_unseen_features, *arguments, together=together)
+        )
         x = xp.where(unseen > error, place, x)
         error = error + unseen
     return error + solved.distance + rounding_error(solved), x
@@ -106,23 +116,29 @@ def _projected_defect(
 
 
 def _unseen_features(
-    equations: CollocationEquations, solved: NewtonResult, tol: Scalar
+    system: System,
+    nodes: Float[AnyArray, " node"],
+    unknowns: Unknowns,
+    scales: Float[AnyArray, " variable"],
+    tol: Scalar,
 ) -> tuple[Scalar, Scalar]:
     """What narrow features of f could do that lie within a wide segment, and where the worst is.
 
     The mesh was made for them where they were. They may since have moved, or only now appeared.
     """
-    system = equations.system
     xp = system.xp
-    unknowns = solved.unknowns
     m = unknowns.components
-    scales = solved.scales[:m]
+    scales = scales[:m]
     held = unknowns.values.mean(axis=1) + scales * patternless(m)[:, 0]
-    lows, sizes = narrow_features(system, held, unknowns.constants, tol)
-
     cell = system.length / CELLS
-    segment = locate(equations.nodes, lows)
-    is_within = lows + cell < equations.nodes[segment + 1]
-    is_unseen = is_within & (equations.widths[segment] > _CELLS_SEEN * cell)
-    effects = xp.where(is_unseen, (sizes / scales[:, None]).max(axis=0), 0) * cell / _PART_SHOWN
+
+    def effects_of(lows: AnyArray, sizes: AnyArray) -> AnyArray:
+        segment = locate(nodes, lows)
+        left, right = nodes[segment], nodes[segment + 1]
+        is_unseen = (lows + cell < right) & (right - left > _CELLS_SEEN * cell)
+        return xp.where(is_unseen, largest(sizes / scales[:, None], 0), 0) * cell / _PART_SHOWN
+
+    found = narrow_features(system, held, unknowns.constants, tol)
+    effects = xp.concatenate([effects_of(*cells) for cells in found])
+    lows = xp.concatenate([lows for lows, _ in found])
     return effects.sum(), lows[effects.argmax()] + cell / 2
