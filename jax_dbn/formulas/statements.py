@@ -144,7 +144,9 @@ class Language(Reader):
             return "The imaginary unit is 1j."
         if re.fullmatch(r"d\d?\w+", name) and name.lstrip("d0123456789") in self.names:
             return "Write a derivative with primes, as in u'."
-        own = {*self.names, *self.unread, *self.given.callables} - {*_INFINITY, *CONSTANTS}
+        own = {*self.names, *self.unread, *self.given.callables} - {"", *_INFINITY, *CONSTANTS}
+        if not self.given.variable:
+            return suggest(name, sorted(own)) if own else "Give a number, such as 2.5 or 2*pi."
         advice = (
             "A number can be given as a parameter, or named as an unknown. "
             f"The variable is {self.given.variable}."

@@ -60,6 +60,7 @@ def test_an_energy(command):
         (["k", "inf"], "finite"),
         (["k", "1", "--report", "u"], "one number"),
         (["k", "1", "--output", "u.npz"], "one solution"),
+        (["k", "1", "nan"], "'nan' is unknown. Give a number"),
     ],
 )
 def test_a_bad_sweep(command, flags, cause):

@@ -10,6 +10,7 @@ from helpers import LAYOUTS, sharded_sweep, slow_among
 import jax_dbn as dbn
 from jax_dbn.collocation.forms.choice import form_of
 from jax_dbn.problems.request import Request
+from jax_dbn.runtime.arrays import numpy_rules
 from jax_dbn.runtime.pointwise import known_pattern
 
 X = np.linspace(0, 1, 2001)
@@ -92,6 +93,13 @@ def test_the_mesh_follows_the_points_of_the_problem(text, before, after, query, 
     assert jax.tree.map(np.shape, s) == jax.tree.map(np.shape, start)
 
 
+@pytest.mark.parametrize("tol", [1e-4, 3e-5, 1e-6, 1e-8])
+def test_a_slow_decay_passes_on_its_own_mesh(tol):
+    problem = dbn.Equations("u'' = 2*u/x^2; u(1) = 1; u(inf) = 0")
+    s = on_mesh(problem, dbn.solve(problem, tol=tol), tol=tol)
+    assert s(100.0) == pytest.approx(0.01, abs=tol)
+
+
 def test_a_free_boundary():
     def obstacle(k):
         return dbn.Equations("u'' = k; u(0) = 1; u(s) = 0; u'(s) = 0", {"k": k}, unknown={"s": 1})
@@ -123,7 +131,8 @@ def test_what_the_mesh_cannot_show_is_a_failure(text, before, after, result):
 
 
 def test_a_text_keeps_one_unknown_a_point_under_jax():
-    system = form_of(bratu(1.0)).pose(Request(), jnp).system
+    with numpy_rules():
+        system = form_of(bratu(1.0)).pose(Request(), jnp).system
     assert known_pattern(system.rhs, 2).tolist() == [[False, True], [True, False]]
 
 

@@ -60,7 +60,8 @@ _MOST_SEGMENTS_WHILE_DIVERGING = 2000
 _TOL_OVER_CHANGE = 1e-3
 # but no more than this, so that it stays on its branch.
 _LOOSEST_TOL = 1e-5
-# The last solve gets this part of the tolerance, and the truncation the rest.
+# The last solve gets this part of the tolerance, and the truncation no more than the rest. So it
+# still passes with `adapt=False`, whose estimate differs a little.
 _SHARE_OF_TOL = 1 / 3
 # A `freedom` under this is only the error of the mesh.
 _LEAST_FREEDOM = 1e-3
@@ -145,11 +146,12 @@ def _attempt(
     nodes = found.solution.spline.nodes
     difference = transferred(found.solution, nodes, scheme).plus(guess.on(nodes, scheme), -1)
     change = xp.where(step > 0, difference.norm(found.scales), 1.0)
-    error = found.error + change_to_come(change, last.change, tol)
+    to_come = change_to_come(change, last.change, tol)
+    error = found.error + to_come
     # On a given number of segments, the truncation need only keep up with the mesh.
     enough = tol if options.segments is None else xp.maximum(tol, found.error / _SHARE_OF_TOL)
     has_stopped = cond(
-        is_solved & (error <= enough),
+        is_solved & (error <= enough) & (to_come <= (1 - _SHARE_OF_TOL) * enough),
         partial(holds_beyond, system, found, truncation, enough),
         lambda: np.False_,
     )
