@@ -53,7 +53,7 @@ def _sampled(
     """The cells lie on the last axis, so that XLA vectorises across them."""
     x = system.along(table(system.xp, _BY_CELL))
     f = system.rhs_at(x, y[:, None, None] + 0 * x, constants)
-    return system.xp.where(abs(f) < np.inf, f, 0)
+    return system.xp.where(system.xp.isfinite(f), f, 0)
 
 
 def _in_wider_cells(
@@ -87,11 +87,12 @@ def _differences(
     f: Float[AnyArray, "component sample cell"],
 ) -> tuple[Float[AnyArray, "component cell"], Float[AnyArray, "component cell-1"]]:
     """The size of the seventh difference within each cell, and across each edge between two."""
-    weights = f.__array_namespace__().asarray(_SEVENTH_DIFFERENCE, f.dtype)
+    xp = f.__array_namespace__()
+    weights = xp.asarray(_SEVENTH_DIFFERENCE, f.dtype)
     half = _SAMPLES // 2
     before_edge = product(weights[:, :half], f[:, half:, :-1])
     after_edge = product(weights[:, half:], f[:, :half, 1:])
-    return abs(product(weights, f))[:, 0], abs(before_edge + after_edge)[:, 0]
+    return xp.abs(product(weights, f)[:, 0]), xp.abs(before_edge + after_edge)[:, 0]
 
 
 def narrow_features(
