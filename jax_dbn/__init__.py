@@ -19,6 +19,7 @@ _HOMES = {
     "JointNewton": "ritz.solvers.newton",
     "LeastSquares": "problems.variational",
     "Neumann": "problems.boundary",
+    "Objective": "ritz.objective",
     "Optax": "ritz.solvers.optax",
     "Penalty": "problems.boundary",
     "Result": "results.status",
@@ -27,7 +28,7 @@ _HOMES = {
     "Solution": "results.solution",
     "SolveError": "results.status",
     "Spline": "splines.network",
-    "compare": "studies.comparison",
+    "compare": "studies.comparison.compare",
     "eigenvalues": "collocation.spectrum.eigenvalues",
     "fit": "regression.fit",
     "follow": "collocation.branches.follow",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from .results.solution import Solution as Solution
     from .results.status import Result as Result
     from .results.status import SolveError as SolveError
+    from .ritz.objective import Objective as Objective
     from .ritz.solvers.adaptive import AFEM as AFEM
     from .ritz.solvers.adaptive import AdBN as AdBN
     from .ritz.solvers.dbn import DBN as DBN
@@ -65,7 +67,7 @@ if TYPE_CHECKING:
     from .solve import solve as solve
     from .splines.network import ShallowReLU as ShallowReLU
     from .splines.network import Spline as Spline
-    from .studies.comparison import compare as compare
+    from .studies.comparison.compare import compare as compare
 else:
 
     def __getattr__(name: str) -> Any:

@@ -16,7 +16,7 @@ LINE = "#1f5fa8"
 MARK = "#d1495b"
 FAINT = "#8a8f98"
 # Beyond this many, markers would hide the curve.
-_MOST_MARKERS = 300
+MOST_MARKERS = 300
 # More panels or curves than this cannot be read.
 _MOST_PANELS = 12
 # What XML, and so SVG, cannot hold.
@@ -49,7 +49,14 @@ def label(
     """Labels as plain text: a dollar sign in a user's words starts no formula."""
     for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y), (ax.set_title, title)):
         if text is not None:
-            setter(_UNPRINTABLE.sub(" ", text), parse_math=False)
+            setter(_UNPRINTABLE.sub(" ", text), parse_math=False, usetex=False)
+
+
+def plain_legend(figure: Figure, handles: list[Any], names: list[str], **options: Any) -> None:
+    """A legend of plain text. Matplotlib would leave out a name that starts with an underscore."""
+    legend = figure.legend(handles, ["name"] * len(names), frameon=False, **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=_UNPRINTABLE.sub(" ", name), parse_math=False, usetex=False)
 
 
 def dense_points(spline: Spline, per_segment: int = 24) -> np.ndarray:
@@ -77,7 +84,7 @@ def plot_spline(
         ax.plot(x, np.asarray(exact(x)), color=FAINT, linewidth=4, alpha=0.45, label="exact")
     x = outline(spline, 24)
     ax.plot(x, spline(x), color=LINE, label=in_words(spline))
-    if 1 < spline.segments <= _MOST_MARKERS:
+    if 1 < spline.segments <= MOST_MARKERS:
         corners = spline.breakpoints, spline.values[1:-1]
         ax.plot(*corners, "o", color=MARK, markersize=3.5, label="breakpoints")
     ax.legend(frameon=False)
@@ -105,7 +112,7 @@ def plot_curves(
     lines, marks = (np.reshape(curves(v), (v.size, len(names))).T for v in (x, breakpoints))
     for ax, name, line, mark in zip(axes, names, lines, marks, strict=False):
         draw(ax, x, line)
-        if 0 < breakpoints.size <= _MOST_MARKERS:
+        if 0 < breakpoints.size <= MOST_MARKERS:
             ax.plot(breakpoints, mark.real, "o", color=MARK, markersize=2.5, label="breakpoints")
         if not ax.get_ylabel():
             label(ax, y=name)
@@ -236,31 +243,6 @@ def approximation_figure(spline: Spline, target: Callable[[Any], Any], title: st
     bottom.plot(x, on_host(spline)(x) - np.asarray(target(x)), color=MARK, linewidth=1)
     label(top, y="value", title=title)
     label(bottom, x="x", y="error")
-    return figure
-
-
-def convergence_figure(
-    names: list[str], steps: list[Any], seconds: list[Any], quantities: dict[str, list[Any]]
-) -> Figure:
-    """A row for each quantity, against steps and against time. Each list has an entry a solver."""
-    from matplotlib import pyplot
-
-    figure = pyplot.figure(figsize=(9, 3.2 * len(quantities)), layout="constrained")
-    axes = figure.subplots(len(quantities), 2, sharex="col", sharey="row", squeeze=False)
-    for (by_steps, by_time), (quantity, curves) in zip(axes, quantities.items(), strict=True):
-        for name, step, time, curve in zip(names, steps, seconds, curves, strict=True):
-            by_steps.plot(step, curve, marker=".", label=name)
-            by_time.plot(1e3 * time, curve, marker=".")
-        by_steps.set(yscale="log", ylabel=quantity)
-        by_steps.set_xscale("symlog", linthresh=1, linscale=0.4)
-        by_steps.set_xlim(left=0)
-        by_time.set_xscale("log")
-        by_time.tick_params(axis="x", which="minor", labelbottom=False)
-    for ax in axes.flat:
-        ax.grid(alpha=0.25)
-    axes[-1, 0].set_xlabel("steps")
-    axes[-1, 1].set_xlabel("warm time (ms)")
-    axes[0, 0].legend(frameon=False)
     return figure
 
 

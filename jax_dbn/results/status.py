@@ -61,6 +61,7 @@ class Result(enum.IntEnum):
     not_converged_on_mesh = 39
     point_off_mesh = 40
     invalid_table = 41
+    optimiser_failed = 42
 
 
 # The value of a successful status whose solution is zero everywhere. No error is negative.
@@ -150,6 +151,7 @@ _MESSAGES = {
         "The optimiser diverged by step {x}: the energy ended at {value}, above its start. "
         "Lower its learning rate."
     ),
+    Result.optimiser_failed: "The optimiser failed after step {x}.",
     Result.precision_exhausted: (
         "Floating-point precision cannot resolve the solution near x = {x}: the error reached is "
         "{value}. Loosen tol, or check for a jump that no continuous function can follow."

@@ -3,7 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +12,7 @@ from jaxtyping import Array
 from ..problems.request import Request
 from ..problems.variational import MAX_RESOLUTION, Problem, traced
 from ..results.solution import Solution, failed
-from ..results.status import Result
+from ..results.status import Result, Status
 from ..runtime.arrays import certainly
 from ..runtime.compiling import at_once, compiled, is_transformed
 from ..runtime.floats import in_64_bit_mode
@@ -37,6 +38,8 @@ from .solvers.request import (
 )
 from .solvers.tolerance import solve_to_tolerance
 
+Found = TypeVar("Found")
+
 # Each resolution compiles anew, so there are few.
 _RESOLUTION_GROWTH = 8
 
@@ -61,7 +64,7 @@ def _dispatch(problem: Problem, request: Request) -> Solution:
         )
     check_rounding(problem, None if certainly(tol == np.inf) else tol)
     if not request.adapt:
-        return _resolving(problem, partial(solve_on_mesh, problem, request))
+        return resolving(problem, partial(solve_on_mesh, problem, request))
     start = as_init(init, problem, None if segments is None else as_segments(problem, segments))
     if segments is None and isinstance(start, Spline):
         earlier = solver is not None and isinstance(init, Solution | Spline)
@@ -70,7 +73,7 @@ def _dispatch(problem: Problem, request: Request) -> Solution:
         segments = start.size + 1
 
     if segments is None and solver is None:
-        return _resolving(problem, partial(solve_to_tolerance, problem, request, start))
+        return resolving(problem, partial(solve_to_tolerance, problem, request, start))
     if segments is None:
         name = type(solver).__name__
         raise ValueError(f"{name} needs segments. To solve to a tolerance, leave out solver.")
@@ -83,14 +86,14 @@ def _dispatch(problem: Problem, request: Request) -> Solution:
         check_linear(solver, degree)
         stages = partial(solver.refinements, problem, segments, init=start, max_steps=max_steps)
         with at_once():
-            return _resolving(problem, partial(_last_stage, stages, tol))
-    method = (solver or JointNewton()).traced()
+            return resolving(problem, partial(_last_stage, stages, tol))
     size = as_segments(problem, segments)
+    method = (solver or JointNewton()).traced(size)
     order = method.checked_degree(degree, size)
     check_samples(problem, size, order)
     steps = np.asarray(method.default_steps if max_steps is None else max_steps)
     plan = _Plan(size, order, request.freeze_breakpoints, request.throw, is_transformed())
-    return _resolving(problem, partial(_solve, problem, method, plan, tol, start, steps))
+    return resolving(problem, partial(_solve, problem, method, plan, tol, start, steps))
 
 
 def _last_stage(stages: Callable[..., Any], tol: Any, resolution: int) -> Solution:
@@ -102,14 +105,18 @@ def _last_stage(stages: Callable[..., Any], tol: Any, resolution: int) -> Soluti
     return last
 
 
-def _resolving(problem: Problem, attempt: Callable[[int], Solution]) -> Solution:
+def resolving(
+    problem: Problem,
+    attempt: Callable[[int], Found],
+    status_of: Callable[[Any], Status] = attrgetter("status"),
+) -> Found:
     """Try again at a higher resolution for as long as the data need it."""
     resolution = problem.resolution
     while True:
-        solution = attempt(resolution)
-        code = solution.status.code
+        found = attempt(resolution)
+        code = status_of(found).code
         if is_traced(code) or int(code) != Result.data_unresolved or resolution >= MAX_RESOLUTION:
-            return solution
+            return found
         resolution = min(_RESOLUTION_GROWTH * resolution, MAX_RESOLUTION)
 
 

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 TURN_ON_64_BITS = 'turn on 64-bit mode with jax.config.update("jax_enable_x64", True)'
@@ -26,6 +27,11 @@ def _epsilon(dtype: Any) -> float:
 def spacing(x: Any, least: Any) -> Any:
     """About the gap between floating-point numbers at x, as if x were never under `least`."""
     return precision(x) * (abs(x) + least)
+
+
+def round_unit(size: Any) -> Any:
+    """The power of 1024 nearest to a size. A problem in sensible units is left exactly as it is."""
+    return jnp.where(size > 0, 1024 ** jnp.round(jnp.log2(size) / 10), 1)
 
 
 def divisor(array: Any) -> Any:

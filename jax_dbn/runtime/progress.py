@@ -1,4 +1,4 @@
-"""A progress bar that shows only on a terminal, and only once the work has proved long."""
+"""A progress bar that shows only on a terminal or in a notebook, once the work has proved long."""
 
 import contextlib
 import sys
@@ -10,8 +10,15 @@ Item = TypeVar("Item")
 _DELAY_SECONDS = 1.0
 
 
+def _is_watched() -> bool:
+    stream = sys.stderr
+    return stream is not None and (
+        type(stream).__module__.startswith("ipykernel") or stream.isatty()
+    )
+
+
 def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
-    if sys.stderr is None or not sys.stderr.isatty():
+    if not _is_watched():
         return items
     from tqdm import tqdm
 
@@ -21,7 +28,7 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
 @contextlib.contextmanager
 def meter(description: str) -> Iterator[Callable[[float, str], None]]:
     """For work of no known length. Yields a function of the part done, and a note."""
-    if sys.stderr is None or not sys.stderr.isatty():
+    if not _is_watched():
         yield lambda part, note: None
         return
     from tqdm import tqdm

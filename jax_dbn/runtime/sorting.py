@@ -1,4 +1,4 @@
-"""Sorting and selection. XLA's own would be half of a large step on a CPU."""
+"""Sorting, selection and running sums. XLA's own would be half of a large step on a CPU."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,8 @@ from .floats import divisor, in_64_bit_mode
 
 # With fewer numbers than this, the plain way is as quick, and less to compile.
 _MANY = 2000
+# Two digits of so many bits hold a float32's exponent and its first five decimal places.
+_DIGIT_BITS = 12
 
 
 def ascending(numbers: Array) -> Array:
@@ -45,19 +47,38 @@ def ascending_order(numbers: Array) -> Array:
     return unless_sorted(guess, lambda: jnp.argsort(numbers).astype(int))
 
 
+def _threshold_digit(digits: Array, count: Array) -> tuple[Array, Array]:
+    """The greatest digit that `count` of them reach, and how many of those equal to it are needed.
+
+    Numbers that are no digits are left out.
+    """
+    tally = jnp.zeros(2**_DIGIT_BITS, jnp.int32)
+    tally = tally.at[digits].add(1, mode="drop", wrap_negative_indices=False)
+    reaching = jnp.cumsum(tally[::-1], dtype=jnp.int32)[::-1]
+    digit = jnp.sum(reaching >= count, dtype=jnp.int32) - 1
+    return digit, count - (reaching - tally)[digit]
+
+
 def among_largest(scores: Array, count: Array) -> Bool[Array, " n"]:
     """Which `count` scores are the largest. So many must not be negative. Ties go to the first."""
     if scores.size <= _MANY:
-        least = ascending(scores)[-count]
+        least = ascending(scores)[-jnp.maximum(count, 1)]
     else:
-        # Seven digits rank them well enough. The threshold is found a bit at a time, in O(n).
-        scores = (scores / divisor(scores.max())).astype(jnp.float32).view(jnp.int32)
-
-        def raised(least: Array, bit: Array) -> tuple[Array, Array]:
-            least = jnp.where(jnp.sum(scores >= least | bit) >= count, least | bit, least)
-            return least, least
-
-        least = scan(raised, jnp.int32(0), 1 << jnp.arange(30, -1, -1, dtype=jnp.int32))[-1]
+        # The leading bits rank them well enough. The threshold is found from two histograms.
+        relative = (jnp.maximum(scores, 0) / divisor(scores.max())).astype(jnp.float32)
+        leading = relative.view(jnp.int32) >> (31 - 2 * _DIGIT_BITS)
+        scores = jnp.where(scores < 0, -1, leading)
+        high, wanted = _threshold_digit(scores >> _DIGIT_BITS, count.astype(jnp.int32))
+        low, _ = _threshold_digit(scores - (high << _DIGIT_BITS), wanted)
+        least = (high << _DIGIT_BITS) + low
     above = scores > least
     tied = scores == least
-    return above | (tied & (jnp.cumsum(tied) + jnp.sum(above) <= count))
+    spare = (count - jnp.sum(above)).astype(jnp.int32)
+    return above | (tied & (running_sum(tied.astype(jnp.int32)) <= spare))
+
+
+def running_sum(terms: Array) -> Array:
+    """`jnp.cumsum`."""
+    if terms.size <= _MANY:
+        return jnp.cumsum(terms, dtype=terms.dtype)
+    return scan(lambda total, term: (total + term, total + term), jnp.zeros_like(terms[0]), terms)

@@ -177,7 +177,7 @@ class ShallowReLU(Spline):
         known = not is_traced((breakpoints, domain))
         if known and not all(domain[0] < point < domain[1] for point in breakpoints.tolist()):
             raise ValueError(f"breakpoints must lie inside the domain {tuple(domain)}.")
-        spline = add_neurons(bias, weights, breakpoints, jnp.asarray(domain, float))
+        spline, _ = summed_neurons(bias, weights, breakpoints, jnp.asarray(domain, float))
         return cls(spline.nodes, spline.values)
 
     @property
@@ -276,13 +276,19 @@ def on_finer_mesh(spline: Spline, nodes: Array) -> Spline:
     return _interpolating(nodes, jnp.concatenate([samples[0], spline.values[-1:]]), samples[1:])
 
 
-def add_neurons(bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array) -> Spline:
-    """Sum neurons into nodal values. Breakpoints are clipped to the domain and sorted."""
-    breakpoints = jnp.clip(breakpoints, domain[0], domain[1])
+def summed_neurons(
+    bias: ArrayLike, weights: Array, breakpoints: Array, domain: Array
+) -> tuple[Spline, Float[Array, " n"]]:
+    """Nodal values and slopes of a sum of neurons, whose breakpoints are clipped and sorted."""
+    low, high = domain
+    # Not `clip`, which gives half a derivative to a breakpoint that is exactly at an end.
+    breakpoints = jnp.where(
+        breakpoints <= low, low, jnp.where(breakpoints >= high, high, breakpoints)
+    )
     order = ascending_order(jax.lax.stop_gradient(breakpoints))
     nodes = jnp.concatenate([domain[:1], breakpoints[order], domain[1:]])
     slopes = jnp.cumsum(jnp.concatenate([weights[:1], weights[1:][order]]))
-    return polyline(nodes, jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)) + bias)
+    return polyline(nodes, jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)) + bias), slopes
 
 
 def as_network(spline: Spline) -> Spline:

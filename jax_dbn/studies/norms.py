@@ -52,25 +52,37 @@ def _rule(spline: Spline) -> tuple[np.ndarray, np.ndarray]:
     return x.astype(nodes.dtype), widths * (weights * np.diff(cuts)[:, None]).ravel()
 
 
-def _relative(found: np.ndarray, exact: np.ndarray, weights: np.ndarray) -> float:
+def _squares(found: np.ndarray, exact: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     # Rounding can put a point on a singular end.
     used = np.isfinite(exact)
     error, size = (np.sum((weights * values**2)[used]) for values in (found - exact, exact))
-    return float(np.sqrt(error / size))
+    return error, size
 
 
-def seminorm_error(spline: Spline, exact: Function, a: Function | None = None) -> float:
-    """The relative H¹-seminorm error, the paper's eₙ. With `a`, the slopes are weighted by it."""
+def seminorm_squares(
+    spline: Spline, exact: Function, a: Function | None = None
+) -> tuple[float, float]:
+    """The squared H¹ seminorms of the error and of u. With `a`, the slopes are weighted by it."""
     x, weights = _rule(spline)
     weights = weights if a is None else weights * evaluate(a, x)
     slopes = np.asarray(on_host(spline).derivative(x))
-    return _relative(slopes, evaluate(exact, x, slope=True), weights)
+    return _squares(slopes, evaluate(exact, x, slope=True), weights)
+
+
+def l2_squares(spline: Spline, exact: Function) -> tuple[float, float]:
+    """The squared L² norms of the error and of u."""
+    x, weights = _rule(spline)
+    return _squares(np.asarray(on_host(spline)(x)), evaluate(exact, x), weights)
+
+
+def seminorm_error(spline: Spline, exact: Function, a: Function | None = None) -> float:
+    """The relative H¹-seminorm error, the paper's eₙ."""
+    return float(np.sqrt(np.divide(*seminorm_squares(spline, exact, a))))
 
 
 def l2_error(spline: Spline, exact: Function) -> float:
     """The relative L² error."""
-    x, weights = _rule(spline)
-    return _relative(np.asarray(on_host(spline)(x)), evaluate(exact, x), weights)
+    return float(np.sqrt(np.divide(*l2_squares(spline, exact))))
 
 
 @dataclasses.dataclass(frozen=True)

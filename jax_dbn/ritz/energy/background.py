@@ -68,15 +68,19 @@ class Background:
         edges: The cells' edges, padded. `None` when all data are constant.
         jumps: Places where a was found to jump, padded with the right end.
         powers: Near each end the solution may go as this power of the distance. 1 is regular.
-        convex: Whether no term of the energy can be negative.
+        least_r: The least value of r that was seen, the paper's r₀.
         status: Whether the problem is admissible.
     """
 
     edges: Float[Array, " cells+1"] | None
     jumps: Float[Array, " jumps"]
     powers: Float[Array, "2"]
-    convex: Array
+    least_r: Float[Array, ""]
     status: Status
+
+    def is_convex(self, energy: Energy) -> Array:
+        """Whether no term of the energy can be negative."""
+        return (self.least_r >= 0) & jnp.all(energy.stiffnesses >= 0) & (energy.reaction is None)
 
     def fixed_points(self, energy: Energy, segments: ArrayLike) -> Array:
         """What must be nodes: the ends, the interfaces, and jumps while segments are to spare."""
@@ -294,10 +298,6 @@ def _find_jumps(energy: Energy, edges: Array | None) -> Array:
     return edges[index + 1]
 
 
-def _convex(energy: Energy, least_r: Any) -> Array:
-    return (least_r >= 0) & jnp.all(energy.stiffnesses >= 0) & (energy.reaction is None)
-
-
 def resolve(energy: Energy, tolerance: ArrayLike = 0.0) -> Background:
     """Build the background mesh, and check on the way that the problem is admissible."""
     # Rounding in the data themselves sets the floor: about 1e-10 in float64, and 3e-5 in float32.
@@ -312,9 +312,7 @@ def resolve(energy: Energy, tolerance: ArrayLike = 0.0) -> Background:
         status = first_failure(stated, admissibility.check_values(energy, point, {}), at_ends)
         edges = with_knots(energy, energy.joints, rows) if rows.size else None
         powers = jnp.ones_like(energy.domain) if powers is None else powers
-        return Background(
-            edges, _find_jumps(energy, edges), powers, _convex(energy, _least(energy.r)), status
-        )
+        return Background(edges, _find_jumps(energy, edges), powers, _least(energy.r), status)
 
     features, sampled = _detect_features(energy)
     # Bad data would never be resolved, so they are passed at once.
@@ -332,4 +330,4 @@ def resolve(energy: Energy, tolerance: ArrayLike = 0.0) -> Background:
     )
     edges = with_knots(energy, edges, rows)
     jumps = _find_jumps(energy, edges)
-    return Background(edges, jumps, powers, _convex(energy, features.least_r), status)
+    return Background(edges, jumps, powers, features.least_r, status)

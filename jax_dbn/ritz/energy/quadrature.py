@@ -1,5 +1,7 @@
 """Integration over segments, on the pieces into which the background's cells cut them."""
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 import equinox as eqx
@@ -16,8 +18,18 @@ from .functional import Energy
 
 # Beyond degree + 1 Gauss points, which are exact for constant data: enough for resolved data.
 _EXTRA_POINTS = 6
+# So many floating-point numbers from a jump, a point is surely on one side of it.
+_BESIDE = 8
 # Up to this many pairs of piece and segment, one matrix product is quicker than a scatter.
 _FEW_PAIRS = 12_000
+# Up to this many points, their sum is written out. XLA then makes one vectorised loop of it all.
+_FEW_POINTS = 4
+
+
+def _over_points(terms: Float[Array, "*rows q pieces"]) -> Float[Array, "*rows pieces"]:
+    if terms.shape[-2] > _FEW_POINTS:
+        return jnp.sum(terms, axis=-2)
+    return reduce(add, jnp.unstack(terms, axis=-2))
 
 
 @record
@@ -25,6 +37,7 @@ class Quadrature:
     """Points and weights, one column a piece. Each piece lies within one segment.
 
     Attributes:
+        offsets: How far each point is from the start of its segment.
         local: The points in their segment's coordinate. If the pieces are the segments themselves
             this is `None`, for all share the same Gauss points.
         owner: The segment of each piece, or `None` likewise.
@@ -34,6 +47,7 @@ class Quadrature:
     nodes: Float[Array, " n+1"]
     points: Float[Array, "q pieces"]
     weights: Float[Array, "q pieces"]
+    offsets: Float[Array, "q pieces"]
     local: Float[Array, "q pieces"] | None
     owner: Int[Array, " pieces"] | None
     leading: bool = eqx.field(static=True, default=False)
@@ -72,15 +86,15 @@ class Quadrature:
 
     def integrate(self, integrand: Float[Array, "q pieces"]) -> Float[Array, " n"]:
         """The integral over each segment."""
-        return self.collect(jnp.sum(self.weights * integrand, axis=0))
+        return self.collect(_over_points(self.weights * integrand))
 
     def moments(self, integrand: Float[Array, "q pieces"], tests: Any) -> Float[Array, "*rows n"]:
         """The integral over each segment of the integrand times each test function."""
         weighted = self.weights * integrand
-        if isinstance(tests, np.ndarray):
+        if isinstance(tests, np.ndarray) and len(weighted) > _FEW_POINTS:
             return jnp.tensordot(tests[..., 0], weighted, 1, precision="highest")
         weighted = jnp.expand_dims(weighted, range(tests.ndim - 2))
-        return self.collect(jnp.sum(tests * weighted, axis=-2))
+        return self.collect(_over_points(tests * weighted))
 
     def evaluate(self, spline: Spline) -> tuple[Array, Array]:
         """The values and slopes, at the points, of a spline on these nodes."""
@@ -89,7 +103,7 @@ class Quadrature:
 
         def combine(order: int) -> Array:
             table = self.shapes(spline.degree, order)[1:]
-            if isinstance(table, np.ndarray):
+            if isinstance(table, np.ndarray) and spline.degree > 1:
                 return jnp.matmul(table[..., 0].T, coefficients, precision="highest")
             return jnp.sum(table * self.spread(coefficients), axis=0)
 
@@ -99,23 +113,28 @@ class Quadrature:
 def _midpoint_rule(energy: Energy, nodes: Array, samples: int) -> Quadrature:
     x = energy.domain[0] + energy.length * (jnp.arange(samples, dtype=nodes.dtype) + 0.5) / samples
     owner = locate(nodes, x)
-    local = (x - nodes[owner]) / (nodes[owner + 1] - nodes[owner])
+    offsets = x - nodes[owner]
+    local = offsets / (nodes[owner + 1] - nodes[owner])
     weights = jnp.full_like(x, energy.length / samples)
-    return Quadrature(nodes, x[None], weights[None], local[None], owner)
+    return Quadrature(nodes, x[None], weights[None], offsets[None], local[None], owner)
 
 
-def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Quadrature:
+def quadrature(
+    energy: Energy, nodes: Array, edges: Array | None, degree: int, nearly_constant: bool = False
+) -> Quadrature:
     """A rule for products of two pieces of the given degree with the data.
 
-    `edges` are the background's. Pass `None` if the segments resolve the data by themselves.
+    `edges` are the background's. Pass `None` if the segments resolve the data by themselves. Data
+    that are `nearly_constant` across each segment take fewer points.
     """
     if energy.samples is not None:
         return _midpoint_rule(energy, nodes, energy.samples)
     # Constant data need the points only to test the next two modes.
-    order = degree + 1 + _EXTRA_POINTS if energy.varies else degree + 3
+    order = degree + 1 + _EXTRA_POINTS if energy.varies and not nearly_constant else degree + 3
     t, weights = gauss_columns(order, nodes.dtype)
     left = nodes[:-1]
     right = nodes[1:]
+    offsets = t * (right - left)[None]
     owner = None
     local = None
     if edges is not None:
@@ -131,7 +150,12 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
         # Not by way of x, whose rounding would show in a short segment far from 0.
         offsets = (left - nodes[owner])[None] + t * (right - left)[None]
         local = offsets / divisor(jnp.diff(nodes))[owner][None]
-    x = left[None] + t * (right - left)[None]
-    # An empty piece at an end or an interface must not sample there.
-    x = jnp.where((right > left)[None], energy.inside(x), energy.harmless_point)
-    return Quadrature(nodes, x, weights * (right - left)[None], local, owner, leading=True)
+    widths = (right - left)[None]
+    x = left[None] + t * widths
+    # An empty piece adds nothing to an integral, but does add to its derivative in a node. It is
+    # sampled on the left, as the piece before it is, and never at an end or a singular interface.
+    is_inner = ((left > energy.domain[0]) & (left < energy.domain[1]))[None]
+    just_before = x - _BESIDE * jax.lax.stop_gradient(energy.spacing(left))[None]
+    x = energy.inside(jnp.where(widths > 0, x, just_before))
+    x = jnp.where((widths > 0) | is_inner, x, energy.harmless_point)
+    return Quadrature(nodes, x, weights * widths, offsets, local, owner, leading=True)

@@ -1,14 +1,16 @@
 """An energy's data at the quadrature points of a mesh, whole or a block of segments at a time."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...runtime.arrays import Count
+from ...runtime.control import cond, fori_loop
 from ...runtime.functions import sample
 from ...runtime.trees import record
 from ...splines.network import Spline, polyline
@@ -20,6 +22,8 @@ Integrals = TypeVar("Integrals")
 
 # The points of this many segments fit the processor's cache. Those of a million take a gigabyte.
 _BLOCK = 2048
+# Across this part of a cell, the data differ from a polynomial of degree 4 by about rounding.
+_SMALL_PART = 1e-3
 # The members of a batch that run at once have so many values of shapes in all.
 _VALUES_TOGETHER = 2**20
 
@@ -43,8 +47,10 @@ class Sampled:
     degree: int = eqx.field(static=True)
 
 
-def _sampled(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Sampled:
-    rule = quadrature(energy, nodes, edges, degree)
+def _sampled(
+    energy: Energy, nodes: Array, edges: Array | None, degree: int, nearly_constant: bool = False
+) -> Sampled:
+    rule = quadrature(energy, nodes, edges, degree, nearly_constant)
     target = jnp.zeros((), nodes.dtype) if energy.target is None else energy.target
     a, r, f, target = (sample(v, rule.points) for v in (energy.a, energy.r, energy.f, target))
     return Sampled(energy, rule, a, r, f, target, degree)
@@ -79,20 +85,45 @@ class Discretisation:
             return integrals(self.whole, spline)
         blocks = -(-count // _BLOCK)
         size = -(-count // blocks)
-        padding = 0, blocks * size - count
-        nodes, values = (jnp.pad(v, padding, mode="edge") for v in (spline.nodes, spline.values))
-        modes = jnp.pad(spline.modes, ((0, 0), padding))
 
-        def block(start: Array) -> Any:
+        def on_block(start: Count) -> Integrals:
             def cut(array: Array, length: int) -> Array:
                 return jax.lax.dynamic_slice_in_dim(array, start, length, axis=-1)
 
-            part = Spline(cut(nodes, size + 1), cut(values, size + 1), cut(modes, size))
-            low, high = part.nodes[0], part.nodes[-1]
-            edges = None if self.edges is None else jnp.clip(self.edges, low, high)
-            return integrals(_sampled(self.energy, part.nodes, edges, self.degree), part)
+            nodes, values = cut(spline.nodes, size + 1), cut(spline.values, size + 1)
+            return self._on_part(integrals, Spline(nodes, values, cut(spline.modes, size)))
 
-        def joined(stacked: Array) -> Array:
-            return jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], -1)[..., :count]
+        def fill(block: Count, whole: Integrals) -> Integrals:
+            # The last block overlaps the one before it.
+            start = jnp.minimum(block * size, count - size)
+            write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+            return jax.tree.map(write, whole, compiled_block(start))
 
-        return jax.tree.map(joined, jax.lax.map(block, size * jnp.arange(blocks)))
+        # Jitted, so that it is traced once for both its shapes and its loop.
+        compiled_block = jax.jit(on_block, inline=True)
+        like = compiled_block.eval_shape(jnp.minimum(0, 0))
+        blank = jax.tree.map(lambda v: jnp.zeros((*v.shape[:-1], count), v.dtype), like)
+        return fori_loop(blocks, fill, blank)
+
+    def _on_part(
+        self, integrals: Callable[[Sampled, Spline], Integrals], part: Spline
+    ) -> Integrals:
+        """Most blocks of a fine mesh lie deep inside one cell, where a short rule is as good."""
+        energy = self.energy
+        edges = self.edges
+        low, high = part.nodes[0], part.nodes[-1]
+
+        def by_pieces() -> Integrals:
+            inside = None if edges is None else jnp.clip(edges, low, high)
+            return integrals(_sampled(energy, part.nodes, inside, self.degree), part)
+
+        def by_short_rule() -> Integrals:
+            return integrals(_sampled(energy, part.nodes, None, self.degree, True), part)
+
+        # A reaction varies with u too, of which the cells know nothing.
+        if edges is None or energy.reaction is not None:
+            return by_pieces()
+        cell_start = jnp.max(jnp.where(edges <= low, edges, edges[0]))
+        cell_end = jnp.min(jnp.where(edges > low, edges, edges[-1]))
+        is_fine = jnp.max(part.widths) <= _SMALL_PART * (cell_end - cell_start)
+        return cond(is_fine & (high <= cell_end), by_short_rule, by_pieces)

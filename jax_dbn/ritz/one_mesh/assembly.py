@@ -72,13 +72,13 @@ def assemble(sampled: Sampled, r: Array, f: Array) -> Blocks:
 
 def eliminate_modes(
     rows: Float[Array, "rows columns n"], degree: int
-) -> tuple[Array, Bool[Array, ""]]:
-    """Gauss-Jordan elimination of rows 2 to `degree` in every segment, and if all are definite.
+) -> tuple[Array, Bool[Array, " n"]]:
+    """Gauss-Jordan elimination of rows 2 to `degree` in every segment, and if they are definite.
 
     The other rows are left with their Schur complement, and a mode's row with its solution.
     """
     if degree == 1:
-        return rows, jnp.array(True)
+        return rows, jnp.ones(rows.shape[-1], bool)
     index = jnp.arange(rows.shape[0])[:, None, None]
 
     def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
@@ -91,26 +91,46 @@ def eliminate_modes(
         return jnp.where(index == k, row, rows - column * row), pivot
 
     rows, pivots = lax.scan(eliminate, rows, jnp.arange(2, degree + 1))
-    return rows, jnp.all(pivots >= 0)
+    return rows, jnp.all(pivots >= 0, axis=(0, 1, 2))
 
 
-def _condensed(blocks: Blocks) -> tuple[Float[Array, "shapes 3 n"], Bool[Array, ""]]:
-    """As `eliminate_modes` leaves them: the right hat's column, the row sums and the load."""
+@record
+class Condensed:
+    """Each segment's part of the tridiagonal system that is left once its modes are eliminated.
+
+    Attributes:
+        modes: For each mode, its response to the right hat and to the constant 1, and its load.
+    """
+
+    conductances: Float[Array, " n"]
+    row_sums: Float[Array, "2 n"]
+    load: Float[Array, "2 n"]
+    modes: Float[Array, "modes 3 n"]
+    is_definite: Bool[Array, " n"]
+
+
+def condense(blocks: Blocks) -> Condensed:
     degree = len(blocks.load) - 1
     matrix = blocks.matrix
     spectrum = blocks.spectrum
     columns = jnp.stack([matrix[:, 1], blocks.row_sums, blocks.load], axis=1)
+    if degree == 1:
+        is_definite = jnp.ones(matrix.shape[-1], bool)
+        return Condensed(-matrix[0, 1], blocks.row_sums, blocks.load, columns[2:], is_definite)
     if spectrum is None:
         rows = jnp.concatenate([matrix, columns[:, 1:]], axis=1)
-        rows, definite = eliminate_modes(rows, degree)
-        return jnp.concatenate([rows[:, 1:2], rows[:, -2:]], axis=1), definite
-    vectors = jnp.asarray(eigenmodes(degree)[1], matrix.dtype)
-    amplitudes = jnp.tensordot(vectors.T, columns[2:], 1, precision="highest")
-    amplitudes /= divisor(spectrum)[:, None]
-    modes = jnp.tensordot(vectors, amplitudes, 1, precision="highest")
-    # The modes of degree 4 and over are orthogonal to the hats.
-    passed = sum(matrix[:2, 2 + k, None] * mode[None] for k, mode in enumerate(modes[:2]))
-    return jnp.concatenate([columns[:2] - passed, modes]), jnp.all(spectrum >= 0)
+        rows, is_definite = eliminate_modes(rows, degree)
+        hats, modes = jnp.split(jnp.concatenate([rows[:, 1:2], rows[:, -2:]], axis=1), [2])
+    else:
+        vectors = jnp.asarray(eigenmodes(degree)[1], matrix.dtype)
+        amplitudes = jnp.tensordot(vectors.T, columns[2:], 1, precision="highest")
+        amplitudes /= divisor(spectrum)[:, None]
+        modes = jnp.tensordot(vectors, amplitudes, 1, precision="highest")
+        # The modes of degree 4 and over are orthogonal to the hats.
+        passed = sum(matrix[:2, 2 + k, None] * mode[None] for k, mode in enumerate(modes[:2]))
+        hats = columns[:2] - passed
+        is_definite = jnp.all(spectrum >= 0, axis=0)
+    return Condensed(-hats[0, 0], hats[:, 1], hats[:, 2], modes, is_definite)
 
 
 def add_at_nodes(at_left: Float[Array, " n"], at_right: Float[Array, " n"]) -> Float[Array, " n+1"]:
@@ -124,18 +144,17 @@ def at_ends(first: Array, last: Array, size: int) -> Array:
     return jnp.where(index == 0, first, 0) + jnp.where(index == size - 1, last, 0)
 
 
-def solve_blocks(blocks: Blocks, nodes: Array, left: End, right: End) -> tuple[Spline, Array]:
+def solve_condensed(system: Condensed, nodes: Array, left: End, right: End) -> tuple[Spline, Array]:
     """The spline of least quadratic energy, and whether that energy has a minimum."""
-    rows, modes_definite = _condensed(blocks)
-    coupling, row_sums, load = rows.swapaxes(0, 1)
     sweep = solve_chain(
-        -coupling[0],
-        add_at_nodes(*row_sums[:2]) + at_ends(left.stiffness, right.stiffness, nodes.size),
-        add_at_nodes(*load[:2]) + at_ends(left.load, right.load, nodes.size),
+        system.conductances,
+        add_at_nodes(*system.row_sums) + at_ends(left.stiffness, right.stiffness, nodes.size),
+        add_at_nodes(*system.load) + at_ends(left.load, right.load, nodes.size),
         left=left.pin,
         right=right.pin,
         rigid=nodes[1:] <= nodes[:-1],
     )
     values = sweep.solution
-    modes = load[2:] - row_sums[2:] * values[None, :-1] - coupling[2:] * jnp.diff(values)[None]
-    return Spline(nodes, values, modes), sweep.definite & modes_definite
+    coupling, row_sums, load = system.modes.swapaxes(0, 1)
+    modes = load - row_sums * values[None, :-1] - coupling * jnp.diff(values)[None]
+    return Spline(nodes, values, modes), sweep.definite & jnp.all(system.is_definite)

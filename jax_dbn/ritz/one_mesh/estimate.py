@@ -147,6 +147,6 @@ def estimate_if_needed(task: Task, iterate: Iterate) -> Estimate:
         return judged
     hold = (jnp.sum(iterate.mass) + jnp.sum(energy.stiffnesses)) * energy.length * energy.length
     firm = hold > precision(hold) ** 0.5 * jnp.sum(iterate.diffusion)
-    plain = task.background.convex & (firm | energy.left.pinned | energy.right.pinned)
+    plain = task.background.is_convex(energy) & (firm | energy.left.pinned | energy.right.pinned)
     status = cond(plain, success, lambda: judge(task, spline).status)
     return dataclasses.replace(judged, status=status)

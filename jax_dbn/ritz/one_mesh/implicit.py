@@ -42,7 +42,7 @@ class Minimum:
     edges: Float[Array, " cells+1"] | None
 
 
-def _anchors(energy: Energy, change: Energy) -> tuple[Array, Array]:
+def anchors(energy: Energy, change: Energy) -> tuple[Array, Array]:
     """The joints and the jumps of tables, ascending, and their motions."""
     places, motions = [energy.joints], [change.joints]
     for table, its_change in zip(energy.fields, change.fields, strict=True):
@@ -69,7 +69,7 @@ def _tangent(
 
     def carried(x: Array) -> Array:
         """Points keep their place between the ends, interfaces and jumps as those move."""
-        return interpolate(x, *_anchors(energy, change))
+        return interpolate(x, *anchors(energy, change))
 
     def refit(arrays: Energy, nodes: Array, edges: Array | None) -> tuple[tuple[Minimum, Any], Any]:
         energy = eqx.combine(arrays, rest)

@@ -12,16 +12,42 @@ from ...splines.mesh import sides
 from ...splines.network import Spline, end_values, polyline
 from ..energy.functional import Energy
 from ..energy.sampling import Discretisation, Sampled
-from .assembly import assemble, at_ends, solve_blocks
+from .assembly import assemble, at_ends, condense, solve_condensed
 from .reaction import solve_reaction
 
 
 @record
-class Iterate:
-    """A spline and its per-segment integrals.
+class Candidate:
+    """A spline, with no more than it takes to compare it with another.
 
     Attributes:
         energies: Each segment's part of J. The ends' terms are in the first and the last.
+    """
+
+    spline: Spline
+    status: Status
+    energies: Float[Array, " n"]
+
+    @property
+    def nodes(self) -> Array:
+        return self.spline.nodes
+
+    @property
+    def energy(self) -> Array:
+        return jnp.sum(self.energies)
+
+    def excess_over(self, other: "Candidate") -> Array:
+        """How much higher J is here, or infinity if this one failed."""
+        # Differences per segment: the totals agree in all but their last digits.
+        excess = jnp.where(other.status.ok, jnp.sum(self.energies - other.energies), -jnp.inf)
+        return jnp.where(self.status.ok, excess, jnp.inf)
+
+
+@record
+class Iterate(Candidate):
+    """A spline and all its per-segment integrals.
+
+    Attributes:
         noise: The rounding error of J.
         residuals: The derivative of each segment's energy in its left and right value.
         matrix: The second derivatives of each segment's energy in its coefficients.
@@ -31,9 +57,6 @@ class Iterate:
         deviations: How far those modes would move the spline. It estimates the largest error.
     """
 
-    spline: Spline
-    status: Status
-    energies: Float[Array, " n"]
     noise: Float[Array, ""]
     residuals: Float[Array, "2 n"]
     matrix: Float[Array, "shapes shapes n"]
@@ -60,12 +83,8 @@ class Iterate:
         )
 
     @property
-    def nodes(self) -> Array:
-        return self.spline.nodes
-
-    @property
-    def energy(self) -> Array:
-        return jnp.sum(self.energies)
+    def candidate(self) -> Candidate:
+        return Candidate(self.spline, self.status, self.energies)
 
     def flux(self, energy: Energy, missed: Array | None = None) -> Float[Array, "2"]:
         """a u' at both ends, from the residual: it converges twice as fast as the slope there.
@@ -85,22 +104,18 @@ class Iterate:
                 outward[side] = jnp.where(weak, end.load - end.stiffness * u, outward[side])
         return jnp.stack([0 - outward[0], outward[1]])
 
-    def excess_over(self, other: "Iterate") -> Array:
-        """How much higher J is here, or infinity if this iterate failed."""
-        # Differences per segment: the totals agree in all but their last digits.
-        excess = jnp.where(other.status.ok, jnp.sum(self.energies - other.energies), -jnp.inf)
-        return jnp.where(self.status.ok, excess, jnp.inf)
+
+def energy_density(sampled: Sampled, u: Array, slope: Array) -> Float[Array, "q pieces"]:
+    """The integrand of J, from u and u' at the points."""
+    error = u - sampled.target
+    density = (sampled.a * slope * slope + sampled.r * error * error) / 2 - sampled.f * u
+    if sampled.energy.reaction is not None:
+        density += sampled.energy.potential(sampled.rule.points, u)
+    return density
 
 
 def _inner_energies(sampled: Sampled, spline: Spline) -> Float[Array, " n"]:
-    energy = sampled.energy
-    rule = sampled.rule
-    u, slope = rule.evaluate(spline)
-    error = u - sampled.target
-    density = (sampled.a * slope * slope + sampled.r * error * error) / 2 - sampled.f * u
-    if energy.reaction is not None:
-        density += energy.potential(rule.points, u)
-    return rule.integrate(density)
+    return sampled.rule.integrate(energy_density(sampled, *sampled.rule.evaluate(spline)))
 
 
 def _end_energies(energy: Energy, spline: Spline) -> Float[Array, " n"]:
@@ -168,10 +183,10 @@ def best_values(space: Discretisation, guess: Spline | None) -> tuple[Spline, St
     energy = space.energy
     if energy.reaction is not None:
         return solve_reaction(space.whole, guess)
-    blocks = space.per_segment(lambda sampled, _: assemble(sampled, sampled.r, sampled.f))
-    spline, definite = solve_blocks(blocks, space.nodes, energy.left, energy.right)
+    system = space.per_segment(lambda sampled, _: condense(assemble(sampled, sampled.r, sampled.f)))
+    spline, definite = solve_condensed(system, space.nodes, energy.left, energy.right)
     return spline, first_failure(
-        check(~jnp.isfinite(jnp.sum(blocks.matrix)), Result.overflow),
+        check(~jnp.isfinite(jnp.sum(system.conductances)), Result.overflow),
         check(~definite, Result.no_minimum),
     )
 

@@ -13,7 +13,7 @@ from ...runtime.trees import record, select
 from ...splines.mesh import interpolate
 from ...splines.network import Spline, end_values, polyline, resampled
 from ..energy.sampling import Sampled
-from .assembly import assemble, solve_blocks
+from .assembly import assemble, condense, solve_condensed
 from .rates import Rate, onto_graph, past_a_pole
 
 # From above, Newton lowers an exponential's argument by about 1 a step. exp overflows at 709,
@@ -55,7 +55,7 @@ def newton_step(
 
 def _linearised(sampled: Sampled, at: Rate) -> tuple[Spline, Array]:
     blocks = assemble(sampled, sampled.r + at.slope, sampled.f - at.value + at.slope * at.u)
-    return solve_blocks(blocks, sampled.rule.nodes, sampled.energy.left, sampled.energy.right)
+    return solve_condensed(condense(blocks), sampled.rule.nodes, *sampled.energy.ends)
 
 
 def _step_length(

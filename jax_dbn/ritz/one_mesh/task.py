@@ -32,7 +32,10 @@ class Task:
     def movable(self, nodes: Array) -> Bool[Array, " n+1"]:
         return ~is_fixed(nodes, self.fixed_points)
 
+    def are_apart(self, nodes: Array) -> Bool[Array, " n"]:
+        """Whether each node exceeds the one before it by more than rounding."""
+        return jnp.diff(nodes) > 2 * self.energy.spacing(nodes[1:])
+
     def is_ordered(self, nodes: Array) -> Bool[Array, ""]:
-        """Whether the nodes ascend by more than rounding, up to any padding."""
-        apart = jnp.diff(nodes) > 2 * self.energy.spacing(nodes[1:])
-        return jnp.all(apart | (nodes[:-1] == nodes[-1]))
+        """Whether all nodes are apart, up to any padding."""
+        return jnp.all(self.are_apart(nodes) | (nodes[:-1] == nodes[-1]))

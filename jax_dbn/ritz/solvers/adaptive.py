@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from ...problems.variational import LeastSquares, Problem, traced
 from ...results.solution import Solution, failed, without_padding
@@ -16,7 +16,7 @@ from ...results.status import Result
 from ...runtime.arguments import as_count, as_positive
 from ...runtime.compiling import compiled
 from ...runtime.control import while_loop
-from ...runtime.trees import is_traced, record
+from ...runtime.trees import is_traced, record, replaced
 from ...splines import mesh
 from ...splines.network import Spline, polyline
 from ..energy.functional import energy_of
@@ -52,7 +52,7 @@ def _settle(task: Task, method: DBN, start: Start, max_steps: Array) -> tuple[It
     def advance(state: _Settling) -> _Settling:
         memory = method.advance(task, state.memory)
         steps = state.steps + 1
-        _, estimator = indicators(task, memory.last.spline)
+        _, estimator = indicators(task, memory.last)
         settled = jnp.abs(estimator - state.estimator) < _SETTLED * jnp.minimum(estimator, 1)
         done = memory.done | settled | (steps >= max_steps) | ~task.background.status.ok
         return _Settling(memory, estimator, steps, done)
@@ -60,7 +60,7 @@ def _settle(task: Task, method: DBN, start: Start, max_steps: Array) -> tuple[It
     unknown = jnp.full_like(start.nodes[0], jnp.inf)
     first = _Settling(method.begin(task, start), unknown, jnp.array(-1), jnp.array(False))
     last = while_loop(lambda state: ~state.done, advance, first)
-    return last.memory.best, last.steps
+    return method.best(task, last.memory), last.steps
 
 
 @compiled
@@ -117,6 +117,10 @@ class Refiner(eqx.Module):
     @abc.abstractmethod
     def _mover(self) -> DBN | None:
         """What moves the breakpoints between two refinements."""
+
+    def with_key(self, key: PRNGKeyArray) -> "Refiner":
+        """The solver for one repeat of a run. Only a random one changes."""
+        return self if self._mover is None else replaced(self, dbn=self._mover.with_key(key))
 
     def _set_limits(self, tol: float, max_segments: int) -> None:
         self.tol = float(as_positive("tol", tol))

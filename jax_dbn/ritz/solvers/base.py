@@ -7,21 +7,22 @@ from typing import ClassVar, Generic, Protocol, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ...problems.variational import Problem, traced
 from ...results.solution import Solution
 from ...results.status import Result, Status, check, first_failure, success
 from ...runtime.compiling import compiled
 from ...runtime.control import while_loop
-from ...runtime.trees import record, select, without_derivatives
+from ...runtime.trees import record, replaced, select, without_derivatives
 from ...splines import mesh
 from ...splines.network import Spline, as_network, polyline
 from ..energy.background import Background, resolve
 from ..energy.functional import Energy, energy_of
 from ..one_mesh.estimate import Estimate, estimate
 from ..one_mesh.implicit import Minimum, with_implicit_derivatives
-from ..one_mesh.iterate import Iterate
+from ..one_mesh.iterate import Iterate, assess
+from ..one_mesh.loss import with_distinct_nodes
 from ..one_mesh.singular_ends import missed_source
 from ..one_mesh.task import Task
 from .request import Init, as_degree, as_init, as_segments, check_linear
@@ -56,6 +57,7 @@ class State(eqx.Module, Generic[Memory]):
     fixed_points: Float[Array, " k"]
     memory: Memory
     steps: Array
+    segments: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
 
     @property
@@ -70,8 +72,8 @@ class State(eqx.Module, Generic[Memory]):
 class Solver(eqx.Module, Generic[Memory]):
     """A method that moves a fixed number of breakpoints. Pass it to `solve`, or step it by hand.
 
-    A method implements `begin`, `advance` and `best`. Its first `advance` only evaluates the
-    start, so that the code of a step is compiled once.
+    A method implements `begin`, `advance`, `best` and `last`. Its first `advance` only evaluates
+    the start, so that the code of a step is compiled once.
     """
 
     default_steps: ClassVar[int]
@@ -86,6 +88,14 @@ class Solver(eqx.Module, Generic[Memory]):
     @abc.abstractmethod
     def best(self, task: Task, memory: Memory) -> Iterate: ...
 
+    @abc.abstractmethod
+    def last(self, task: Task, memory: Memory) -> tuple[Spline, Status]:
+        """The spline that the last step reached, whose nodes may repeat. It must cost little."""
+
+    def with_key(self, key: PRNGKeyArray) -> Self:
+        """The solver for one repeat of a run. Only a random one changes."""
+        return self
+
     def init(
         self, problem: Problem, segments: int, *, degree: int | None = None, init: Init = None
     ) -> State[Memory]:
@@ -93,17 +103,23 @@ class Solver(eqx.Module, Generic[Memory]):
         problem = traced(problem)
         segments = as_segments(problem, segments)
         degree = self.checked_degree(degree, segments)
-        return _init(self.traced(), problem, segments, degree, as_init(init, problem, segments))
+        return _init(
+            self.traced(segments), problem, segments, degree, as_init(init, problem, segments)
+        )
 
     def step(self, problem: Problem, state: State[Memory]) -> State[Memory]:
         """Take one step on the problem that `init` was given. A finished state stays as it is."""
-        return _step(self.traced(), traced(problem), state)
+        return _step(self.traced(state.segments), traced(problem), state)
 
     def solution(self, problem: Problem, state: State[Memory]) -> Solution:
         """The best result so far. Check its `success`: this never raises."""
-        return _solution(self.traced(), traced(problem), state)
+        return _solution(self.traced(state.segments), traced(problem), state, True)
 
-    def traced(self) -> Self:
+    def current(self, problem: Problem, state: State[Memory]) -> Solution:
+        """As `solution`, but the result of the last step, even if an earlier one was better."""
+        return _solution(self.traced(state.segments), traced(problem), state, False)
+
+    def traced(self, segments: int) -> Self:
         """The solver as compiled code needs it, with any function of the user's run."""
         return self
 
@@ -116,10 +132,11 @@ class Solver(eqx.Module, Generic[Memory]):
     def prepare(self, energy: Energy, segments: int, degree: int, init: Init) -> State[Memory]:
         """Resolve the data, and place the first nodes."""
         task = make_task(energy, segments, degree)
-        start, status = _make_start(task, segments, init)
+        start, status = make_start(task, segments, init)
         status = first_failure(task.background.status, status)
         background = dataclasses.replace(task.background, status=status)
-        return State(background, task.fixed_points, self.begin(task, start), jnp.array(-1), degree)
+        memory = self.begin(task, start)
+        return State(background, task.fixed_points, memory, jnp.array(-1), segments, degree)
 
     def run(self, energy: Energy, state: State[Memory], max_steps: ArrayLike) -> State[Memory]:
         """The one driver loop."""
@@ -131,7 +148,7 @@ class Solver(eqx.Module, Generic[Memory]):
 
     def stepped(self, energy: Energy, state: State[Memory]) -> State[Memory]:
         memory = self.advance(state.task(energy), state.memory)
-        return State(state.background, state.fixed_points, memory, state.steps + 1, state.degree)
+        return replaced(state, memory=memory, steps=state.steps + 1)
 
 
 def make_task(energy: Energy, segments: ArrayLike, degree: int, tolerance: ArrayLike = 0.0) -> Task:
@@ -140,7 +157,7 @@ def make_task(energy: Energy, segments: ArrayLike, degree: int, tolerance: Array
     return Task(energy, background, background.fixed_points(energy, segments), degree)
 
 
-def _make_start(task: Task, size: int, init: Init) -> tuple[Start, Status]:
+def make_start(task: Task, size: int, init: Init) -> tuple[Start, Status]:
     """`size` segments: uniform, or distributed as those of `init` are."""
     domain = task.energy.domain
     uniform = mesh.uniform(task.fixed_points, size)
@@ -172,6 +189,12 @@ def unevaluated(task: Task, start: Start) -> Iterate:
     values = mesh.interpolate(start.nodes, task.energy.domain, task.energy.first_guess())
     values = values if start.guess is None else start.guess.values
     return dataclasses.replace(blank, spline=polyline(start.nodes, values, task.degree))
+
+
+def assessed(task: Task, spline: Spline, status: Status) -> Iterate:
+    """The iterate of any spline. If its pieces are straight, its nodes may repeat."""
+    spline = with_distinct_nodes(spline) if task.degree == 1 else spline
+    return assess(task.on(spline.nodes), spline, status)
 
 
 def conclude(
@@ -222,9 +245,12 @@ def _step(solver: Solver[Memory], problem: Problem, state: State[Memory]) -> Sta
 
 
 @compiled
-def _solution(solver: Solver[Memory], problem: Problem, state: State[Memory]) -> Solution:
+def _solution(
+    solver: Solver[Memory], problem: Problem, state: State[Memory], is_best: bool
+) -> Solution:
     energy = energy_of(problem)
     task = state.task(energy)
-    best = solver.best(task, state.memory)
-    judged = estimate(task, best.spline)
-    return conclude(dataclasses.replace(task, energy=energy), best, judged, state.steps)
+    memory = state.memory
+    found = solver.best(task, memory) if is_best else assessed(task, *solver.last(task, memory))
+    judged = estimate(task, found.spline)
+    return conclude(dataclasses.replace(task, energy=energy), found, judged, state.steps)

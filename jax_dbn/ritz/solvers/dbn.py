@@ -1,4 +1,4 @@
-"""The paper's damped block Newton method, Algorithm 1."""
+"""The paper's damped block Newton method: Algorithm 1 as printed, and with our changes."""
 
 from typing import ClassVar, Literal
 
@@ -8,25 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ...matrices.thomas import solve_chain
+from ...results.status import Status
 from ...runtime.arguments import as_positive
-from ...runtime.control import cond, while_loop
-from ...runtime.floats import divisor
-from ...runtime.sorting import among_largest
-from ...runtime.trees import record, select
-from ...splines import mesh
-from ...splines.network import add_neurons
+from ...runtime.control import while_loop
+from ...runtime.floats import divisor, round_unit
+from ...runtime.trees import record, replaced, select
+from ...splines.network import Spline
 from ..energy.functional import Energy
-from ..one_mesh.iterate import Iterate, segment_energies
+from ..one_mesh.iterate import Candidate, Iterate, assess
 from ..one_mesh.motion import Kinks, kinks
 from ..one_mesh.task import Task
 from .base import Solver, Start, unevaluated
-
-# A new midpoint decreases J by this part of what a segment's missing modes would.
-_MIDPOINT_DECREASE = 0.75
-# The least useful neuron is moved if it is worth under this part of the best new one.
-_WORTH_MOVING = 0.5
-# Neurons in flat regions ask for steps of up to 1e10, so halving may have far to go.
-_SHORTEST_STEP = 2.0**-40
+from .line_search import backtrack, change_along, minimise_along
+from .redistribution import least_useful, to_best_midpoints, to_random_midpoints
 
 
 def curvatures(at: Kinks) -> Float[Array, " n+1"]:
@@ -53,61 +47,25 @@ def newton_direction(
     return jnp.where(active, jnp.pad(jnp.diff(sweep.solution), 1) / divisor(at.slope_jumps), 0)
 
 
-def _line_search(task: Task, iterate: Iterate, direction: Array, slope: Array) -> Array:
-    """Halve the step until J falls, with the weights fixed. Breakpoints may cross or leave."""
-    energy = task.energy
-    spline = iterate.spline
-    weights = jnp.diff(jnp.where(spline.widths > 0, spline.slopes, 0), prepend=0)
-
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = state[0] / 2
-        breakpoints = (spline.nodes + length * direction)[1:-1]
-        trial = add_neurons(spline.values[0], weights, breakpoints, energy.domain)
-        change = jnp.sum(segment_energies(task.on(trial.nodes), trial) - iterate.energies)
-        if energy.right.pinned:
-            # The flux is the multiplier of the end value, which a neuron that leaves would upset.
-            change -= iterate.flux(energy)[1] * (trial.values[-1] - spline.values[-1])
-        return length, change < 0
-
-    def searching(state: tuple[Array, Array]) -> Array:
-        length, found = state
-        return ~found & (length > _SHORTEST_STEP) & (-length * slope > iterate.noise)
-
-    length, found = while_loop(searching, halve, (jnp.full_like(slope, 2), jnp.array(False)))
-    return jnp.where(found, length, 0)
+def _have_left(moved: Float[Array, " n+1"]) -> Bool[Array, " n+1"]:
+    return (moved <= moved[0]) | (moved >= moved[-1])
 
 
-def _least_useful(iterate: Iterate, at: Kinks, movable: Array) -> Bool[Array, " n+1"]:
-    """The breakpoint that costs least to drop, if a new one would gain much more."""
-    widths = divisor(iterate.spline.widths)
-    stiffness = iterate.diffusion / widths / widths + iterate.mass / 3
-    height = at.slope_jumps[1:-1] / (1 / widths[1:] + 1 / widths[:-1])
-    costs = jnp.pad(height * height * (stiffness[1:] + stiffness[:-1]) / 2, 1)
-    costs = jnp.where(movable, costs, jnp.inf)
-    worth_moving = jnp.min(costs) < _WORTH_MOVING * _MIDPOINT_DECREASE * jnp.max(iterate.decreases)
-    return worth_moving & (jnp.arange(costs.size) == jnp.argmin(costs))
-
-
-def _best_midpoints(nodes: Array, scores: Array, idle: Array) -> Array:
-    """For each idle neuron, the middle of another of the best segments."""
-    scores = jnp.where(jnp.diff(nodes) > 0, scores, -1)
-    turn = jnp.maximum(jnp.cumsum(idle) - 1, 0)
-
-    def several() -> Array:
-        return jnp.flatnonzero(among_largest(scores, turn[-1] + 1), size=turn.size)[turn]
-
-    # One idle neuron is the usual case, and needs no sorting.
-    chosen = cond(turn[-1] > 0, several, lambda: jnp.zeros_like(turn) + jnp.argmax(scores))
-    return (nodes[chosen] + nodes[chosen + 1]) / 2
+def _shorter_side(per_segment: Float[Array, " n"]) -> Float[Array, " n+1"]:
+    return jnp.pad(jnp.minimum(per_segment[1:], per_segment[:-1]), 1)
 
 
 @record
 class Blockwise:
-    """The `nodes` to solve on next, the last iterate, and the best: redistribution can raise J."""
+    """The `nodes` to solve on next, the `last` spline with its `status`, and the best so far.
+
+    Redistribution can raise J, so the last need not be the best. Only the printed rule has a `key`.
+    """
 
     nodes: Array
-    last: Iterate
-    best: Iterate
+    last: Spline
+    status: Status
+    best: Candidate
     key: PRNGKeyArray | None
     done: Array
 
@@ -116,10 +74,11 @@ class DBN(Solver[Blockwise]):
     """The paper's dBN: solve for the weights, then take a damped Newton step on the breakpoints.
 
     Args:
-        tau1: A neuron whose weight is under this part of the steepest slope is redistributed.
+        tau1: A neuron whose weight is under this is redistributed. With "greedy" it is relative to
+            the steepest slope.
         tau2: Relaxes the test that leaves a breakpoint of negative curvature out of the step.
-        redistribution: "greedy" moves idle neurons to where they gain most. "random" draws
-            their places as the paper does.
+        redistribution: "random" is Algorithm 1 as the paper prints it. "greedy" moves the least
+            useful neurons to where they gain most, and backtracks along a direction of descent.
         key: The random key for "random". The default is that of seed 0.
     """
 
@@ -153,47 +112,77 @@ class DBN(Solver[Blockwise]):
         key = None
         if self.redistribution == "random":
             key = jax.random.key(0) if self.key is None else self.key
-        blank = unevaluated(task, start)
-        return Blockwise(start.nodes, blank, blank, key, jnp.array(False))
+        blank = unevaluated(task, start).candidate
+        return Blockwise(start.nodes, blank.spline, blank.status, blank, key, jnp.array(False))
+
+    def with_key(self, key: PRNGKeyArray) -> "DBN":
+        if self.redistribution == "greedy":
+            return self
+        if self.key is not None:
+            key = jax.random.fold_in(self.key, jax.random.bits(key, dtype=jnp.uint32))
+        return replaced(self, key=key)
 
     def best(self, task: Task, memory: Blockwise) -> Iterate:
-        return memory.best
+        return assess(task.on(memory.best.nodes), memory.best.spline, memory.best.status)
+
+    def last(self, task: Task, memory: Blockwise) -> tuple[Spline, Status]:
+        return memory.last, memory.status
 
     def advance(self, task: Task, memory: Blockwise) -> Blockwise:
-        iterate = task.solve_on(memory.nodes, memory.last.spline)
-        leads = (iterate.excess_over(memory.best) < 0) | ~memory.best.status.ok
-        best = select(leads, iterate, memory.best)
         nodes = memory.nodes
         key = memory.key
+        iterate = task.solve_on(nodes, memory.last)
+        leads = (iterate.excess_over(memory.best) < 0) | ~memory.best.status.ok
+        best = select(leads, iterate.candidate, memory.best)
         if nodes.size == 2:
-            return Blockwise(nodes, iterate, best, key, jnp.array(True))
+            return Blockwise(nodes, iterate.spline, iterate.status, best, key, jnp.array(True))
 
-        movable = task.movable(nodes)
-        at = kinks(task.energy, iterate, movable)
-        steepest = jnp.max(jnp.abs(iterate.spline.slopes))
-        idle = movable & (jnp.abs(at.slope_jumps) <= self.tau1 * steepest)
+        at = kinks(task.energy, iterate, task.movable(nodes))
         if key is None:
-            idle |= _least_useful(iterate, at, movable)
-        moved = nodes + self._step(task, iterate, at, movable & ~idle)
-        idle |= movable & ((moved <= nodes[0]) | (moved >= nodes[-1]))
-
-        if key is None:
-            midpoints = _best_midpoints(nodes, iterate.decreases, idle)
+            moved = self._greedy_step(task, iterate, at)
         else:
             key, draw = jax.random.split(key)
-            among = mesh.ordered(jnp.clip(moved, nodes[0], nodes[-1]))
-            midpoints = _best_midpoints(
-                among, jax.random.uniform(draw, iterate.decreases.shape), idle
-            )
-        moved = mesh.ordered(jnp.where(idle, midpoints, moved))
-        moved = jnp.where(task.is_ordered(moved), moved, nodes)
+            moved = self._printed_step(task, iterate, at, draw)
+        # A step that rounding leaves in disorder is dropped. Only a random one can then differ.
+        is_ordered = task.is_ordered(moved)
+        stalled = jnp.where(is_ordered, jnp.all(moved == nodes), key is None)
         exact = jnp.sum(iterate.decreases) <= iterate.noise
-        done = jnp.all(moved == nodes) | exact | ~iterate.status.ok
-        return Blockwise(moved, iterate, best, key, done)
+        done = stalled | exact | ~iterate.status.ok
+        moved = jnp.where(is_ordered, moved, nodes)
+        return Blockwise(moved, iterate.spline, iterate.status, best, key, done)
 
-    def _step(self, task: Task, iterate: Iterate, at: Kinks, contributing: Array) -> Array:
+    def _printed_step(self, task: Task, iterate: Iterate, at: Kinks, key: PRNGKeyArray) -> Array:
+        """The next nodes, by steps (ii) to (v) of the paper."""
+        spline = iterate.spline
+        movable = task.movable(spline.nodes)
+        # This is 1 for a problem in the paper's units, or in any that keep x and u near 1.
+        unit = round_unit(jnp.max(jnp.abs(spline.values))) / round_unit(task.energy.length)
+        idle = movable & (jnp.abs(at.slope_jumps) < self.tau1 * unit)
+        allowance = jnp.maximum(task.background.least_r, 0) * _shorter_side(spline.widths) / 4
+        active = movable & ~idle & (curvatures(at) + allowance / self.tau2 > 0)
+        direction = newton_direction(task.energy, iterate, at, active)
+        steepest = jnp.sum(jnp.abs(at.gradient * direction))
+        length = minimise_along(change_along(task, iterate, direction), steepest, iterate.noise)
+        moved = spline.nodes + jnp.where(length > 0, length * direction, 0)
+        return to_random_midpoints(task, key, moved, movable, idle | (movable & _have_left(moved)))
+
+    def _greedy_step(self, task: Task, iterate: Iterate, at: Kinks) -> Array:
+        """The next nodes, by our changes to those steps."""
+        spline = iterate.spline
+        movable = task.movable(spline.nodes)
+        idle = movable & (jnp.abs(at.slope_jumps) <= self.tau1 * jnp.max(jnp.abs(spline.slopes)))
+        idle |= least_useful(iterate, at, movable)
+        direction, slope = self._descent(task, iterate, at, movable & ~idle)
+        length = backtrack(change_along(task, iterate, direction), slope, iterate.noise)
+        moved = spline.nodes + jnp.where(length > 0, length * direction, 0)
+        return to_best_midpoints(iterate, moved, idle | (movable & _have_left(moved)))
+
+    def _descent(
+        self, task: Task, iterate: Iterate, at: Kinks, contributing: Array
+    ) -> tuple[Array, Array]:
+        """A Newton direction, and the slope of J along it."""
         # The paper's r₀ h̃ / 4, with the local r in place of its least value.
-        allowance = jnp.pad(jnp.minimum(iterate.mass[1:], iterate.mass[:-1]), 1) / 4
+        allowance = _shorter_side(iterate.mass) / 4
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             tries, *_ = state
@@ -209,5 +198,4 @@ class DBN(Solver[Blockwise]):
 
         start = jnp.array(0), jnp.zeros_like(allowance), jnp.zeros_like(iterate.noise)
         _, direction, slope = while_loop(trying, attempt, start)
-        length = _line_search(task, iterate, direction, slope)
-        return jnp.where(length > 0, length * direction, 0)
+        return direction, slope

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...matrices.thomas import Sweep
+from ...results.status import Status
 from ...runtime.control import switch, while_loop
 from ...runtime.trees import record, select
 from ...splines import mesh
+from ...splines.network import Spline
 from ..one_mesh.iterate import Iterate
 from ..one_mesh.motion import hessian, kinks, levenberg_damping
 from ..one_mesh.task import Task
@@ -218,6 +220,9 @@ class JointNewton(Solver[_NewtonMemory]):
 
     def best(self, task: Task, memory: _NewtonMemory) -> Iterate:
         return memory.best
+
+    def last(self, task: Task, memory: _NewtonMemory) -> tuple[Spline, Status]:
+        return memory.current.spline, memory.current.status
 
     def advance(self, task: Task, memory: _NewtonMemory) -> _NewtonMemory:
         new = task.solve_on(memory.trial, memory.current.spline)

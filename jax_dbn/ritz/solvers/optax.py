@@ -6,97 +6,75 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ...results.status import Result, Status, check, first_failure
-from ...runtime.arrays import AnyArray
+from ...results.status import Status, first_failure
+from ...runtime.floats import round_unit
 from ...runtime.programs import fingerprint
 from ...runtime.trees import record, replaced, select
-from ...splines import mesh
-from ...splines.network import Spline, add_neurons, polyline
-from ..one_mesh.iterate import Iterate, assess, segment_energies
+from ...splines.network import Spline
+from ..one_mesh.iterate import Iterate
+from ..one_mesh.loss import Loss, Parameters, parameters_of, shapes_of
 from ..one_mesh.task import Task
-from .base import Solver, Start
-
-# A run is wild once J has risen by this many times the solution's own energy, or a breakpoint is
-# further from the interval than its length. It has diverged if J then ends above where it began.
-_WILD = 1e3
-
-
-@record
-class _Parameters:
-    """The paper's c₋₁, c and b, in the units of `_Frame`."""
-
-    bias: Float[AnyArray, ""]
-    weights: Float[AnyArray, " n"]
-    breakpoints: Float[AnyArray, " n-1"]
-
-
-def _unit(size: Array) -> Array:
-    """The nearest power of 1024. A problem already in sensible units is left exactly as it is."""
-    return jnp.where(size > 0, 1024 ** jnp.round(jnp.log2(size) / 10), 1)
+from .base import Solver, Start, assessed
+from .divergence import Watch, own_energy
 
 
 @record
 class _Frame:
-    """The starting nodes, and units in which an optimiser's default settings make sense."""
+    """The starting nodes, and units in which an optimiser's default settings make sense.
+
+    They are all 1 for a problem whose numbers are near 1: the optimiser then sees J itself.
+    """
 
     nodes: Array
     length: Array
     height: Array
     energy: Array
 
-    def network(self, task: Task, parameters: _Parameters) -> Spline:
-        energy = task.energy
-        low, high = energy.domain
-        moved = low + self.length * parameters.breakpoints
-        breakpoints = jnp.where(task.movable(self.nodes)[1:-1], moved, self.nodes[1:-1])
-        bias = energy.left.value if energy.left.pinned else self.height * parameters.bias
-        weights = self.height / self.length * parameters.weights
-        spline = add_neurons(bias, weights, breakpoints, energy.domain)
-        if not energy.right.pinned:
-            return spline
-        # The first weight is whatever meets the right end's value.
-        tilt = (energy.right.value - spline.values[-1]) * (spline.nodes - low) / (high - low)
-        return polyline(spline.nodes, spline.values + tilt)
-
-    def loss(self, task: Task, parameters: _Parameters) -> Array:
-        spline = self.network(task, parameters)
-        return jnp.sum(segment_energies(task.on(spline.nodes), spline)) / self.energy
-
-
-@record
-class _Watch:
-    """The first and the last loss, and whether the run has been wild between them."""
-
-    first: Array
-    last: Array
-    ceiling: Array
-    wild: Array
-    steps: Array
-
-    def after(self, loss: Array, places: Array) -> "_Watch":
-        """`places` are the breakpoints, scaled so that the interval is (0, 1)."""
-        wild = self.wild | ~(loss <= self.ceiling) | ~jnp.all((places > -1) & (places < 2))
-        return _Watch(self.first, loss, self.ceiling, wild, self.steps + 1)
+    @property
+    def units(self) -> Parameters:
+        slope = self.height / self.length
+        return {"bias": self.height, "weights": slope, "breakpoints": self.length}
 
     @property
-    def diverged(self) -> Array:
-        return self.wild & ~(jnp.isfinite(self.last) & (self.last <= self.first))
+    def origins(self) -> Parameters:
+        """Breakpoints are measured from the left end."""
+        zero = jnp.zeros_like(self.length)
+        return {"bias": zero, "weights": zero, "breakpoints": self.nodes[0]}
+
+    def scaled(self, parameters: Parameters) -> Parameters:
+        return jax.tree.map(lambda v, o, unit: (v - o) / unit, parameters, self.origins, self.units)
+
+    def unscaled(self, scaled: Parameters) -> Parameters:
+        return jax.tree.map(lambda v, o, unit: o + unit * v, scaled, self.origins, self.units)
+
+    def network(self, task: Task, scaled: Parameters) -> Spline:
+        return Loss.starting_on(task, self.nodes).pieces(self.unscaled(scaled))[0]
+
+    def loss(self, task: Task, scaled: Parameters) -> Array:
+        return Loss.starting_on(task, self.nodes)(self.unscaled(scaled)) / self.energy
 
 
 @record
 class _Descent:
+    """`parameters` are evaluated next. The `last` and the `best` ones have been."""
+
     frame: _Frame
-    parameters: _Parameters
+    parameters: Parameters
+    last: Parameters
     state: Any
-    best: _Parameters
+    best: Parameters
     least: Array
-    watch: _Watch
+    watch: Watch
     status: Status
     done: Array
+
+    @property
+    def ending(self) -> Status:
+        """How the run would end now. `status` is that of its start."""
+        return first_failure(self.status, self.watch.status)
 
 
 @jax.tree_util.register_static
@@ -112,7 +90,7 @@ class _TracedOptimiser:
     update: Any = dataclasses.field(compare=False)
 
 
-def _update(optimizer: Any, state: Any, at: _Parameters, loss: Any, slope: Any, of: Any) -> Any:
+def _update(optimizer: Any, state: Any, at: Parameters, loss: Any, slope: Any, of: Any) -> Any:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return optimizer.update(slope, state, at, value=loss, grad=slope, value_fn=of)
 
@@ -120,7 +98,8 @@ def _update(optimizer: Any, state: Any, at: _Parameters, loss: Any, slope: Any, 
 class Optax(Solver[_Descent]):
     """An optimiser, such as `optax.lbfgs()` or `optax.adam(1e-3)`, on weights and breakpoints.
 
-    It has dBN's start and integration, and an energy that costs O(n). The best iterate is returned.
+    It minimises the `Objective` from its start, and so sees a dictionary with the keys "bias",
+    "weights" and "breakpoints". The best iterate is returned.
     """
 
     optimizer: optax.GradientTransformation
@@ -132,15 +111,19 @@ class Optax(Solver[_Descent]):
                 f"Optax needs an optimiser, such as optax.lbfgs(), but it got {self.optimizer!r}."
             )
 
-    def traced(self) -> Self:
+    def traced(self, segments: int) -> Self:
         if isinstance(self.optimizer, _TracedOptimiser):
             return self
         optimizer = optax.with_extra_args_support(self.optimizer)
 
-        def step(at: _Parameters) -> Any:
-            return _update(optimizer, optimizer.init(at), at, at.bias, at, lambda at: at.bias)
+        def step(at: Parameters) -> Any:
+            state = optimizer.init(at)
+            return _update(optimizer, state, at, at["bias"], at, lambda at: at["bias"])
 
-        stand_in = _Parameters(np.zeros(()), np.zeros(3), np.zeros(2))
+        real = jax.dtypes.canonicalize_dtype(float)
+        stand_in = {
+            k: jax.ShapeDtypeStruct(shape, real) for k, shape in shapes_of(segments).items()
+        }
         key = fingerprint(jax.make_jaxpr(step)(stand_in))
         return replaced(self, optimizer=_TracedOptimiser(key, optimizer.init, optimizer.update))
 
@@ -149,24 +132,18 @@ class Optax(Solver[_Descent]):
         first = task.solve_on(start.nodes, start.guess)
         spline = first.spline
         height = jnp.max(jnp.abs(spline.values))
-        own = jnp.sum(first.diffusion * spline.slopes**2)
-        own = own + jnp.sum(jnp.abs(first.mass)) * height**2 + jnp.sum(first.decreases)
-        frame = _Frame(start.nodes, _unit(energy.length), _unit(height), _unit(own))
-        parameters = _Parameters(
-            bias=spline.values[0] / frame.height,
-            weights=jnp.diff(spline.slopes, prepend=0) * frame.length / frame.height,
-            breakpoints=(spline.breakpoints - energy.domain[0]) / frame.length,
-        )
+        frame = _Frame(start.nodes, *map(round_unit, (energy.length, height, own_energy(first))))
+        parameters = frame.scaled(parameters_of(spline))
         loss = first.energy / frame.energy
-        own += jnp.sum(jnp.abs(energy.stiffnesses)) * height**2
-        ceiling = loss + _WILD * own / frame.energy
-        watch = _Watch(loss, loss, ceiling, jnp.array(False), jnp.array(-1))
+        watch = Watch.starting(energy, first)
         state = self.optimizer.init(parameters)
         done = ~first.status.ok | (jnp.sum(first.decreases) <= first.noise)
-        return _Descent(frame, parameters, state, parameters, loss, watch, first.status, done)
+        return _Descent(
+            frame, parameters, parameters, state, parameters, loss, watch, first.status, done
+        )
 
     def advance(self, task: Task, memory: _Descent) -> _Descent:
-        def loss_of(parameters: _Parameters) -> Array:
+        def loss_of(parameters: Parameters) -> Array:
             return memory.frame.loss(task, parameters)
 
         parameters: Any = memory.parameters
@@ -180,20 +157,16 @@ class Optax(Solver[_Descent]):
         updates, state = _update(self.optimizer, memory.state, parameters, loss, gradient, loss_of)
         state = jax.tree.map(jnp.asarray, state, jax.tree.map(jnp.result_type, memory.state))
         # This has judged the point of the step before, and prepared the next.
-        places = parameters.breakpoints * memory.frame.length / task.energy.length
-        watch = memory.watch.after(loss, places)
+        breakpoints = memory.frame.unscaled(parameters)["breakpoints"]
+        watch = memory.watch.after(memory.frame.energy * loss[None], breakpoints)
         done = memory.done | ~jnp.isfinite(loss)
-        parameters = optax.apply_updates(parameters, updates)
-        return _Descent(memory.frame, parameters, state, best, least, watch, memory.status, done)
+        following: Any = optax.apply_updates(parameters, updates)
+        return _Descent(
+            memory.frame, following, parameters, state, best, least, watch, memory.status, done
+        )
 
     def best(self, task: Task, memory: _Descent) -> Iterate:
-        spline = memory.frame.network(task, memory.best)
-        # Neurons that left the interval return with no weight, inside the longest segment.
-        nodes = mesh.without_repeats(spline.nodes)
-        widths = jnp.diff(nodes)
-        nodes = mesh.filled(nodes, jnp.arange(widths.size) == jnp.argmax(widths))
-        watch = memory.watch
-        unit = memory.frame.energy
-        diverged = check(watch.diverged, Result.diverged, watch.steps, watch.last * unit)
-        status = first_failure(memory.status, diverged)
-        return assess(task.on(nodes), polyline(nodes, spline(nodes)), status)
+        return assessed(task, memory.frame.network(task, memory.best), memory.ending)
+
+    def last(self, task: Task, memory: _Descent) -> tuple[Spline, Status]:
+        return memory.frame.network(task, memory.last), memory.ending

@@ -1,0 +1,1 @@
+"""Optimisers side by side: energy and error against steps and against time."""

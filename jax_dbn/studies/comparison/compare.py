@@ -1,0 +1,134 @@
+"""`compare`: every optimiser from every start."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import optax
+
+from ...problems.variational import Problem, traced
+from ...ritz.solvers.adaptive import Refiner
+from ...ritz.solvers.base import Solver
+from ...ritz.solvers.newton import JointNewton
+from ...ritz.solvers.optax import Optax
+from ...ritz.solvers.request import as_segments, check_rounding, check_samples
+from ...runtime.arguments import as_count
+from ...runtime.compiling import is_transformed
+from ...runtime.progress import meter
+from .log import Log, Tick
+from .recording import Optimiser, check_optimiser, run_optimiser
+from .reference import Reference, reference_of
+from .result import Comparison
+from .runs import Run, median_of
+from .start import Repeat, repeats_of
+from .stepping import run_refiner, run_solver
+
+Method: TypeAlias = Solver[Any] | Refiner | optax.GradientTransformation | Optimiser | None
+
+
+def compare(
+    problem: Problem,
+    segments: int,
+    solvers: Mapping[str, Method] | Sequence[Method],
+    *,
+    exact: Callable[[Any], Any] | None = None,
+    max_steps: int | None = None,
+    seeds: int | None = None,
+) -> Comparison:
+    """Run several optimisers on one problem from the same start, and keep every step.
+
+    One that fails or diverges gets a row that says so, and the others still run.
+
+    Args:
+        solvers: A list, or a dictionary that names them. Each is a solver such as `DBN()`, `None`
+            for the default one, an optax optimiser, or a function `optimiser(J, record)`. That
+            minimises the `Objective` J from `J.start`, and calls `record(parameters)` after each
+            step, with a dictionary or one vector. If it also requires a `key`, it gets a JAX key.
+        exact: The exact solution, as a JAX function. It defaults to the target of least squares,
+            and for an equation to an accurate solve.
+        max_steps: The same limit for all. Otherwise each has its own default.
+        seeds: Repeat so many times, each with its own key and with jittered breakpoints.
+    """
+    if is_transformed():
+        raise TypeError("compare reads a clock, so it cannot run under jit, vmap or grad.")
+    methods = {name: _checked(name, method) for name, method in _named(solvers).items()}
+    problem = traced(problem)
+    segments = as_segments(problem, segments)
+    check_rounding(problem, None)
+    check_samples(problem, segments, 1)
+    max_steps = None if max_steps is None else as_count("max_steps", max_steps, 0, 2**31 - 1)
+    seeds = None if seeds is None else as_count("seeds", seeds, 1)
+
+    repeats: dict[str, list[Run]] = {name: [] for name in methods}
+    with meter("Comparing") as show:
+        reference = reference_of(problem, exact)
+        starts = repeats_of(problem, segments, seeds)
+        # They take turns, so that a busy moment of the machine does not fall on one alone.
+        turns = [(start, name) for start in starts for name in methods]
+        for number, (start, name) in enumerate(turns):
+            limit = getattr(methods[name], "default_steps", 0) if max_steps is None else max_steps
+            note = str(name) if start.seed is None else f"{name}, seed {start.seed}"
+
+            def tick(
+                steps: int, number: int = number, limit: int = limit, note: str = note
+            ) -> None:
+                part = min(steps / limit, 1) if limit else 0
+                show((number + part) / len(turns), f"{note}, step {steps}")
+
+            tick(0)
+            repeats[name].append(_run(methods[name], start, reference, max_steps, tick))
+    runs = {name: median_of(found) for name, found in repeats.items()}
+    curve = reference.curve([run.solution.network for run in runs.values()])
+    return Comparison(runs, reference.least_energy, curve, seeds)
+
+
+def _run(
+    method: Any, start: Repeat, reference: Reference, max_steps: int | None, tick: Tick
+) -> Run:
+    log = Log(start, reference, tick)
+    try:
+        if isinstance(method, Refiner):
+            return run_refiner(method, start, reference, max_steps)
+        run = run_solver if isinstance(method, Solver) else run_optimiser
+        return run(method, start, log, max_steps)
+    except Exception as exception:
+        return log.failed(exception)
+
+
+def _named(solvers: Any) -> Mapping[str, Method]:
+    is_collection = isinstance(solvers, Mapping | list | tuple)
+    if not is_collection or isinstance(solvers, optax.GradientTransformation) or not solvers:
+        raise ValueError(
+            f"solvers must be a list or a dictionary of at least one solver, but it is {solvers!r}."
+        )
+    if isinstance(solvers, Mapping):
+        return solvers
+    kinds = [_kind(method) for method in solvers]
+    names = [
+        f"{kind} {kinds[: i + 1].count(kind)}" if kinds.count(kind) > 1 else kind
+        for i, kind in enumerate(kinds)
+    ]
+    return dict(zip(names, solvers, strict=True))
+
+
+def _kind(method: Method) -> str:
+    if method is None:
+        return "default"
+    if isinstance(method, optax.GradientTransformation):
+        return "Optax"
+    return getattr(method, "__name__", type(method).__name__)
+
+
+def _checked(name: str, method: Method) -> Solver[Any] | Refiner | Optimiser:
+    if method is None:
+        return JointNewton()
+    if isinstance(method, Solver | Refiner):
+        return method
+    if isinstance(method, optax.GradientTransformation):
+        return Optax(method)
+    if not callable(method) or isinstance(method, type):
+        raise TypeError(
+            f"The solver {name!r} must be one such as DBN(), an optax optimiser, or a function "
+            f"optimiser(J, record), but it is {method!r}."
+        )
+    check_optimiser(name, method)
+    return method
