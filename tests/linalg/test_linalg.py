@@ -151,7 +151,7 @@ def test_sherman_morrison():
 
 
 @pytest.mark.parametrize("size", [50, 5000])
-@pytest.mark.parametrize("count", [1, 7, 40])
+@pytest.mark.parametrize("count", [0, 1, 7, 40])
 def test_the_largest_scores(size, count):
     scores = np.random.default_rng(0).integers(-1, size // 2, size) * 1e-200
     chosen = np.flatnonzero(among_largest(jnp.asarray(scores), jnp.asarray(count)))

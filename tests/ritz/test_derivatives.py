@@ -86,6 +86,19 @@ def test_dbn_solves_the_reduced_newton_system(pinned):
     assert not np.asarray(direction)[~active].any()
 
 
+def test_the_objective_has_the_gradient_and_the_hessian_that_are_assembled_by_hand():
+    _, gradient, direction = by_hand(1, lambda *found: newton_direction(*found, jnp.asarray(FREE)))
+    problem = dbn.DiffusionReaction(a, r, f, left=ALPHA, right=dbn.Penalty(BETA, GAMMA))
+    J = dbn.Objective(problem, 6, init=NODES[1:-1])
+
+    def loss(breakpoints):
+        return J(J.start | {"breakpoints": breakpoints})
+
+    first, second = jax.jit(lambda b: (jax.grad(loss)(b), jax.hessian(loss)(b)))(NODES[1:-1])
+    np.testing.assert_allclose(first, gradient, atol=1e-11)
+    np.testing.assert_allclose(-np.linalg.solve(second, first), direction[1:-1], rtol=1e-8)
+
+
 @pytest.mark.parametrize("degree", [1, 3])
 def test_the_joint_newton_step(degree):
     def step(energy, iterate, at):

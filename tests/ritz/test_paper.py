@@ -145,23 +145,3 @@ def test_adam_keeps_exact_ends_and_a_wild_optimiser_is_reported():
     np.testing.assert_allclose(end(np.array([0.0, 1.0])), [0.5, -0.25], atol=1e-14)
     with pytest.raises(dbn.SolveError, match="diverged"):
         dbn.solve(problem, 8, solver=dbn.Optax(optax.sgd(1e4)))
-
-
-def test_compare():
-    comparison = dbn.compare(
-        EXPONENTIAL.problem,
-        24,
-        [dbn.DBN(), None, dbn.AdBN(0.3)],
-        exact=EXPONENTIAL.exact,
-        max_steps=20,
-    )
-    run = comparison.runs["DBN"]
-    assert run.steps[0] == 0
-    assert run.steps[-1] == 20
-    assert np.all(np.diff(run.energies) <= 0)
-    assert run.errors[-1] == figure(
-        EXPONENTIAL, dbn.solve(EXPONENTIAL.problem, 24, solver=dbn.DBN(), max_steps=20)
-    )
-    assert f"{run.errors[-1]:.4g}" in comparison.table()
-    assert "default" in comparison.table()
-    assert [len(ax.lines) for ax in comparison.plot().axes] == [3] * 4

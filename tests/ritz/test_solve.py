@@ -10,6 +10,9 @@ from scipy.special import erf
 
 import jax_dbn as dbn
 from jax_dbn import gallery
+from jax_dbn.problems.variational import traced
+from jax_dbn.ritz.energy.functional import energy_of
+from jax_dbn.ritz.solvers.base import make_task
 from jax_dbn.studies.norms import evaluate, l2_error, max_error, seminorm_error
 
 
@@ -61,6 +64,21 @@ def test_a_mesh_of_several_blocks_gives_the_same_integrals():
     assert max_error(u.network, exact) < 1e-5
     # At the minimum, the energy is -½ ∫ f u.
     np.testing.assert_allclose(u.energy, -(np.pi**2 + 2) / 4, rtol=1e-5)
+
+
+def test_the_short_rule_of_a_fine_mesh_is_exact_to_rounding_beside_a_jump():
+    def a(x):
+        return jnp.where(x < 0.3, 1.0, 2.0) * jnp.exp(x)
+
+    @jax.jit
+    def diffusion(nodes):
+        task = make_task(energy_of(traced(dbn.DiffusionReaction(a))), nodes.size - 1, 1)
+        return task.on(nodes).per_segment(lambda sampled, _: sampled.rule.integrate(sampled.a))
+
+    nodes = np.linspace(0, 1, 20_002)
+    beyond = np.maximum(nodes, 0.3)
+    expected = sum(np.exp(x[:-1]) * np.expm1(np.diff(x)) for x in (nodes, beyond))
+    np.testing.assert_allclose(diffusion(nodes), expected, rtol=1e-11)
 
 
 def _bell(centre, width, x):

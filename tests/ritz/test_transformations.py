@@ -209,6 +209,16 @@ def test_stepping_by_hand_matches_solve(solver):
     np.testing.assert_allclose(by_hand.breakpoints, whole.breakpoints, rtol=1e-9)
 
 
+def test_the_current_iterate_is_the_last_even_if_it_is_worse():
+    problem, solver = fin(6.0), dbn.Optax(optax.adam(1e-3))
+    state = solver.init(problem, 8)
+    # As if the first step had thrown the weights far off.
+    state = eqx.tree_at(lambda s: s.memory.parameters["weights"], state, replace_fn=lambda w: 2 * w)
+    after = solver.step(problem, state)
+    assert solver.solution(problem, after).energy == solver.solution(problem, state).energy
+    assert solver.current(problem, after).energy > solver.solution(problem, after).energy
+
+
 def test_a_training_loop_with_warm_starts_compiles_once():
     traces, optimizer, x = [], optax.adam(0.1), np.linspace(0, 1, 9)
     measured = np.cosh(4 * x) / np.cosh(4)

@@ -1,11 +1,14 @@
 """`compare`: every optimiser from every start."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
+import jax
 import optax
 
 from ...problems.variational import Problem, traced
+from ...ritz.one_mesh.task import Task
 from ...ritz.solvers.adaptive import Refiner
 from ...ritz.solvers.base import Solver
 from ...ritz.solvers.newton import JointNewton
@@ -13,13 +16,14 @@ from ...ritz.solvers.optax import Optax
 from ...ritz.solvers.request import as_segments, check_rounding, check_samples
 from ...runtime.arguments import as_count
 from ...runtime.compiling import is_transformed
+from ...runtime.floats import in_64_bit_mode
 from ...runtime.progress import meter
-from .log import Log, Tick
+from .log import Log, Tick, compile_conclusion
 from .recording import Optimiser, check_optimiser, run_optimiser
-from .reference import Reference, reference_of
+from .reference import Reference, known_solution, reference_of
 from .result import Comparison
 from .runs import Run, median_of
-from .start import Repeat, repeats_of
+from .start import Repeat, repeats_of, resolved_task
 from .stepping import run_refiner, run_solver
 
 Method: TypeAlias = Solver[Any] | Refiner | optax.GradientTransformation | Optimiser | None
@@ -60,8 +64,8 @@ def compare(
 
     repeats: dict[str, list[Run]] = {name: [] for name in methods}
     with meter("Comparing") as show:
-        reference = reference_of(problem, exact)
-        starts = repeats_of(problem, segments, seeds)
+        reference, task = _prepared(problem, segments, exact)
+        starts = repeats_of(problem, segments, task, seeds)
         # They take turns, so that a busy moment of the machine does not fall on one alone.
         turns = [(start, name) for start in starts for name in methods]
         for number, (start, name) in enumerate(turns):
@@ -79,6 +83,23 @@ def compare(
     runs = {name: median_of(found) for name, found in repeats.items()}
     curve = reference.curve([run.solution.network for run in runs.values()])
     return Comparison(runs, reference.least_energy, curve, seeds)
+
+
+def _prepared(problem: Problem, segments: int, exact: Any) -> tuple[Reference, Task]:
+    """The accurate solve compiles for seconds, so it runs beside the rest. No clock runs yet."""
+    exact = known_solution(problem, exact)
+    has_64_bits = in_64_bit_mode()
+
+    def solved() -> Reference:
+        # A thread does not inherit this setting from a `with` block.
+        with jax.enable_x64(has_64_bits):
+            return reference_of(problem, exact)
+
+    with ThreadPoolExecutor(1) as pool:
+        reference = pool.submit(solved)
+        task = resolved_task(problem, segments)
+        compile_conclusion(task, segments)
+        return reference.result(), task
 
 
 def _run(

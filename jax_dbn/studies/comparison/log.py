@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -90,7 +91,7 @@ class Log:
         """The run, which ended with that status."""
         seconds, energies, eligible, squares = map(np.concatenate, zip(*self._blocks, strict=True))
         steps = np.arange(energies.size)
-        solution = _concluded(self._repeat.task, self._best, status, steps[-1])
+        solution = _concluded(self._repeat.task, self._best, _like_any(status), np.int32(steps[-1]))
         best = best_steps(eligible)
         errors = None
         if self._reference.exact is not None:
@@ -99,6 +100,18 @@ class Log:
             with np.errstate(all="ignore"):
                 errors = np.sqrt(np.maximum(last + (squares[best] - squares[best[-1]]), 0) / size)
         return Run.of(solution, steps, seconds, energies[best], energies, errors, compile_seconds)
+
+
+def compile_conclusion(task: Task, segments: int) -> None:
+    """Compile now what the end of every run needs."""
+    domain = np.asarray(task.energy.domain)
+    nodes = np.linspace(domain[0], domain[1], segments + 1, dtype=domain.dtype)
+    _concluded(task, (nodes, nodes), _like_any(task.background.status), np.int32(0))
+
+
+def _like_any(status: Status) -> Status:
+    """Without weak types, each mix of which would be compiled for."""
+    return jax.tree.map(np.asarray, status)
 
 
 @compiled

@@ -62,26 +62,26 @@ class Reference:
         return Curve(x, norms.evaluate(self.exact, x.astype(nodes.dtype)), self.in_l2)
 
 
-def reference_of(problem: Problem, exact: norms.Function | None) -> Reference:
-    if isinstance(problem, LeastSquares):
+def known_solution(problem: Problem, exact: norms.Function | None) -> Function | None:
+    """What the user gave, or else the target of least squares."""
+    if exact is None and isinstance(problem, LeastSquares):
         target = problem.target
-        if exact is None:
-            exact = target if callable(target) else lambda x: target + 0 * x
-        # Continuous functions come as near to a target as one likes.
-        return Reference(0.0, _traced(exact), True)
-    traced = None if exact is None else _traced(exact)
-    accurate = _accurate_solve(problem)
-    if accurate is None:
-        return Reference(None, traced, False)
-    assert accurate.energy is not None
-    found = _traced(padded(accurate.network)) if traced is None else traced
-    return Reference(float(accurate.energy), found, False)
-
-
-def _traced(exact: norms.Function) -> Function:
-    if not callable(exact):
+        exact = target if callable(target) else lambda x: target + 0 * x
+    if not (exact is None or callable(exact)):
         raise TypeError(f"exact must be a function of x, but it is {exact!r}.")
     return trace_scalar("the exact solution", exact)
+
+
+def reference_of(problem: Problem, exact: Function | None) -> Reference:
+    if isinstance(problem, LeastSquares):
+        # Continuous functions come as near to a target as one likes.
+        return Reference(0.0, exact, in_l2=True)
+    accurate = _accurate_solve(problem)
+    if accurate is None or accurate.energy is None:
+        return Reference(None, exact, in_l2=False)
+    if exact is None:
+        exact = known_solution(problem, padded(accurate.network))
+    return Reference(float(accurate.energy), exact, in_l2=False)
 
 
 def _accurate_solve(problem: Problem) -> Solution | None:

@@ -42,12 +42,15 @@ class Repeat:
         return self.start.nodes.size - 1
 
 
-def repeats_of(problem: Problem, segments: int, seeds: int | None) -> list[Repeat]:
-    """One for each seed, or the uniform one."""
+def resolved_task(problem: Problem, segments: int) -> Task:
     attempt = partial(_resolved, problem, segments)
-    task, _ = resolving(problem, attempt, lambda found: found[0].background.status)
+    return resolving(problem, attempt, lambda found: found[0].background.status)[0]
+
+
+def repeats_of(problem: Problem, segments: int, task: Task, seeds: int | None) -> list[Repeat]:
+    """One for each seed, or the uniform one. The problem is resolved once more, to time that."""
     began = time.perf_counter()
-    task, nodes = jax.block_until_ready(attempt(task.energy.resolution))
+    task, nodes = jax.block_until_ready(_resolved(problem, segments, task.energy.resolution))
     seconds = time.perf_counter() - began
     if seeds is None:
         return [Repeat(problem, task, Start(nodes, None, False), None, jax.random.key(0), seconds)]
