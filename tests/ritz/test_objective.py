@@ -169,7 +169,7 @@ def test_least_squares_on_samples_and_a_reaction():
         (lambda J: J.flat(J.start), TypeError, r"\(10,\)"),
         (lambda J: J.flat(np.ones(10) * 1j), TypeError, "real numbers"),
         (
-            lambda J: dbn.Objective(dbn.Equations("u' = u; u(0) = 1; u(1) = k", unknown="k"), 4),
+            lambda J: dbn.Objective(dbn.Equations("u'' = u; u(0) = 1; u(1) = 0"), 4),
             TypeError,
             "LeastSquares",
         ),

@@ -269,7 +269,8 @@ def test_the_tables(seeded):
     lines = seeded.table().splitlines()
     assert {line.replace("\\|", "").count("|") for line in lines} == {len(rows[0]) + 1}
     assert (
-        r"=\_a\$b\$ \& 5\% \textbackslash{}c \{$\eta$\} \textbar{} \textless{}d\textgreater{} {[}e] & $8$"
+        r"=\_a\$b\$ \& 5\% \textbackslash{}c \{$\eta$\} \textbar{} "
+        r"\textless{}d\textgreater{} {[}e] & $8$"
     ) in seeded.table("latex")
     assert pickle.loads(pickle.dumps(seeded)).table() == seeded.table()
     with pytest.raises(ValueError, match="latex"):

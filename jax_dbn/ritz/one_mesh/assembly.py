@@ -95,7 +95,7 @@ def eliminate_modes(
 
 
 @record
-class Condensed:
+class CondensedBlocks:
     """Each segment's part of the tridiagonal system that is left once its modes are eliminated.
 
     Attributes:
@@ -109,14 +109,16 @@ class Condensed:
     is_definite: Bool[Array, " n"]
 
 
-def condense(blocks: Blocks) -> Condensed:
+def condense(blocks: Blocks) -> CondensedBlocks:
     degree = len(blocks.load) - 1
     matrix = blocks.matrix
     spectrum = blocks.spectrum
     columns = jnp.stack([matrix[:, 1], blocks.row_sums, blocks.load], axis=1)
     if degree == 1:
         is_definite = jnp.ones(matrix.shape[-1], bool)
-        return Condensed(-matrix[0, 1], blocks.row_sums, blocks.load, columns[2:], is_definite)
+        return CondensedBlocks(
+            -matrix[0, 1], blocks.row_sums, blocks.load, columns[2:], is_definite
+        )
     if spectrum is None:
         rows = jnp.concatenate([matrix, columns[:, 1:]], axis=1)
         rows, is_definite = eliminate_modes(rows, degree)
@@ -130,7 +132,7 @@ def condense(blocks: Blocks) -> Condensed:
         passed = sum(matrix[:2, 2 + k, None] * mode[None] for k, mode in enumerate(modes[:2]))
         hats = columns[:2] - passed
         is_definite = jnp.all(spectrum >= 0, axis=0)
-    return Condensed(-hats[0, 0], hats[:, 1], hats[:, 2], modes, is_definite)
+    return CondensedBlocks(-hats[0, 0], hats[:, 1], hats[:, 2], modes, is_definite)
 
 
 def add_at_nodes(at_left: Float[Array, " n"], at_right: Float[Array, " n"]) -> Float[Array, " n+1"]:
@@ -144,7 +146,9 @@ def at_ends(first: Array, last: Array, size: int) -> Array:
     return jnp.where(index == 0, first, 0) + jnp.where(index == size - 1, last, 0)
 
 
-def solve_condensed(system: Condensed, nodes: Array, left: End, right: End) -> tuple[Spline, Array]:
+def solve_condensed(
+    system: CondensedBlocks, nodes: Array, left: End, right: End
+) -> tuple[Spline, Array]:
     """The spline of least quadratic energy, and whether that energy has a minimum."""
     sweep = solve_chain(
         system.conductances,

@@ -30,7 +30,7 @@ from .start import Repeat
 _EMPTY_CALLS = 3
 
 
-class _Steps(NamedTuple):
+class _BlockOfSteps(NamedTuple):
     """A solver's memory after it has `taken` so many more steps, and their networks."""
 
     memory: Any
@@ -56,11 +56,11 @@ def _begun(solver: Solver[Any], task: Task, start: Start) -> Any:
 
 
 @compiled
-def _stepped(solver: Solver[Any], task: Task, memory: Any, count: Array) -> _Steps:
-    def step(block: _Steps) -> _Steps:
+def _stepped(solver: Solver[Any], task: Task, memory: Any, count: Array) -> _BlockOfSteps:
+    def step(block: _BlockOfSteps) -> _BlockOfSteps:
         memory = solver.advance(task, block.memory)
         spline, status = solver.last(task, memory)
-        return _Steps(
+        return _BlockOfSteps(
             memory=memory,
             taken=block.taken + 1,
             nodes=with_row(block.nodes, block.taken, spline.nodes),
@@ -69,12 +69,14 @@ def _stepped(solver: Solver[Any], task: Task, memory: Any, count: Array) -> _Ste
             status=status,
         )
 
-    def running(block: _Steps) -> Array:
+    def running(block: _BlockOfSteps) -> Array:
         return (block.taken < count) & ((block.taken == 0) | ~block.memory.done)
 
     spline, status = solver.last(task, memory)
     rows = jnp.zeros((block_capacity(spline.segments), spline.nodes.size), spline.nodes.dtype)
-    empty = _Steps(memory, jnp.zeros_like(count), rows, rows, jnp.zeros(len(rows), bool), status)
+    empty = _BlockOfSteps(
+        memory, jnp.zeros_like(count), rows, rows, jnp.zeros(len(rows), bool), status
+    )
     found = while_loop(running, step, empty)
     return found._replace(memory=_strongly_typed(found.memory))
 
