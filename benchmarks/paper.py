@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import optax
 from matplotlib.figure import Figure
-from measuring import IMAGES, ROOT, duration, table, warm
+from measuring import IMAGES, ROOT, duration, table
 from tqdm import tqdm
 
 import jax_dbn as dbn
@@ -22,7 +22,8 @@ from jax_dbn.studies.norms import l2_error, seminorm_error
 jax.config.update("jax_enable_x64", True)
 
 SEEDS = 9
-COLUMNS = ("printed", "random: median (range)", "`DBN()`", "default solver", "")
+COLUMNS = ("paper", "Algorithm 1: median (range)", "`DBN()`", "default solver")
+STEPS = 20, 40, 60, 80
 LBFGS = dbn.Optax(optax.lbfgs())
 SQRT, EXPONENTIAL = dbn.gallery.sqrt(), dbn.gallery.exponential(dbn.Penalty(0))
 layers = partial(dbn.gallery.layers, right=dbn.Penalty(0))
@@ -46,21 +47,16 @@ def columns(
         of(run(case, n, steps, dbn.DBN(redistribution="random", key=jax.random.key(seed))))
         for seed in range(SEEDS)
     ]
-    ours = {
-        "random": float(np.median(random)),
-        "`DBN()`": of(run(case, n, steps)),
-        "default": of(dbn.solve(case.problem, n)),
-    }
-    cells = [f"{value:.3g}" for value in ours.values()]
+    ours = np.median(random), of(run(case, n, steps)), of(dbn.solve(case.problem, n))
+    cells = [f"{value:.3g}" for value in ours]
+    cells = [f"**{cell}**" if float(cell) > printed else cell for cell in cells]
     cells[0] += f" ({min(random):.3g} to {max(random):.3g})"
-    missed = [name for name, value in ours.items() if float(f"{value:.3g}") > printed]
-    verdict = f"**misses the paper:** {', '.join(missed)}" if missed else ""
-    return [f"{printed:.3g}", *cells, verdict]
+    return [f"{printed:.3g}", *cells]
 
 
 def uniform(case: Case, n: int, printed: float | None) -> str:
     ours = f"{figure_of(case, run(case, n, 0)):.3g}"
-    return f"{ours} (printed {printed:.3g})" if printed else ours
+    return f"{ours} (paper {printed:.3g})" if printed else ours
 
 
 def fixed_sizes(case: Case, *runs: tuple[int, int, float | None, float]) -> str:
@@ -91,29 +87,29 @@ def networks(name: str, case: Case, panels: dict[str, dbn.Solution]) -> str:
 def against_lbfgs(
     name: str, case: Case, printed: dict[int, tuple[float, str, str]]
 ) -> Iterator[str]:
-    """The figure of errors against steps, and the table of times."""
-    figure, rows = Figure(figsize=(8.4, 3.2), layout="constrained"), []
+    """The figures of errors against steps, and the table of times."""
     solvers = {
+        "DBN()": dbn.DBN(),
+        "Algorithm 1": dbn.DBN(redistribution="random"),
         "L-BFGS": LBFGS,
-        "dBN": dbn.DBN(),
-        "dBN, random": dbn.DBN(redistribution="random"),
-        "default": dbn.JointNewton(),
+        "default solver": None,
     }
-    for ax, (n, (lbfgs, *seconds)) in zip(figure.subplots(1, 2), printed.items(), strict=True):
-        for label, solver in solvers.items():
-            steps = [*range(10), *range(10, 81, 5)]
-            figures = [figure_of(case, run(case, n, k, solver)) for k in steps]
-            ax.semilogy(steps, figures, label=label)
-        ax.set(title=f"n = {n}", xlabel="steps", ylabel="J" if case is SQRT else "error")
-        if not figure.legends:
-            figure.legend(loc="outside right center", frameon=False, fontsize="small")
-        reached = f"{figure_of(case, run(case, n, 80, LBFGS)):.3g} (printed {lbfgs:.3g})"
-        for label, end, theirs in zip(("dBN", "L-BFGS"), ("above", reached), seconds, strict=True):
-            calls = (partial(run, case, n, k, solvers[label]) for k in (20, 40, 60, 80))
-            ours = ", ".join(map(duration, warm(*calls, budget=0.5)))
-            rows.append((label, n, end, f"{theirs} s", ours))
-    yield picture(figure, f"{name}-steps")
-    timings = "printed times at 20, 40, 60 and 80 steps", "warm times here"
+    rows = []
+    for n, (lbfgs, *seconds) in printed.items():
+        compare = partial(dbn.compare, case.problem, n, solvers, exact=case.exact, max_steps=80)
+        repeats = [compare() for _ in range(5)]
+        figure = repeats[-1].plot("convergence")
+        figure.axes[0].set_title(f"n = {n}, from uniform breakpoints", size=9)
+        yield picture(figure, f"{name}-{n}-steps")
+        reached = figure_of(case, repeats[-1].runs["L-BFGS"].solution)
+        for label, end, theirs in (
+            ("Algorithm 1", "above", f"{seconds[0]} s"),
+            ("DBN()", "above", ""),
+            ("L-BFGS", f"{reached:.3g} (paper {lbfgs:.3g})", f"{seconds[1]} s"),
+        ):
+            times = [repeat.runs[label].seconds.take(STEPS, mode="clip") for repeat in repeats]
+            rows.append((label, n, end, theirs, ", ".join(map(duration, np.min(times, axis=0)))))
+    timings = "the paper's times at 20, 40, 60 and 80 steps", "times here"
     yield table(("method", "n", "after 80 steps", *timings), rows)
 
 
@@ -122,7 +118,7 @@ def least_squares() -> Iterator[str]:
     yield fixed_sizes(
         SQRT, (15, 1000, 5.64e-5, 1.20e-7), (24, 80, None, 4.16e-7), (48, 80, None, 1.07e-7)
     )
-    yield networks("sqrt", SQRT, {"uniform": run(SQRT, 15, 0), "dBN": run(SQRT, 15, 1000)})
+    yield networks("sqrt", SQRT, {"uniform": run(SQRT, 15, 0), "DBN()": run(SQRT, 15, 1000)})
     yield from against_lbfgs(
         "sqrt",
         SQRT,
@@ -156,7 +152,7 @@ def exponential() -> Iterator[str]:
     yield networks(
         "exponential",
         case,
-        {"uniform": run(case, 22, 0), "dBN": run(case, 22, 500), "AdBN from 8": grown[-1]},
+        {"uniform": run(case, 22, 0), "DBN()": run(case, 22, 500), "AdBN from 8": grown[-1]},
     )
     yield (
         "The paper's AdBN grows through 8, 11, 14, 18 and 22 segments to 0.083. Here it "
@@ -198,7 +194,7 @@ def interior_layers() -> Iterator[str]:
     yield fixed_sizes(case, (20, 200, 0.935, 0.130))
     in_l2 = columns(case, 20, 200, 2.12e-3, lambda case, u: l2_error(u.network, case.exact))
     yield table(("", *COLUMNS), [("its relative L² error", *in_l2)])
-    yield networks("layers", case, {"uniform": run(case, 20, 0), "dBN": run(case, 20, 200)})
+    yield networks("layers", case, {"uniform": run(case, 20, 0), "DBN()": run(case, 20, 200)})
     printed = {
         1e-2: (0.163, 0.0672),
         1e-3: (0.553, 0.0808),
@@ -271,12 +267,15 @@ def main() -> None:
         "# The paper, reproduced\n\n"
         "`make paper` writes this page. It sets every experiment of Cai, Doktorova, Falgout and "
         "Herrera (arXiv 2407.01496) beside the printed value. n counts segments, and the right end "
-        'has the paper\'s `Penalty(0, 1e4)`. The column "random" is '
-        f'`DBN(redistribution="random")` (with our line search), over {SEEDS} seeds. '
-        "Where the paper "
-        "gives no number of steps it is 80, or 500 beside AdBN. Printed times are from the "
-        "authors' machine. "
-        "[The method](method.md#departures-from-the-paper) lists where we depart from the paper."
+        "has the paper's `Penalty(0, 1e4)`. Where the paper gives no number of steps it is 80, or "
+        "500 beside AdBN. The paper's times are from the authors' machine.\n\n"
+        '"Algorithm 1" is `DBN(redistribution="random")`, [the method as printed]'
+        f"(method.md#algorithm-1-as-printed), from uniform breakpoints with {SEEDS} random keys. "
+        "`DBN()` has [our changes](method.md#our-changes).\n\n"
+        "A figure in **bold** is a miss: it is larger than the paper's. In the last two columns "
+        "that miss is our solver's. Under Algorithm 1 it is that of our reading of the paper, and "
+        "no evidence against it: the paper prints one random run, leaves choices such as the line "
+        "search open, and we did not find its code. Nothing was tuned toward its figures."
     )
     sections = least_squares(), exponential(), interior_layers(), conditioning()
     parts = tqdm(chain(*sections), "Tables and figures", unit=" parts")
