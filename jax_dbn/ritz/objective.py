@@ -96,8 +96,11 @@ class Objective(eqx.Module):
 
     @property
     def flat_start(self) -> Float[Array, " 2n"]:
-        """`start` as one vector: the bias, the weights, then the breakpoints."""
-        return jnp.hstack(list(self.start.values()))
+        """`start` as one vector, in `ravel_pytree`'s order: bias, breakpoints, then weights."""
+        start = self._start
+        return jnp.concatenate(
+            [start["bias"][..., None], start["breakpoints"], start["weights"]], -1
+        )
 
     @property
     def unflatten(self) -> Callable[[ArrayLike], Parameters]:
@@ -127,8 +130,7 @@ def unflatten(vector: Any, segments: int) -> Parameters:
     if isinstance(vector, dict):
         raise TypeError(f"This takes one vector of shape ({2 * segments},), and no dictionary.")
     vector = _as_numbers("the vector of parameters", vector, (2 * segments,), segments)
-    parts = vector[0], vector[1 : segments + 1], vector[segments + 1 :]
-    return dict(zip(_KEYS, parts, strict=True))
+    return {"bias": vector[0], "weights": vector[segments:], "breakpoints": vector[1:segments]}
 
 
 def as_parameters(given: Any, segments: int) -> Parameters:

@@ -42,7 +42,7 @@ def at(*breakpoints):
 
 def plain(vector):
     """J of the sum of the neurons, in O(n²). Tied breakpoints keep the order of their indices."""
-    weights, inner = vector[1:6], vector[6:]
+    inner, weights = vector[1:5], vector[5:]
     inner = jnp.where(inner <= LOW, LOW, jnp.where(inner >= HIGH, HIGH, inner))
     order = jnp.argsort(inner)
     nodes = jnp.hstack([LOW, inner[order], HIGH])
@@ -80,7 +80,7 @@ def test_the_energy_its_gradient_and_its_hessian(J, derivatives, places):
     edges = np.asarray(J._loss.edges)
     assert edges[2] < HIGH
     parameters = at(*PLACES.get(places, (edges[1], edges[2], edges[2], 1.9)))
-    vector = np.hstack(list(parameters.values()))
+    vector = ravel_pytree(parameters)[0]
     for found, expected in zip(*(function(vector) for function in derivatives), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-8)
     assert J(parameters) == pytest.approx(float(derivatives[1](vector)[0]), rel=1e-13)
@@ -112,6 +112,7 @@ def test_it_starts_where_the_solvers_do_and_agrees_with_their_energy():
 @pytest.mark.everywhere
 def test_transformations_and_both_forms(J):
     expected = float(J(J.start))
+    assert J.flat_start.tolist() == ravel_pytree(J.start)[0].tolist()
     assert jax.jit(J)(J.start) == pytest.approx(expected)
     assert jax.jit(J.flat)(J.flat_start) == pytest.approx(expected)
     assert jax.jit(lambda J, vector: J.flat(vector))(J, J.flat_start) == pytest.approx(expected)

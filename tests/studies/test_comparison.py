@@ -203,6 +203,14 @@ def test_failures_are_rows_and_the_others_still_run():
     comparison.plot().savefig(io.BytesIO())
 
 
+def test_an_error_after_a_compiled_loop_is_not_taken_for_the_limit():
+    def late(J, record):
+        jax.jit(record)(J.start)
+        raise RuntimeError("late")
+
+    assert "late" in compare([late], max_steps=1).runs["late"].message
+
+
 def test_a_problem_with_no_minimum_fails_in_every_row():
     comparison = dbn.compare(dbn.DiffusionReaction(1e-2, -1.0, 1.0), 8, [dbn.DBN(), bfgs])
     assert [run.result.name for run in comparison.runs.values()] == ["no_minimum"] * 2

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -94,7 +95,8 @@ def _padded(array: np.ndarray | None) -> np.ndarray | None:
     size = _FIRST_SIZE
     while size < array.size - 1:
         size *= _GROWTH
-    return np.pad(array, (0, size + 1 - array.size), mode="edge")
+    real = jax.dtypes.canonicalize_dtype(float)
+    return np.pad(array.astype(real), (0, size + 1 - array.size), mode="edge")
 
 
 def _marked(nodes: np.ndarray, local: np.ndarray) -> np.ndarray:

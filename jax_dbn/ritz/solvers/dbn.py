@@ -162,7 +162,7 @@ class DBN(Solver[Blockwise]):
         active = movable & ~idle & (curvatures(at) + allowance / self.tau2 > 0)
         direction = newton_direction(task.energy, iterate, at, active)
         steepest = jnp.sum(jnp.abs(at.gradient * direction))
-        length = minimise_along(change_along(task, iterate, direction), steepest, iterate.noise)
+        length = minimise_along(change_along(task, iterate, direction), steepest)
         moved = spline.nodes + jnp.where(length > 0, length * direction, 0)
         return to_random_midpoints(task, key, moved, movable, idle | (movable & _have_left(moved)))
 

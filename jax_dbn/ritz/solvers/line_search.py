@@ -70,8 +70,8 @@ class _Lowest(NamedTuple):
     high: Array
 
 
-def minimise_along(change: Change, steepest: Array, noise: Array) -> Array:
-    """The η > 0 of least J, even if J first rises. It is 0 if none lowers J by more than `noise`.
+def minimise_along(change: Change, steepest: Array) -> Array:
+    """The η > 0 of least J, even if J first rises. It is 0 if none lowers J.
 
     J can have several minima, so a scan over the powers of 2 picks one, and golden sections close
     in on it. `steepest` is Σ |pᵢ ∂J/∂bᵢ|: the scan ends where even that slope would gain less
@@ -97,7 +97,8 @@ def minimise_along(change: Change, steepest: Array, noise: Array) -> Array:
         )
         return select(at_trial < lowest.change, moved, kept)
 
-    beyond = jnp.full_like(noise, 2 * _LONGEST)
-    scanned = while_loop(scanning, scan_on, _Lowest(jnp.zeros_like(noise), -noise, beyond, beyond))
+    zero = jnp.zeros_like(steepest)
+    beyond = zero + 2 * _LONGEST
+    scanned = while_loop(scanning, scan_on, _Lowest(zero, zero, beyond, beyond))
     bracketed = scanned._replace(low=scanned.length / 2, high=2 * scanned.length)
     return fori_loop(_SECTIONS, section, bracketed).length

@@ -1,6 +1,7 @@
 """A comparison as a figure for a paper: its lines differ in dashes and marks, as well as colour."""
 
 import itertools
+import math
 import textwrap
 from collections.abc import Mapping
 from typing import Any
@@ -29,6 +30,9 @@ _MARKERS = "os^DvPX*<"
 _MARKS = 5
 # Nearly even on a logarithmic axis.
 _CLOSE_TICKS = 1, 1.5, 2, 3, 5, 7
+# An axis spans at least this factor, so that it holds two of those ticks.
+_LEAST_RANGE = 2.5
+_SOLUTION: Any = {"color": FAINT, "linewidth": 4, "alpha": 0.3}
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -41,8 +45,9 @@ def comparison_figure(
     runs: Mapping[str, Run], least_energy: float | None, curve: Curve | None, part: str
 ) -> Figure:
     quantities = {} if part == "networks" else _quantities(runs, least_energy, curve)
-    network_rows = 0 if part == "convergence" else -(-len(runs) // _MOST_COLUMNS)
-    legend_rows = -(-len(runs) // _legend_columns(runs)) if quantities else 0
+    network_rows = 0 if part == "convergence" else math.ceil(len(runs) / _MOST_COLUMNS)
+    names = ["solution", *(_title(name, run) for name, run in runs.items() if quantities)]
+    legend_rows = math.ceil(len(names) / _legend_columns(names))
     heights = [_CURVES_HEIGHT] * len(quantities) + [_NETWORKS_HEIGHT] * network_rows
     looks = zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False)
     styles = [
@@ -61,6 +66,8 @@ def comparison_figure(
             _draw_convergence(upper, runs, styles, quantities)
         if network_rows:
             _draw_networks(lower, runs, styles, curve, network_rows)
+        has_solution = bool(network_rows) and curve is not None
+        _add_legend(figure, runs if quantities else {}, styles, has_solution)
     return figure
 
 
@@ -83,10 +90,11 @@ def _title(name: str, run: Run) -> str:
     return str(name) if run.success else f"{name} ({run.result.name.replace('_', ' ')})"
 
 
-def _legend_columns(runs: Mapping[str, Run]) -> int:
-    longest = max(len(_title(name, run)) for name, run in runs.items())
-    most = min(max(100 // (longest + 9), 1), len(runs))
-    return -(-len(runs) // -(-len(runs) // most))
+def _legend_columns(names: list[str]) -> int:
+    """As few rows as the longest name allows, evenly filled."""
+    most = max(100 // (max(map(len, names)) + 9), 1)
+    rows = math.ceil(len(names) / most)
+    return math.ceil(len(names) / rows)
 
 
 def _draw_convergence(
@@ -108,6 +116,9 @@ def _draw_convergence(
                 _draw_run(ax, x, levels, style, (number + 0.5) / len(runs), len(run.repeats) > 1)
         if any(np.isfinite(line.get_ydata()).any() for line in by_steps.lines):
             by_steps.set_yscale("log")
+            low, high = by_steps.get_ylim()
+            widening = math.sqrt(max(_LEAST_RANGE * low / high, 1))
+            by_steps.set_ylim(low / widening, high * widening)
             _label_ticks(by_steps.yaxis, by_steps.get_ylim())
     for ax in axes.flat:
         ax.grid(alpha=0.25, linewidth=0.5)
@@ -117,16 +128,20 @@ def _draw_convergence(
     by_time.set_xlabel("time (ms)")
     _label_ticks(by_time.xaxis, by_time.get_xlim())
 
-    seeds = len(next(iter(runs.values())).repeats)
-    plain_legend(
-        figure.figure,
-        [Line2D([], [], linewidth=1.3, markersize=4, **style) for style in styles],
-        [_title(name, run) for name, run in runs.items()],
-        loc="outside upper center",
-        ncols=_legend_columns(runs),
-        handlelength=3.5,
-        title=f"Medians of {seeds} seeds, with bands between the quartiles" if seeds > 1 else None,
-    )
+
+def _add_legend(
+    figure: Figure, runs: Mapping[str, Run], styles: list[dict[str, Any]], has_solution: bool
+) -> None:
+    names = [_title(name, run) for name, run in runs.items()]
+    handles = [Line2D([], [], linewidth=1.3, markersize=4, **s) for s in styles[: len(runs)]]
+    if has_solution:
+        names.append("solution")
+        handles.append(Line2D([], [], **_SOLUTION))
+    seeds = max((len(run.repeats) for run in runs.values()), default=1)
+    title = f"Medians of {seeds} seeds, with bands between the quartiles" if seeds > 1 else None
+    if names:
+        options = {"ncols": _legend_columns(names), "handlelength": 3.5, "title": title}
+        plain_legend(figure, handles, names, loc="outside upper center", **options)
 
 
 def _draw_run(
@@ -142,9 +157,12 @@ def _draw_run(
     along = ax.xaxis.get_transform().transform(np.asarray(x, float))
     places = along[0] + (along[-1] - along[0]) * (np.arange(_MARKS) + phase) / _MARKS
     marks = np.unique([*np.searchsorted(along, places).clip(max=x.size - 1), x.size - 1])
-    ax.plot(x, median, linewidth=1.3, markersize=4, markevery=marks.tolist(), **style)
+    # Between two times at which it was recorded, a run is known to be no better than at the first.
+    step: Any = "post" if ax.get_xscale() == "log" else None
+    (line,) = ax.plot(x, median, linewidth=1.3, markersize=4, markevery=marks.tolist(), **style)
+    line.set(drawstyle="steps-post" if step else "default", clip_on=False, in_layout=False)
     if has_band:
-        ax.fill_between(x, lower, upper, color=style["color"], alpha=0.18, linewidth=0)
+        ax.fill_between(x, lower, upper, step=step, color=style["color"], alpha=0.18, linewidth=0)
 
 
 def _label_ticks(axis: Any, limits: tuple[float, float]) -> None:
@@ -166,7 +184,7 @@ def _draw_networks(
     curve: Curve | None,
     rows: int,
 ) -> None:
-    columns = -(-len(runs) // rows)
+    columns = math.ceil(len(runs) / rows)
     axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     for spare in axes.flat[len(runs) :]:
         spare.remove()
@@ -175,7 +193,7 @@ def _draw_networks(
         nodes, values = np.asarray(network.nodes), np.asarray(network.values)
         colour = styles[number]["color"]
         if curve is not None:
-            ax.plot(curve.x, curve.u, color=FAINT, linewidth=3.5, alpha=0.4)
+            ax.plot(curve.x, curve.u, **_SOLUTION)
         ax.plot(nodes, values, color=colour, linewidth=1)
         if network.segments <= MOST_MARKERS:
             ax.plot(nodes[1:-1], values[1:-1], "o", color=colour, markersize=2)
@@ -192,8 +210,12 @@ def _draw_networks(
             )
         ax.margins(y=0.12)
         ax.locator_params(nbins=4)
-        error = "" if run.errors is None else f"\nerror {run.errors[-1]:.3g}"
-        label(ax, title=textwrap.fill(_title(name, run), 96 // columns) + error)
+        error = "" if run.errors is None else f", error {run.errors[-1]:.3g}"
+        label(
+            ax,
+            title=textwrap.fill(_title(name, run), 96 // columns)
+            + f"\nn = {network.segments}{error}",
+        )
         if number + columns >= len(runs):
             ax.set_xlabel("$x$")
             ax.tick_params(labelbottom=True)

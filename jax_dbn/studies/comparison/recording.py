@@ -32,7 +32,7 @@ Optimiser = Callable[..., Any]
 _MOST_PENDING = 2**24
 _NEVER_RECORDED = (
     "The optimiser never called record. It must call record(parameters) after each step, which in "
-    "SciPy is callback=record."
+    "SciPy is callback=record. If it would have, it stopped at its start: tighten its tolerance."
 )
 
 
@@ -60,24 +60,24 @@ class _Recorder:
     def __init__(self, repeat: Repeat, log: Log, watch: Watch, clock: Stopwatch, limit: float):
         self.watch = watch
         self.calls = 0
+        self.has_stopped_it = False
         self._repeat = repeat
         self._log = log
         self._clock = clock
         self._limit = limit
         self._pending: list[tuple[float, Parameters]] = []
 
-    @property
-    def is_full(self) -> bool:
-        return self.calls >= max(self._limit, 1)
-
     def record(self, parameters: Any, *_: Any, **__: Any) -> None:
         """Note a step, as a dictionary or as one vector. Further arguments are ignored."""
+        # SciPy's `OptimizeResult` holds the vector as x.
+        parameters = getattr(parameters, "x", parameters)
         if is_traced(parameters):
             # A compiled loop cannot be stopped from outside, so its extra steps are only dropped.
             jax.debug.callback(self._count, self._checked(parameters), ordered=True)
             return
         self._count(parameters)
-        if self.is_full:
+        if self.calls >= self._limit:
+            self.has_stopped_it = True
             raise _OutOfSteps
         if len(self._pending) * self._repeat.segments > _MOST_PENDING:
             with self._clock.paused():
@@ -154,6 +154,6 @@ def _call(
         optimiser(objective, recorder.record, **options)
         jax.effects_barrier()
     except (_OutOfSteps, Exception) as exception:
-        if isinstance(exception, Exception) and not recorder.is_full:
+        if isinstance(exception, Exception) and not recorder.has_stopped_it:
             return exception
     return None
