@@ -56,7 +56,7 @@ def main() -> None:
         "The second step on the paper's exponential problem: integration, the linear solve, the "
         "Newton system, the line search and redistribution. Memory is all of XLA's buffers for it.",
         table(("neurons", "time", "growth", "memory", "growth"), rows),
-        f"At a million neurons a step costs {seconds[-1] / tridiagonal:.0f} LAPACK tridiagonal "
+        f"At a million neurons a step costs {seconds[-1] / tridiagonal:.1f} LAPACK tridiagonal "
         f"solves of that size (`dgtsv`, {duration(tridiagonal)}).",
     )
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..runtime.arrays import AnyArray, certainly, positions
 from ..runtime.floats import divisor
 from ..runtime.sharding import mesh_of
-from ..runtime.sorting import ascending_order
+from ..runtime.sorting import ascending_order, running_sum
 from ..runtime.trees import assembled, is_traced, replaced
 from ..runtime.words import counted
 from .basis import lobatto, shapes, sum_of_modes
@@ -287,8 +287,8 @@ def summed_neurons(
     )
     order = ascending_order(jax.lax.stop_gradient(breakpoints))
     nodes = jnp.concatenate([domain[:1], breakpoints[order], domain[1:]])
-    slopes = jnp.cumsum(jnp.concatenate([weights[:1], weights[1:][order]]))
-    return polyline(nodes, jnp.pad(jnp.cumsum(slopes * jnp.diff(nodes)), (1, 0)) + bias), slopes
+    slopes = running_sum(jnp.concatenate([weights[:1], weights[1:][order]]))
+    return polyline(nodes, jnp.pad(running_sum(slopes * jnp.diff(nodes)), (1, 0)) + bias), slopes
 
 
 def as_network(spline: Spline) -> Spline:

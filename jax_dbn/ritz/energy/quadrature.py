@@ -18,6 +18,8 @@ from .functional import Energy
 
 # Beyond degree + 1 Gauss points, which are exact for constant data: enough for resolved data.
 _EXTRA_POINTS = 6
+# Beyond the degree, constant data need so many points, and those only to test the next two modes.
+_FEWEST_POINTS = 3
 # So many floating-point numbers from a jump, a point is surely on one side of it.
 _BESIDE = 8
 # Up to this many pairs of piece and segment, one matrix product is quicker than a scatter.
@@ -119,18 +121,23 @@ def _midpoint_rule(energy: Energy, nodes: Array, samples: int) -> Quadrature:
     return Quadrature(nodes, x[None], weights[None], offsets[None], local[None], owner)
 
 
-def quadrature(
-    energy: Energy, nodes: Array, edges: Array | None, degree: int, nearly_constant: bool = False
-) -> Quadrature:
+def short_rule(nodes: Array, degree: int) -> Quadrature:
+    """For segments across which the data are all but constant, away from any end or jump."""
+    t, weights = gauss_columns(degree + _FEWEST_POINTS, nodes.dtype)
+    widths = jnp.diff(nodes)[None]
+    return Quadrature(
+        nodes, nodes[None, :-1] + t * widths, weights * widths, t * widths, None, None
+    )
+
+
+def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -> Quadrature:
     """A rule for products of two pieces of the given degree with the data.
 
-    `edges` are the background's. Pass `None` if the segments resolve the data by themselves. Data
-    that are `nearly_constant` across each segment take fewer points.
+    `edges` are the background's. Pass `None` if the segments resolve the data by themselves.
     """
     if energy.samples is not None:
         return _midpoint_rule(energy, nodes, energy.samples)
-    # Constant data need the points only to test the next two modes.
-    order = degree + 1 + _EXTRA_POINTS if energy.varies and not nearly_constant else degree + 3
+    order = degree + (1 + _EXTRA_POINTS if energy.varies else _FEWEST_POINTS)
     t, weights = gauss_columns(order, nodes.dtype)
     left = nodes[:-1]
     right = nodes[1:]

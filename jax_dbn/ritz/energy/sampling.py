@@ -16,7 +16,7 @@ from ...runtime.trees import record
 from ...splines.network import Spline, polyline
 from .functional import Energy
 from .knots import count_knots
-from .quadrature import Quadrature, quadrature
+from .quadrature import Quadrature, quadrature, short_rule
 
 Integrals = TypeVar("Integrals")
 
@@ -47,11 +47,8 @@ class Sampled:
     degree: int = eqx.field(static=True)
 
 
-def _sampled(
-    energy: Energy, nodes: Array, edges: Array | None, degree: int, nearly_constant: bool = False
-) -> Sampled:
-    rule = quadrature(energy, nodes, edges, degree, nearly_constant)
-    target = jnp.zeros((), nodes.dtype) if energy.target is None else energy.target
+def _sampled(energy: Energy, rule: Quadrature, degree: int) -> Sampled:
+    target = jnp.zeros((), rule.nodes.dtype) if energy.target is None else energy.target
     a, r, f, target = (sample(v, rule.points) for v in (energy.a, energy.r, energy.f, target))
     return Sampled(energy, rule, a, r, f, target, degree)
 
@@ -67,7 +64,8 @@ class Discretisation:
 
     @cached_property
     def whole(self) -> Sampled:
-        return _sampled(self.energy, self.nodes, self.edges, self.degree)
+        rule = quadrature(self.energy, self.nodes, self.edges, self.degree)
+        return _sampled(self.energy, rule, self.degree)
 
     def per_segment(
         self, integrals: Callable[[Sampled, Spline], Integrals], spline: Spline | None = None
@@ -115,10 +113,13 @@ class Discretisation:
 
         def by_pieces() -> Integrals:
             inside = None if edges is None else jnp.clip(edges, low, high)
-            return integrals(_sampled(energy, part.nodes, inside, self.degree), part)
+            rule = quadrature(energy, part.nodes, inside, self.degree)
+            return integrals(_sampled(energy, rule, self.degree), part)
 
         def by_short_rule() -> Integrals:
-            return integrals(_sampled(energy, part.nodes, None, self.degree, True), part)
+            return integrals(
+                _sampled(energy, short_rule(part.nodes, self.degree), self.degree), part
+            )
 
         # A reaction varies with u too, of which the cells know nothing.
         if edges is None or energy.reaction is not None:
@@ -126,4 +127,4 @@ class Discretisation:
         cell_start = jnp.max(jnp.where(edges <= low, edges, edges[0]))
         cell_end = jnp.min(jnp.where(edges > low, edges, edges[-1]))
         is_fine = jnp.max(part.widths) <= _SMALL_PART * (cell_end - cell_start)
-        return cond(is_fine & (high <= cell_end), by_short_rule, by_pieces)
+        return cond(is_fine & (cell_start < low) & (high < cell_end), by_short_rule, by_pieces)
