@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -66,23 +67,25 @@ def compare(
     with meter("Comparing") as show:
         reference, task = _prepared(problem, segments, exact)
         starts = repeats_of(problem, segments, task, seeds)
-        # They take turns, so that a busy moment of the machine does not fall on one alone.
-        turns = [(start, name) for start in starts for name in methods]
+        # One method at a time, so that its programs are still kept when its next seed comes.
+        turns = [(start, name) for name in methods for start in starts]
         for number, (start, name) in enumerate(turns):
             limit = getattr(methods[name], "default_steps", 0) if max_steps is None else max_steps
             note = str(name) if start.seed is None else f"{name}, seed {start.seed}"
-
-            def tick(
-                steps: int, number: int = number, limit: int = limit, note: str = note
-            ) -> None:
-                part = min(steps / limit, 1) if limit else 0
-                show((number + part) / len(turns), f"{note}, step {steps}")
-
+            tick = partial(_show_progress, show, number, len(turns), limit, note)
             tick(0)
             repeats[name].append(_run(methods[name], start, reference, max_steps, tick))
     runs = {name: median_of(found) for name, found in repeats.items()}
     curve = reference.curve([run.solution.network for run in runs.values()])
     return Comparison(runs, reference.least_energy, curve, seeds)
+
+
+def _show_progress(
+    show: Callable[[float, str], None], turn: int, turns: int, limit: int, note: str, steps: int
+) -> None:
+    """`limit` is the most steps of this turn, or 0 if that is not known."""
+    part = min(steps / limit, 1) if limit else 0
+    show((turn + part) / turns, f"{note}, step {steps}")
 
 
 def _prepared(problem: Problem, segments: int, exact: Any) -> tuple[Reference, Task]:

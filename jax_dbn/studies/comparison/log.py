@@ -45,16 +45,13 @@ class Log:
 
     def __init__(self, repeat: Repeat, reference: Reference, tick: Tick):
         self.tick = tick
+        # The number of networks so far, the start included.
+        self.count = 0
         self._repeat = repeat
         self._reference = reference
         self._blocks: list[tuple[np.ndarray, ...]] = []
         self._least = np.inf
         self._best: tuple[np.ndarray, np.ndarray] | None = None
-
-    @property
-    def count(self) -> int:
-        """The number of networks so far, the start included."""
-        return sum(len(block[0]) for block in self._blocks)
 
     def add(
         self,
@@ -71,6 +68,7 @@ class Log:
         energies, squares = (np.asarray(column, float)[: len(nodes)] for column in found)
         eligible = np.where(is_sound & np.isfinite(energies), energies, np.inf)
         self._blocks.append((repeat.seconds + seconds, energies, eligible, squares))
+        self.count += len(nodes)
         best = np.argmin(eligible)
         if self._best is None or eligible[best] < self._least:
             self._least = eligible[best]
@@ -95,7 +93,7 @@ class Log:
         best = best_steps(eligible)
         errors = None
         if self._reference.exact is not None:
-            # The constant that the squares lack comes from a careful integral of the last.
+            # The constant that the squares lack comes from a careful integral of the best's error.
             last, size = self._reference.squared_norms(solution.network)
             with np.errstate(all="ignore"):
                 errors = np.sqrt(np.maximum(last + (squares[best] - squares[best[-1]]), 0) / size)
