@@ -274,8 +274,9 @@ def main() -> None:
         "`DBN()` has [our changes](method.md#our-changes).\n\n"
         "A figure in **bold** is a miss: it is larger than the paper's. In the last two columns "
         "that miss is our solver's. Under Algorithm 1 it is that of our reading of the paper, and "
-        "no evidence against it: the paper prints one random run, leaves choices such as the line "
-        "search open, and we did not find its code. Nothing was tuned toward its figures."
+        "no evidence against it: the paper prints one figure of a random method, leaves "
+        "choices such as the line search open, and we did not find its code. "
+        "Nothing was tuned toward its figures."
     )
     sections = least_squares(), exponential(), interior_layers(), conditioning()
     parts = tqdm(chain(*sections), "Tables and figures", unit=" parts")

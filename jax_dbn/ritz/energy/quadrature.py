@@ -18,8 +18,6 @@ from .functional import Energy
 
 # Beyond degree + 1 Gauss points, which are exact for constant data: enough for resolved data.
 _EXTRA_POINTS = 6
-# Beyond the degree, constant data need so many points, and those only to test the next two modes.
-_FEWEST_POINTS = 3
 # So many floating-point numbers from a jump, a point is surely on one side of it.
 _BESIDE = 8
 # Up to this many pairs of piece and segment, one matrix product is quicker than a scatter.
@@ -122,8 +120,12 @@ def _midpoint_rule(energy: Energy, nodes: Array, samples: int) -> Quadrature:
 
 
 def short_rule(nodes: Array, degree: int) -> Quadrature:
-    """For segments across which the data are all but constant, away from any end or jump."""
-    t, weights = gauss_columns(degree + _FEWEST_POINTS, nodes.dtype)
+    """For segments across which the data are all but constant, away from any end or jump.
+
+    It is exact for cubic data. It underrates the mass of the second mode beyond the degree,
+    which can only raise an estimate of the error.
+    """
+    t, weights = gauss_columns(degree + 2, nodes.dtype)
     widths = jnp.diff(nodes)[None]
     return Quadrature(
         nodes, nodes[None, :-1] + t * widths, weights * widths, t * widths, None, None
@@ -137,7 +139,8 @@ def quadrature(energy: Energy, nodes: Array, edges: Array | None, degree: int) -
     """
     if energy.samples is not None:
         return _midpoint_rule(energy, nodes, energy.samples)
-    order = degree + (1 + _EXTRA_POINTS if energy.varies else _FEWEST_POINTS)
+    # Constant data need the points only to test the next two modes.
+    order = degree + 1 + _EXTRA_POINTS if energy.varies else degree + 3
     t, weights = gauss_columns(order, nodes.dtype)
     left = nodes[:-1]
     right = nodes[1:]

@@ -22,7 +22,7 @@ Integrals = TypeVar("Integrals")
 
 # The points of this many segments fit the processor's cache. Those of a million take a gigabyte.
 _BLOCK = 2048
-# Across this part of a cell, the data differ from a polynomial of degree 4 by about rounding.
+# Across this part of a cell, the data differ from a cubic by less than the cell's own tolerance.
 _SMALL_PART = 1e-3
 # The members of a batch that run at once have so many values of shapes in all.
 _VALUES_TOGETHER = 2**20

@@ -1,5 +1,7 @@
 """One iterate: the best values on a mesh, with all that the solvers need to know about them."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -168,9 +170,20 @@ def _integrals(sampled: Sampled, spline: Spline) -> dict[str, Array]:
     }
 
 
+def _of_constants(energy: Energy, spline: Spline) -> dict[str, Array]:
+    """Integrals that need no quadrature. A large mesh then need not store them."""
+    if energy.samples is not None:
+        return {}
+    fields: dict[str, Any] = {"diffusion": energy.a}
+    if energy.reaction is None:
+        fields["mass"] = energy.r
+    return {name: v * spline.widths for name, v in fields.items() if not callable(v)}
+
+
 def assess(space: Discretisation, spline: Spline, status: Status) -> Iterate:
     """Integrate what the solvers need to know about a spline on the mesh."""
     fields = space.per_segment(_integrals, spline)
+    fields |= _of_constants(space.energy, spline)
     ends = _end_energies(space.energy, spline)
     fields["energies"] += ends
     noise = 2 * precision(ends) * jnp.sum(fields.pop("sizes") + jnp.abs(ends))
