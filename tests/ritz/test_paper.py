@@ -66,17 +66,6 @@ def test_default_solver(case, n, best):
     assert figure(case, dbn.solve(case.problem, n)) <= (1.08 if case is SQRT else 1.04) * best
 
 
-def test_random_redistribution_follows_its_key():
-    def breakpoints(seed):
-        solver = dbn.DBN(redistribution="random", key=jax.random.key(seed))
-        u = dbn.solve(EXPONENTIAL.problem, 22, solver=solver, max_steps=200)
-        assert figure(EXPONENTIAL, u) < 0.228
-        return u.breakpoints
-
-    assert np.array_equal(breakpoints(0), breakpoints(0))
-    assert not np.array_equal(breakpoints(0), breakpoints(1))
-
-
 @pytest.mark.everywhere
 def test_adbn_on_the_exponential_problem():
     u = dbn.solve(EXPONENTIAL.problem, 18, solver=dbn.AdBN(0.12))

@@ -25,6 +25,15 @@ def test_it_reaches_the_paper_on_the_layers():
     assert np.median([seminorm_error(u.network, LAYERS.exact) for u in solutions]) <= 0.15
 
 
+def test_it_follows_its_key():
+    first, again, other = (
+        dbn.solve(LAYERS.problem, 20, solver=printed(seed), max_steps=50).breakpoints
+        for seed in (0, 0, 1)
+    )
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
 def test_a_step_is_the_printed_one_though_it_starts_uphill():
     J = dbn.Objective(LAYERS.problem, 20)
     c, b = np.asarray(J.start["weights"])[1:], np.asarray(J.start["breakpoints"])
