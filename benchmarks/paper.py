@@ -271,7 +271,7 @@ def main() -> None:
         "500 beside AdBN. The paper's times are from the authors' machine.\n\n"
         '"Algorithm 1" is `DBN(redistribution="random")`, [the method as printed]'
         f"(method.md#algorithm-1-as-printed), from uniform breakpoints with {SEEDS} random keys. "
-        "Rounding steers it as well, so its medians vary from one machine to another. "
+        "Rounding steers it as well, so its medians may vary from one machine to another. "
         "`DBN()` has [our changes](method.md#our-changes).\n\n"
         "A figure in **bold** is a miss: it is larger than the paper's. In the last two columns "
         "that miss is our solver's. Under Algorithm 1 it is that of our reading of the paper, and "

@@ -24,8 +24,6 @@ from .run import resolving
 from .solvers.base import make_start, make_task
 from .solvers.request import Init, as_init, as_segments, check_rounding, check_samples
 
-_KEYS = "bias", "weights", "breakpoints"
-
 
 class Objective(eqx.Module):
     """The energy J of a network with so many segments, as a function of its parameters, at O(n).
@@ -79,7 +77,7 @@ class Objective(eqx.Module):
     @property
     def start(self) -> Parameters:
         """The start that every solver has: the first breakpoints, with their best weights."""
-        return {key: self._start[key] for key in _KEYS}
+        return {key: self._start[key] for key in shapes_of(self.segments)}
 
     def __call__(self, parameters: Parameters) -> Float[Array, ""]:
         """J. Under `jit`, that of a problem which cannot be solved is NaN."""
@@ -146,7 +144,7 @@ def as_parameters(given: Any, segments: int) -> Parameters:
             f"The parameters must have the keys and shapes {shapes}, but their keys are "
             f"{list(given)}."
         )
-    return {key: _as_numbers(f'"{key}"', given[key], shapes[key], segments) for key in _KEYS}
+    return {key: _as_numbers(f'"{key}"', given[key], shapes[key], segments) for key in shapes}
 
 
 def objective_from(task: Task, first: Iterate, status: Status) -> Objective:

@@ -3,12 +3,18 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
 
 _COMPILING = "/jax/core/compile/"
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result of a call that has been compiled already, and the seconds until it is ready."""
+    began = time.perf_counter()
+    return jax.block_until_ready(function(*arguments)), time.perf_counter() - began
 
 
 class Stopwatch:

@@ -222,6 +222,11 @@ def sides(nodal: Float[Array, " n+1"]) -> Float[Array, "2 n"]:
     return jnp.stack([nodal[:-1], nodal[1:]])
 
 
+def lesser_side(per_segment: Float[Array, " n"]) -> Float[Array, " n+1"]:
+    """At each breakpoint the lesser entry of its two segments, and 0 at both ends."""
+    return jnp.pad(jnp.minimum(per_segment[1:], per_segment[:-1]), 1)
+
+
 def count_segments(nodes: AnyArray) -> Any:
     """The number of segments, without the padding."""
     return positions(nodes, nodes[-1])

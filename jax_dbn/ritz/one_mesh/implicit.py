@@ -17,7 +17,7 @@ from ...runtime.control import per_device
 from ...runtime.floats import precision
 from ...runtime.linear_maps import linear_map
 from ...runtime.trees import record
-from ...splines.mesh import interpolate
+from ...splines.mesh import interpolate, lesser_side
 from ...splines.network import Spline
 from ...splines.tables import Tabulated
 from ..energy.functional import Energy
@@ -91,7 +91,7 @@ def _tangent(
     edge_shift = None if found.edges is None else carried(found.edges)
     if movable is not None:
         # With neither a kink nor an error above rounding, nothing says where a node should be.
-        reach = jnp.pad(jnp.minimum(spline.widths[1:], spline.widths[:-1]), 1)
+        reach = lesser_side(spline.widths)
         rounding = 64 * precision(reach) * jnp.max(jnp.abs(spline.values))
         erring = add_at_nodes(iterate.decreases, iterate.decreases) > iterate.noise / reach.size
         free = movable & (erring | (jnp.abs(at.slope_jumps) * reach > rounding))

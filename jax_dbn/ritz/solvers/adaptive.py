@@ -122,7 +122,7 @@ class Refiner(eqx.Module):
 
     def with_key(self, key: PRNGKeyArray) -> "Refiner":
         """The solver for one repeat of a run. Only a random one changes."""
-        return self if self._mover is None else replaced(self, dbn=self._mover.with_key(key))
+        return self
 
     def _set_limits(self, tol: float, max_segments: int) -> None:
         self.tol = float(as_positive("tol", tol))
@@ -217,6 +217,9 @@ class AdBN(Refiner):
     @property
     def _mover(self) -> DBN:
         return self.dbn
+
+    def with_key(self, key: PRNGKeyArray) -> "AdBN":
+        return replaced(self, dbn=self.dbn.with_key(key))
 
 
 class AFEM(Refiner):

@@ -13,6 +13,7 @@ from ...runtime.arguments import as_positive
 from ...runtime.control import while_loop
 from ...runtime.floats import divisor, round_unit
 from ...runtime.trees import record, replaced, select
+from ...splines.mesh import lesser_side
 from ...splines.network import Spline
 from ..energy.functional import Energy
 from ..one_mesh.iterate import Candidate, Iterate, assess
@@ -47,12 +48,12 @@ def newton_direction(
     return jnp.where(active, jnp.pad(jnp.diff(sweep.solution), 1) / divisor(at.slope_jumps), 0)
 
 
-def _have_left(moved: Float[Array, " n+1"]) -> Bool[Array, " n+1"]:
-    return (moved <= moved[0]) | (moved >= moved[-1])
-
-
-def _shorter_side(per_segment: Float[Array, " n"]) -> Float[Array, " n+1"]:
-    return jnp.pad(jnp.minimum(per_segment[1:], per_segment[:-1]), 1)
+def _moved(
+    nodes: Float[Array, " n+1"], length: Array, direction: Float[Array, " n+1"]
+) -> tuple[Float[Array, " n+1"], Bool[Array, " n+1"]]:
+    """The nodes after a step of that length, and which of them are not inside the interval."""
+    moved = nodes + jnp.where(length > 0, length * direction, 0)
+    return moved, (moved <= moved[0]) | (moved >= moved[-1])
 
 
 @record
@@ -158,13 +159,13 @@ class DBN(Solver[Blockwise]):
         # This is 1 for a problem in the paper's units, or in any that keep x and u near 1.
         unit = round_unit(jnp.max(jnp.abs(spline.values))) / round_unit(task.energy.length)
         idle = movable & (jnp.abs(at.slope_jumps) < self.tau1 * unit)
-        allowance = jnp.maximum(task.background.least_r, 0) * _shorter_side(spline.widths) / 4
+        allowance = jnp.maximum(task.background.least_r, 0) * lesser_side(spline.widths) / 4
         active = movable & ~idle & (curvatures(at) + allowance / self.tau2 > 0)
         direction = newton_direction(task.energy, iterate, at, active)
         steepest = jnp.sum(jnp.abs(at.gradient * direction))
         length = minimise_along(change_along(task, iterate, direction), steepest)
-        moved = spline.nodes + jnp.where(length > 0, length * direction, 0)
-        return to_random_midpoints(task, key, moved, movable, idle | (movable & _have_left(moved)))
+        moved, outside = _moved(spline.nodes, length, direction)
+        return to_random_midpoints(task, key, moved, movable, idle | (movable & outside))
 
     def _greedy_step(self, task: Task, iterate: Iterate, at: Kinks) -> Array:
         """The next nodes, by our changes to those steps."""
@@ -174,15 +175,15 @@ class DBN(Solver[Blockwise]):
         idle |= least_useful(iterate, at, movable)
         direction, slope = self._descent(task, iterate, at, movable & ~idle)
         length = backtrack(change_along(task, iterate, direction), slope, iterate.noise)
-        moved = spline.nodes + jnp.where(length > 0, length * direction, 0)
-        return to_best_midpoints(iterate, moved, idle | (movable & _have_left(moved)))
+        moved, outside = _moved(spline.nodes, length, direction)
+        return to_best_midpoints(iterate, moved, idle | (movable & outside))
 
     def _descent(
         self, task: Task, iterate: Iterate, at: Kinks, contributing: Array
     ) -> tuple[Array, Array]:
         """A Newton direction, and the slope of J along it."""
         # The paper's r₀ h̃ / 4, with the local r in place of its least value.
-        allowance = _shorter_side(iterate.mass) / 4
+        allowance = lesser_side(iterate.mass) / 4
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             tries, *_ = state

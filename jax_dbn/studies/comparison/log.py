@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -17,6 +16,7 @@ from ...ritz.solvers.base import assessed, conclude
 from ...runtime.compiling import compiled
 from ...runtime.control import each
 from ...runtime.functions import Function
+from ...runtime.trees import known
 from ...splines.network import polyline
 from .reference import Reference, squared_error_but_a_constant
 from .runs import Run, best_steps
@@ -89,7 +89,8 @@ class Log:
         """The run, which ended with that status."""
         seconds, energies, eligible, squares = map(np.concatenate, zip(*self._blocks, strict=True))
         steps = np.arange(energies.size)
-        solution = _concluded(self._repeat.task, self._best, _like_any(status), np.int32(steps[-1]))
+        # In NumPy the status has no weak types, each mix of which would be compiled for.
+        solution = _concluded(self._repeat.task, self._best, known(status), np.int32(steps[-1]))
         best = best_steps(eligible)
         errors = None
         if self._reference.exact is not None:
@@ -104,12 +105,7 @@ def compile_conclusion(task: Task, segments: int) -> None:
     """Compile now what the end of every run needs."""
     domain = np.asarray(task.energy.domain)
     nodes = np.linspace(domain[0], domain[1], segments + 1, dtype=domain.dtype)
-    _concluded(task, (nodes, nodes), _like_any(task.background.status), np.int32(0))
-
-
-def _like_any(status: Status) -> Status:
-    """Without weak types, each mix of which would be compiled for."""
-    return jax.tree.map(np.asarray, status)
+    _concluded(task, (nodes, nodes), known(task.background.status), np.int32(0))
 
 
 @compiled

@@ -1,7 +1,6 @@
 """What all the optimisers of one repeat share: the resolved problem, and the first breakpoints."""
 
 import dataclasses
-import time
 from functools import partial
 
 import jax
@@ -14,6 +13,7 @@ from ...ritz.one_mesh.task import Task
 from ...ritz.run import resolving
 from ...ritz.solvers.base import Start, make_task
 from ...runtime.compiling import compiled
+from ...runtime.stopwatch import timed
 from ...splines import mesh
 
 # A seed moves each breakpoint by up to this part of a segment, so that they keep their order.
@@ -49,9 +49,7 @@ def resolved_task(problem: Problem, segments: int) -> Task:
 
 def repeats_of(problem: Problem, segments: int, task: Task, seeds: int | None) -> list[Repeat]:
     """One for each seed, or the uniform one. The problem is resolved once more, to time that."""
-    began = time.perf_counter()
-    task, nodes = jax.block_until_ready(_resolved(problem, segments, task.energy.resolution))
-    seconds = time.perf_counter() - began
+    (task, nodes), seconds = timed(_resolved, problem, segments, task.energy.resolution)
     if seeds is None:
         return [Repeat(problem, task, Start(nodes, None, False), None, jax.random.key(0), seconds)]
     repeats = []
@@ -70,7 +68,6 @@ def _resolved(problem: Problem, segments: int, resolution: int) -> tuple[Task, A
 @compiled
 def _jittered(task: Task, nodes: Array, key: PRNGKeyArray) -> tuple[Array, PRNGKeyArray]:
     draw, onward = jax.random.split(key)
-    widths = jnp.diff(nodes)
-    reach = _JITTER * jnp.pad(jnp.minimum(widths[1:], widths[:-1]), 1)
+    reach = _JITTER * mesh.lesser_side(jnp.diff(nodes))
     shifts = reach * jax.random.uniform(draw, nodes.shape, nodes.dtype, -1, 1)
     return jnp.where(task.movable(nodes), nodes + shifts, nodes), onward

@@ -5,8 +5,6 @@ A call from Python costs more than a step of a small network. So the steps run i
 call, is shared evenly among its steps.
 """
 
-import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +18,7 @@ from ...ritz.solvers.adaptive import Refiner
 from ...ritz.solvers.base import Solver, Start
 from ...runtime.compiling import compiled
 from ...runtime.control import while_loop, with_row
-from ...runtime.stopwatch import Stopwatch
+from ...runtime.stopwatch import Stopwatch, timed
 from .log import Log, block_capacity
 from .reference import Reference
 from .runs import Run, best_steps
@@ -81,11 +79,6 @@ def _stepped(solver: Solver[Any], task: Task, memory: Any, count: Array) -> _Blo
     return found._replace(memory=_strongly_typed(found.memory))
 
 
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return jax.block_until_ready(function(*arguments)), time.perf_counter() - began
-
-
 def run_solver(solver: Solver[Any], repeat: Repeat, log: Log, max_steps: int | None) -> Run:
     solver = solver.traced(repeat.segments)
     if repeat.seed is not None:
@@ -96,14 +89,14 @@ def run_solver(solver: Solver[Any], repeat: Repeat, log: Log, max_steps: int | N
         max_steps = 0
     # The first calls compile, and bring the programs into the processor's caches.
     with Stopwatch() as first:
-        _timed(_stepped, solver, task, _begun(solver, task, repeat.start), np.int32(1))
-    memory, clock = _timed(_begun, solver, task, repeat.start)
+        timed(_stepped, solver, task, _begun(solver, task, repeat.start), np.int32(1))
+    memory, clock = timed(_begun, solver, task, repeat.start)
     empty_call = min(
-        _timed(_stepped, solver, task, memory, np.int32(0))[1] for _ in range(_EMPTY_CALLS)
+        timed(_stepped, solver, task, memory, np.int32(0))[1] for _ in range(_EMPTY_CALLS)
     )
     while True:
         size = min(max(log.count, 1), block_capacity(repeat.segments), max_steps + 1 - log.count)
-        block, seconds = _timed(_stepped, solver, task, memory, np.int32(size))
+        block, seconds = timed(_stepped, solver, task, memory, np.int32(size))
         count = int(block.taken)
         times = np.linspace(clock, clock + max(seconds - empty_call, 0), count + 1)[1:]
         rows = block.nodes, block.values, block.is_sound
