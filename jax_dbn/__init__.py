@@ -15,6 +15,7 @@ _HOMES = {
     "DBN": "ritz.solvers.dbn",
     "DiffusionReaction": "problems.variational",
     "Equations": "problems.equations",
+    "Evolution": "results.evolution",
     "Fit": "regression.result",
     "JointNewton": "ritz.solvers.newton",
     "LeastSquares": "problems.variational",
@@ -30,6 +31,7 @@ _HOMES = {
     "Spline": "splines.network",
     "compare": "studies.comparison.compare",
     "eigenvalues": "collocation.spectrum.eigenvalues",
+    "evolve": "collocation.evolution.evolve",
     "fit": "regression.fit",
     "follow": "collocation.branches.follow",
     "load": "io.saved",
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from . import gallery as gallery
     from . import linalg as linalg
     from .collocation.branches.follow import follow as follow
+    from .collocation.evolution.evolve import evolve as evolve
     from .collocation.forms.scipy.solve_bvp import solve_bvp as solve_bvp
     from .collocation.spectrum.eigenvalues import eigenvalues as eigenvalues
     from .io.saved import load as load
@@ -55,6 +58,7 @@ if TYPE_CHECKING:
     from .problems.variational import LeastSquares as LeastSquares
     from .regression.fit import fit as fit
     from .regression.result import Fit as Fit
+    from .results.evolution import Evolution as Evolution
     from .results.solution import Solution as Solution
     from .results.status import Result as Result
     from .results.status import SolveError as SolveError

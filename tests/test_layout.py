@@ -26,7 +26,7 @@ LAYERS = {
         "runtime",
     ],
     "jax_dbn.collocation": [
-        "branches spectrum",
+        "branches spectrum evolution",
         "forms",
         "run",
         "resuming",

@@ -11,7 +11,7 @@ from .tree import ONE, ZERO, Node, combined, node, rewritten, walk
 _OPERANDS = [node("operand", value=name) for name in "abc"]
 _CHANGES = [node("operand", value=f"d{name}") for name in "abc"]
 # What these are made of does not change them.
-_FIXED = "root", "at", "value", "integral", "extreme"
+_FIXED = "root", "at", "value", "integral", "extreme", "rate", "when", "slope"
 
 
 @cache

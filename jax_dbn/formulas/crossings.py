@@ -139,6 +139,14 @@ def crossings(
     return Crossings(xp.where(is_used, places, samples[0]), is_used, total <= most)
 
 
+def root_between(
+    excess: Callable[[AnyArray], AnyArray], left: AnyArray, right: AnyArray, rises: AnyArray
+) -> AnyArray:
+    """Where a function reaches zero in each of some brackets, with the derivatives of that."""
+    _, places = _bisected(excess, left, right, rises)
+    return _with_motion(excess, places, places == places) if is_jax(places) else places
+
+
 def _bisected(
     excess: Callable[[AnyArray], AnyArray], left: AnyArray, right: AnyArray, rises: AnyArray
 ) -> tuple[AnyArray, AnyArray]:

@@ -15,10 +15,11 @@ import numpy as np
 from .calculus import is_linear, partial
 from .fluxes import with_fluxes_named, with_one_flux, with_weighted_slopes
 from .isolation import isolated, numerator
+from .language import MAX_ORDER
 from .primes import along_x, may_jump, orders_in, with_deltas, without_primes
 from .sides import distance_to_ends, free_parts
 from .splitting import Statement
-from .statements import MAX_ORDER, Text
+from .statements import Text
 from .tree import ONE, ZERO, Node, combined, derivative, node, parts, substituted, walk
 
 # Cramer's rule needs no pivot, which a formula could not choose. Its work doubles with each row.
@@ -34,6 +35,8 @@ class ReductionRules(NamedTuple):
         is_format_2: Whether it comes from a file of that version, which is read as it was then.
         singular_ends: At which ends a slope may be unbounded. Its state is then weighted.
         keeps_brackets: Whether a primed bracket may become a state. If not, none may jump.
+        pointwise: For a time-dependent text, the functions that need no state, even if it is not
+            `algebraic`. Its equations are left unsolved.
     """
 
     algebraic: bool = True
@@ -41,22 +44,23 @@ class ReductionRules(NamedTuple):
     is_format_2: bool = False
     singular_ends: tuple[bool, bool] = (False, False)
     keeps_brackets: bool = True
+    pointwise: tuple[str, ...] | None = None
 
 
-def _unmatched(rows: list[Node], tops: list[Node]) -> list[int]:
-    """The rows left over once as many as can be have a highest derivative of their own.
+def matched(rows: list[Node], tops: list[Node]) -> dict[int, Node]:
+    """A highest derivative of its own for as many of the rows as can have one.
 
     It is an assignment problem. Earlier rows weigh more, so that the later ones are left.
     """
     reads = np.array([[top in free_parts(row) for top in tops] for row in rows], bool)
     if len(rows) <= len(tops) and reads.diagonal().all():
-        return []
+        return dict(zip(range(len(rows)), tops, strict=False))
     # It takes a fifth of a second to import, and most texts never get here.
     from scipy.optimize import linear_sum_assignment
 
     weights = reads * np.arange(len(rows), 0, -1)[:, None]
     assigned, to = linear_sum_assignment(weights, maximize=True)
-    return sorted(set(range(len(rows))) - set(assigned[reads[assigned, to]].tolist()))
+    return {int(row): tops[top] for row, top in zip(assigned, to, strict=True) if reads[row, top]}
 
 
 def _cramer(rows: list[Node], tops: list[Node]) -> dict[Node, Node]:
@@ -99,7 +103,7 @@ def _by_bisection(row: Node, top: Node) -> Node:
     return found
 
 
-def _solved(
+def solved_for(
     rows: list[tuple[Node, Statement]], tops: list[Node], isolates: bool
 ) -> dict[Node, Node]:
     """Each highest derivative in terms of the states, the simplest equations first."""
@@ -213,9 +217,11 @@ def _reduced(
         ]
         orders = dict.fromkeys(text.functions, 0) | orders_in([row for row, _ in rows])
         tops = [
-            derivative(name, order) for name, order in orders.items() if order or rules.algebraic
+            derivative(name, order)
+            for name, order in orders.items()
+            if order or rules.algebraic or name in (rules.pointwise or ())
         ]
-        left = _unmatched([row for row, _ in rows], tops)
+        left = sorted(set(range(len(rows))) - matched([row for row, _ in rows], tops).keys())
         if not left:
             break
         if not inner:
@@ -225,6 +231,5 @@ def _reduced(
             )
         inner.pop(max(left[-1] - len(equations), 0))
     states = [derivative(name, k) for name, order in orders.items() for k in range(order)]
-    return Reduction(
-        kept, states, [row for row, _ in rows], _solved(rows, tops, not rules.is_format_2)
-    )
+    solved = solved_for(rows, tops, not rules.is_format_2) if rules.pointwise is None else {}
+    return Reduction(kept, states, [row for row, _ in rows], solved)

@@ -26,6 +26,12 @@ class Given:
         self.xp = xp
         self._functions: dict[Any, Callable[..., AnyArray]] = {}
 
+    def with_numbers(self, numbers: Mapping[str, Any]) -> "Given":
+        """With some more parameters. The functions need not be made ready again."""
+        other = Given({**self.parameters, **numbers}, self.xp)
+        other._functions = self._functions
+        return other
+
     def __call__(self, part: Node, *operands: AnyArray) -> AnyArray:
         if part.kind == "parameter":
             return self.parameters[part.value]

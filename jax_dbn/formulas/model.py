@@ -15,10 +15,11 @@ from .jumps import (
     named_on_both_sides,
     steps_of,
 )
+from .language import MAX_ORDER, Names
 from .primes import along_x, orders_in, with_deltas, without_deltas, without_primes
 from .sides import at, at_leaves, is_free
-from .splitting import Statement
-from .statements import MAX_ORDER, Names, Text, read
+from .splitting import Stated, Statement
+from .statements import Text, read
 from .tree import ZERO, Node, X, derivative, node, parts, substituted, walk
 
 # The ends of the domain, as points.
@@ -86,9 +87,12 @@ class Model:
 
 
 def _check(text: Text, given: Names) -> None:
-    """Each equation has a derivative, and the counts match."""
+    """Each equation has a derivative or an algebraic function, and the counts match."""
+    orders = orders_in([without_primes(root, {}) for root, _ in text.equations])
     for root, statement in text.equations:
-        if not any(orders_in([without_primes(root, {})]).values()):
+        own = orders_in([without_primes(root, {})])
+        is_algebraic = not all(map(orders.get, own)) and not parts([root], "at")
+        if not any(own.values()) and not (is_algebraic and any(orders.values())):
             mixed = f" A condition holds values at points, such as u(0), and no {given.variable}."
             raise statement.error(
                 "this equation has no derivative." + mixed * bool(parts([root], "at"))
@@ -98,9 +102,8 @@ def _check(text: Text, given: Names) -> None:
         raise statement.error(
             f"the text has {counted(len(text.equations), 'equation')} for "
             f"{counted(len(text.functions), 'unknown function')} ({', '.join(text.functions)}). "
-            "Each function needs one, and a prime somewhere."
+            "Each function needs one."
         )
-    orders = orders_in([without_primes(root, {}) for root, _ in text.equations])
     if max(orders.values()) > MAX_ORDER:
         raise ValueError(f"The order is {max(orders.values())}, and the limit is {MAX_ORDER}.")
     for root, statement in text.conditions:
@@ -108,7 +111,7 @@ def _check(text: Text, given: Names) -> None:
             raise statement.error("it holds nothing unknown.")
         for value in parts([root], "at"):
             for name, order in orders_in([without_primes(value.operands[0], {})]).items():
-                if order >= (limit := orders.get(name, 0)) and order:
+                if order > (limit := orders.get(name, 0)):
                     high = name + "'" * order
                     raise statement.error(
                         f"{high} is too high a derivative for a condition: the equations are of "
@@ -117,7 +120,7 @@ def _check(text: Text, given: Names) -> None:
                     )
 
 
-def _check_points(text: Text) -> None:
+def check_points(text: Text) -> None:
     roots = [root for root, _ in text.equations + text.conditions]
     points = {value.operands[1] for value in parts(roots, "at")}
     if len(points) - 2 > MAX_POINTS:
@@ -144,9 +147,14 @@ def _check_count(text: Text, order: int, freed: int, unknown: int, advice: str =
     )
 
 
-def _check_not_empty(condition: Node, statement: Statement) -> None:
+def _check_not_empty(condition: Node, statement: Statement, names_a_top: bool) -> None:
     values = parts([condition], "value")
     places = {v: v.operands[0] for v in values if v.value is X and v.operands[0].kind == "number"}
+    if names_a_top and not parts([substituted(condition, places)], "value", "constant"):
+        raise statement.error(
+            "the equations already give this derivative at that point, whatever the solution is, "
+            "so it cannot serve as a condition."
+        )
     if places and not parts([substituted(condition, places)], "value", "constant"):
         raise statement.error(
             "what multiplies the solution is zero at that point, so it says nothing. For the "
@@ -155,7 +163,7 @@ def _check_not_empty(condition: Node, statement: Statement) -> None:
         )
 
 
-def _cleared(root: Node, reduction: Reduction) -> Node:
+def cleared(root: Node, reduction: Reduction) -> Node:
     """A condition on u' beside (x*u')', times x. To solve for u' at x = 0 would give 0/0."""
     values = [value for value in parts([root], "at") if value.operands[0] in reduction.tops]
     if len(values) != 1:
@@ -179,7 +187,7 @@ def _cleared(root: Node, reduction: Reduction) -> Node:
     return root
 
 
-def _with_running_integrals(conditions: list[Node]) -> tuple[list[Node], dict[Node, Node]]:
+def with_running_integrals(conditions: list[Node]) -> tuple[list[Node], dict[Node, Node]]:
     """Each integral as the last value of a state that starts from 0. Also those states' slopes."""
     integrals = parts(conditions, "integral")
     if parts([v.operands[0] for v in integrals], "at", "integral"):
@@ -193,23 +201,28 @@ def _with_running_integrals(conditions: list[Node]) -> tuple[list[Node], dict[No
     return [substituted(root, totals) for root in conditions] + starts, slopes
 
 
-def _points_in(conditions: list[Node]) -> list[Node]:
+def points_in(conditions: list[Node]) -> list[Node]:
     points = dict.fromkeys(value.operands[1] for value in parts(conditions, "at"))
     return [point for point in points if point not in (LOW, HIGH)]
+
+
+def with_numbers_named(equations: list[Stated]) -> tuple[list[Stated], dict[Node, Node]]:
+    """A number that an equation takes from the solution is one more unknown constant."""
+    taken = [part for part in walk([root for root, _ in equations], is_free) if not is_free(part)]
+    numbers = {part: node("constant", value=index) for index, part in enumerate(taken)}
+    return [(substituted(root, numbers), statement) for root, statement in equations], numbers
 
 
 @functools.lru_cache(64)
 def model_of(source: str, names: Names, rules: ReductionRules) -> Model:
     """Read a text."""
     text = read(source, names, rules.is_format_2)
+    names = text.language.given
     if not rules.is_format_2:
-        _check_points(text)
+        check_points(text)
     _check(text, names)
-    # A number that an equation takes from the solution is one more unknown constant.
     roots = [root for root, _ in text.equations]
-    taken = [part for part in walk(roots, is_free) if not is_free(part)]
-    numbers = {part: node("constant", value=index) for index, part in enumerate(taken)}
-    equations = [(substituted(root, numbers), statement) for root, statement in text.equations]
+    equations, numbers = with_numbers_named(text.equations)
     has_jumps = bool(parts(roots, "delta") or named_on_both_sides(text))
     reduction = reduce(text, equations, rules, has_jumps)
     freed = freed_jumps(text, reduction)
@@ -219,10 +232,10 @@ def model_of(source: str, names: Names, rules: ReductionRules) -> Model:
         _check_count(text, order, len(freed), len(names.constants))
     check_sides(text, reduction, freed)
 
-    stated = [_cleared(root, reduction) for root, _ in text.conditions]
+    stated = [cleared(root, reduction) for root, _ in text.conditions]
     stated += [constant - number for number, constant in numbers.items()]
     derive = along_x if rules.is_format_2 else with_deltas
-    conditions, running = _with_running_integrals([reduction.in_states(v, derive) for v in stated])
+    conditions, running = with_running_integrals([reduction.in_states(v, derive) for v in stated])
     slopes = {v: reduction.in_states(along_x(v)) for v in reduction.states} | running
     jumps = freed + loaded_jumps(slopes)
     check_deltas(text, reduction, jumps)
@@ -232,9 +245,12 @@ def model_of(source: str, names: Names, rules: ReductionRules) -> Model:
         return substituted(without_deltas(root), steps.formulas)
 
     if not rules.is_format_2:
-        for root, (_, statement) in zip(conditions, text.conditions, strict=False):
-            _check_not_empty(at_leaves(root), statement)
-    points = _points_in(conditions)
+        orders = orders_in([without_primes(root, {}) for root in roots])
+        highest = {derivative(name, order) for name, order in orders.items()}
+        for root, (as_written, statement) in zip(conditions, text.conditions, strict=False):
+            names_a_top = not highest.isdisjoint(parts([as_written], "derivative"))
+            _check_not_empty(at_leaves(root), statement, names_a_top)
+    points = points_in(conditions)
     return Model(
         source=source,
         names=names,
@@ -248,6 +264,6 @@ def model_of(source: str, names: Names, rules: ReductionRules) -> Model:
         numbers=list(numbers),
         conditions=[at_leaves(continuous(root)) for root in conditions + steps.conditions],
         points=points,
-        places=[place for place in _points_in(steps.conditions) if place not in points],
+        places=[place for place in points_in(steps.conditions) if place not in points],
         freed=[jump.place for jump in freed],
     )

@@ -23,6 +23,9 @@ def along_x(root: Node) -> Node:
     def change(part: Node) -> Node | None:
         if part.kind == "derivative":
             return derivative(part.value[0], part.value[1] + 1)
+        if part.kind == "rate":
+            inner = along_x(part.operands[0])
+            return inner if inner is ZERO else node("rate", inner)
         return ONE if part is X else None
 
     return differentials([root], change)[0]

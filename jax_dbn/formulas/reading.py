@@ -12,6 +12,7 @@ from .spelling import MAX_DEPTH, TOO_DEEP, Fault, Syntax, name_of, parsed
 from .tree import Node, combined, number
 
 CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
+INFINITY = "inf", "Inf", "infinity", "Infinity", "oo"
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",

@@ -15,7 +15,11 @@ MAX_LENGTH = 2000
 MAX_DEPTH = 100
 TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep, which is the limit."
 # No user can type a square bracket that reaches the parser, so an index stands for a prime.
-_PRIME = "[0]"
+# Other indices stand for the marks that `notation` makes of a derivative in time or in space.
+PRIME_INDEX, TIME_INDEX, SPACE_INDEX = range(3)
+IN_TIME, IN_SPACE = "\ue001\ue002"
+# What is typed or pasted for primes, and how many each stands for.
+PRIMES = dict.fromkeys("'′’‘´ʹ", 1) | dict.fromkeys('″"”', 2) | {"‴": 3, "⁗": 4}
 # The side of a point, as in u(1+), is spelt as a sum with a term that no user can type.
 _SIDE = "..."
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
@@ -23,15 +27,17 @@ _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _SPELLINGS = {"^": "**", "π": "pi", "≤": "<=", "≥": ">=", "≠": "!=", "√": "sqrt", "÷": "/"}
 _SPELLINGS |= {"&&": " and ", "||": " or ", "&": " and ", "|": " or "}
 _SPELLINGS |= dict.fromkeys("−–‐", "-") | dict.fromkeys("×·⋅∙∗", "*")
-_IN_EQUATIONS = {"[": "(", "]": ")", "∞": "inf", "‴": 3 * _PRIME, "⁗": 4 * _PRIME}
-_IN_EQUATIONS |= dict.fromkeys("'′’‘´ʹ", _PRIME) | dict.fromkeys('″"”', 2 * _PRIME)
+_IN_EQUATIONS = {"[": "(", "]": ")", "∞": "inf"}
+_IN_EQUATIONS |= {mark: count * f"[{PRIME_INDEX}]" for mark, count in PRIMES.items()}
+_IN_EQUATIONS |= {IN_TIME: f"[{TIME_INDEX}]", IN_SPACE: f"[{SPACE_INDEX}]"}
+NAME = rf"[^\W\d{_SUPERSCRIPTS}ʹ][^\W{_SUPERSCRIPTS}ʹ]*"
 _TOKEN = re.compile(
     rf"(?P<power>[{_SUPERSCRIPTS}]+)"
     r"|(?P<number>(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?j?)"
-    rf"|(?P<name>[^\W\d{_SUPERSCRIPTS}ʹ][^\W{_SUPERSCRIPTS}ʹ]*)"
+    rf"|(?P<name>{NAME})"
     r"|(?P<space>[\s\u200b\ufeff]+)|&&|\|\||."
 )
-_TOKEN_IN_EQUATIONS = re.compile(r"(?P<side>\^?[-+−–⁺⁻]\s*(?=[)\]]))|" + _TOKEN.pattern)
+_TOKEN_IN_EQUATIONS = re.compile(r"(?P<side>\^?[-+−–⁺⁻]\s*(?=[),\]]))|" + _TOKEN.pattern)
 _LOGIC = "and", "or", "not", "if", "else"
 # Marks a name, such as lambda, that Python keeps for itself.
 _ESCAPE = "_0_"

@@ -3,8 +3,11 @@
 import dataclasses
 import re
 from collections.abc import Iterator
+from typing import TypeAlias
 
+from .notation import Notation
 from .spelling import MAX_LENGTH, Fault, Syntax, parsed
+from .tree import Node
 
 # A longer text is the wrong file.
 MAX_TEXT = 20_000
@@ -18,11 +21,15 @@ _MARKS = re.compile(r"[(\[)\],]|(?<![<>!=])==?")
 
 @dataclasses.dataclass(frozen=True)
 class Statement:
-    """Its number from 1, its text, and each side of its equals signs with its column."""
+    """Its number from 1, its text, and each side of its equals signs with its column.
+
+    Without a `notation`, its only derivatives are primes.
+    """
 
     number: int
     text: str
     sides: tuple[tuple[int, str], ...] = ()
+    notation: Notation | None = None
 
     def error(self, reason: str, column: int = 0) -> ValueError:
         start = max(column - 50, 0)
@@ -38,10 +45,24 @@ class Statement:
                 raise self.error("two statements need a ; between them.", column + gap.start())
         for column, side in self.sides:
             try:
-                yield column, parsed(side, primes=True)
+                yield column, self._parsed(side)
             except Fault as fault:
                 empty = "a side of = is empty." if not side.strip() else str(fault)
                 raise self.error(empty, column + fault.column) from None
+
+    def _parsed(self, side: str) -> Syntax:
+        if self.notation is None or len(side) > MAX_LENGTH:
+            return parsed(side, primes=True)
+        respelt, typed = self.notation.respelt(side)
+        try:
+            tree, columns = parsed(respelt, primes=True)
+        except Fault as fault:
+            raise Fault(str(fault), typed[fault.column]) from None
+        return Syntax(tree, [typed[column] for column in columns])
+
+
+# A tree that must vanish, with the statement that says so.
+Stated: TypeAlias = tuple[Node, Statement]
 
 
 def _outermost(pattern: re.Pattern[str], text: str) -> re.Match[str] | None:

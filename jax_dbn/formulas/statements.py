@@ -1,269 +1,46 @@
-"""Equations, conditions and abbreviations, read from text.
+"""A whole text, as its unknown functions, equations, conditions and abbreviations.
 
-Beside a formula's own nodes, their trees hold these kinds:
-
-    derivative   an unknown function and its order, as the value
-    prime        the derivative of a bracket
-    at           its first operand, at the point that is its second, from the side that is its value
-    delta        a point load at the place that is its second operand
-    integral     over the domain
-    extreme      max, min, argmax or argmin over the domain, by name. Only a query holds one
-    parameter    a given number, by name
-    constant     an unknown number, by name
-    call         a given function or table
+It is first read with primes as its only derivatives. So a text that makes sense in that way keeps
+that sense, whatever its names are. Only if it makes none are du/dx and u_x taken for derivatives.
 """
 
 import ast
-import math
-import re
-from collections.abc import Mapping
+import contextlib
+import dataclasses
+import functools
 from typing import NamedTuple
 
-from ..runtime.words import suggest
+from .language import Language, Names, Placed, unmarked
+from .notation import TIME_NAME, Notation
 from .operations import FUNCTIONS
-from .primes import delta_at
-from .reading import CONSTANTS, Reader
-from .sides import at, free_parts
-from .spelling import Fault, Syntax, name_of, sided
-from .splitting import Statement, split
-from .thresholds import slope_of_line, zero_of_line
-from .tree import Node, X, combined, derivative, node, number, parts, walk
-
-MAX_ORDER = 12
-_INFINITY = "inf", "Inf", "infinity", "Infinity", "oo"
-_EXTREMES = "max", "min", "argmax", "argmin"
-
-
-class Names(NamedTuple):
-    """What the text is read with. `callables` are the given functions and tables."""
-
-    variable: str
-    numbers: tuple[str, ...]
-    callables: tuple[str, ...]
-    constants: tuple[str, ...]
-
-    @property
-    def taken(self) -> set[str]:
-        return {self.variable, *self.numbers, *self.callables, *self.constants}
-
-
-def _unprimed(part: ast.expr) -> tuple[ast.expr, int]:
-    order = 0
-    while isinstance(part, ast.Subscript):
-        part = part.value
-        order = order + 1
-    return part, order
-
-
-def _primes_deep(root: Node) -> int:
-    """The most primed brackets that stand one inside another."""
-    depths: dict[Node, int] = {}
-    for part in walk([root]):
-        inner = max((depths[operand] for operand in part.operands), default=0)
-        depths[part] = inner + (part.kind == "prime")
-    return depths[root]
-
-
-def _is_product(subject: Node, point: ast.expr, argument: Node) -> bool:
-    """Whether two brackets side by side, as in (1 + x)(1 - a), more likely lack a *."""
-    if argument is X:
-        return subject.kind in ("add", "subtract")
-    plain = point.operand if isinstance(point, ast.UnaryOp) else point
-    return not parts([subject], "derivative") and not isinstance(plain, ast.Name | ast.Constant)
-
-
-def _delta(arguments: list[Node], order: int, variable: str) -> Node:
-    slope = slope_of_line(arguments[0]) if len(arguments) == 1 else None
-    if slope is None:
-        raise ValueError(f"delta takes a straight line in {variable}, as in delta({variable} - a).")
-    found = delta_at(zero_of_line(arguments[0], slope))
-    for _ in range(order):
-        found = node("prime", found) / slope
-    return found / combined("abs", slope)
-
-
-class Language(Reader):
-    """The reader, with primes, point values, integrals, abbreviations and given functions."""
-
-    primes = True
-
-    def __init__(
-        self,
-        given: Names,
-        functions: list[str],
-        abbreviations: Mapping[str, Statement],
-        is_format_2: bool = False,
-    ):
-        names = dict.fromkeys(_INFINITY, number(math.inf)) | {given.variable: X}
-        names |= {name: node("parameter", value=name) for name in given.numbers}
-        names |= {name: node("constant", value=name) for name in given.constants}
-        super().__init__(names | {name: derivative(name, 0) for name in functions})
-        self.given = given
-        self.callables = frozenset(given.callables)
-        self.is_format_2 = is_format_2
-        self.unread = dict(abbreviations)
-        self.reading = set[str]()
-        # Whether the text has been read to its end, so that any further formula is a query.
-        self.is_read = False
-
-    def side(self, statement: Statement, index: int) -> Node:
-        column, syntax = list(statement.syntax())[index]
-        try:
-            return self.convert(syntax, syntax.tree, 0)
-        except Fault as fault:
-            raise _Placed(statement.error(str(fault), column + fault.column)) from None
-
-    def formula(self, text: str) -> Node:
-        """One that stands alone."""
-        if not isinstance(text, str):
-            raise TypeError(f'A formula must be text, such as "u\'(0)", but it is {text!r}.')
-        try:
-            return self.side(Statement(0, text, ((0, text),)), 0)
-        except _Placed as placed:
-            raise placed.args[0] from None
-
-    def name(self, name: str) -> Node:
-        if name in self.reading:
-            raise ValueError(
-                f"{name} is defined in terms of itself. An unknown function needs a prime."
-            )
-        if name in self.unread:
-            self.reading.add(name)
-            self.names[name] = self.side(self.unread.pop(name), 1)
-            self.reading.remove(name)
-        if name in self.callables:
-            raise ValueError(
-                f"{name} is a function, so it needs brackets: {name}({self.given.variable})."
-            )
-        if name not in self.names and name not in FUNCTIONS:
-            raise ValueError(f"the name '{name}' is unknown. {self._advice(name)}")
-        return super().name(name)
-
-    def _advice(self, name: str) -> str:
-        if name in ("i", "j"):
-            return "The imaginary unit is 1j."
-        if re.fullmatch(r"d\d?\w+", name) and name.lstrip("d0123456789") in self.names:
-            return "Write a derivative with primes, as in u'."
-        own = {*self.names, *self.unread, *self.given.callables} - {"", *_INFINITY, *CONSTANTS}
-        if not self.given.variable:
-            return suggest(name, sorted(own)) if own else "Give a number, such as 2.5 or 2*pi."
-        advice = (
-            "A number can be given as a parameter, or named as an unknown. "
-            f"The variable is {self.given.variable}."
-        )
-        return f"{suggest(name, sorted(own))} {advice}"
-
-    def call(self, name: str, arguments: list[Node], order: int = 0) -> Node:
-        if name in self.callables:
-            if not arguments or (order and len(arguments) > 1):
-                raise ValueError(f"{name} needs one argument here.")
-            return node("call", *arguments, value=(name, (0,) * order))
-        if name in self.names or name in self.unread:
-            return self._at(self.name(name), arguments, name)
-        if name == "delta":
-            return _delta(arguments, order, self.given.variable)
-        if name == "integral":
-            if len(arguments) != 1:
-                raise ValueError("integral takes one formula, and runs over the whole domain.")
-            return node("integral", arguments[0])
-        if name in _EXTREMES and (len(arguments) == 1 or name not in FUNCTIONS):
-            return self._extreme(name, arguments)
-        if name not in FUNCTIONS:
-            known = (
-                *FUNCTIONS,
-                *self.given.callables,
-                *(v for v, n in self.names.items() if n.kind == "derivative"),
-            )
-            raise ValueError(f"the function '{name}' is unknown. {suggest(name, known)}")
-        return super().call(name, arguments)
-
-    def _extreme(self, name: str, arguments: list[Node]) -> Node:
-        if not self.is_read:
-            raise ValueError(
-                f"{name} over the domain can only be asked of a solution. In the problem, name "
-                "its place as an unknown s, and add a condition such as u'(s) = 0."
-            )
-        if len(arguments) != 1 or not free_parts(arguments[0]):
-            raise ValueError(
-                f"{name} over the domain takes one formula that varies with {self.given.variable}."
-            )
-        return node("extreme", arguments[0], value=name)
-
-    def _at(self, subject: Node, arguments: list[Node], label: str, side: int = 0) -> Node:
-        if not free_parts(subject) or subject is X:
-            raise ValueError(f"{label} is no function. To multiply, write {label}*(...).")
-        is_whole = arguments == [X] and not side
-        outer = walk(arguments, lambda part: part.kind != "extreme")
-        varies = any(part.kind in ("variable", "derivative", "integral") for part in outer)
-        if len(arguments) != 1 or (varies and not is_whole):
-            raise ValueError(
-                f"{label} can be taken only at {self.given.variable} or at one fixed point. "
-                f"To multiply, write {label}*(...)."
-            )
-        return subject if is_whole else at(subject, arguments[0], side)
-
-    def _is_called_by_name(self, name: str) -> bool:
-        """Whether a name is a function of any argument, and not a formula taken at a point."""
-        is_users = name in self.names or name in self.unread or name in self.reading
-        return name in self.callables or (name == "delta" and not is_users)
-
-    def _convert(self, syntax: Syntax, part: ast.expr, depth: int) -> Node:
-        if isinstance(part, ast.Call) and len(part.args) == 1 and sided(part.args[0])[1]:
-            return self.other(syntax, part, depth)
-        return super()._convert(syntax, part, depth)
-
-    def other(self, syntax: Syntax, part: ast.expr, depth: int) -> Node:
-        if isinstance(part, ast.Constant) and isinstance(part.value, complex):
-            return number(part.value)
-        if isinstance(part, ast.Constant) and part.value is ...:
-            raise ValueError("a term is missing. Only a point takes a side, as in u(1+) or u(1-).")
-        called = isinstance(part, ast.Call) and not part.keywords
-        base, order = _unprimed(part.func if called else part)  # type: ignore[attr-defined]
-        if not (order or called):
-            return super().other(syntax, part, depth)
-        if order > MAX_ORDER:
-            raise ValueError(f"its order is {order}, and the limit is {MAX_ORDER}.")
-        points = [sided(point) for point in getattr(part, "args", ())]
-        side = points[0][1] if points else 0
-        arguments = [self.convert(syntax, point, depth) for point, _ in points]
-        label = name_of(base) if isinstance(base, ast.Name) else "(...)"
-        if called and self._is_called_by_name(label):
-            if side:
-                return self._at(self.call(label, [X], order), arguments, label, side)
-            return self.call(label, arguments, order)
-        subject = self.convert(syntax, base, depth)
-        if order and not free_parts(subject):
-            raise ValueError(
-                f"{label} does not vary with {self.given.variable}, so it takes no prime."
-            )
-        for _ in range(order):
-            own = subject.kind == "derivative"
-            subject = (
-                derivative(subject.value[0], subject.value[1] + 1)
-                if own
-                else node("prime", subject)
-            )
-        if not self.is_format_2:
-            if subject.kind == "prime" and _primes_deep(subject) > MAX_ORDER:
-                raise ValueError(f"it takes more primes in turn than the limit of {MAX_ORDER}.")
-            is_bare = label == "(...)" and not order and not side and len(points) == 1
-            if is_bare and _is_product(subject, points[0][0], arguments[0]):
-                raise ValueError("two brackets stand side by side. To multiply, write (...)*(...).")
-        return self._at(subject, arguments, label + "'" * order, side) if called else subject
-
-
-class _Placed(Exception):
-    """An error that has its statement, on its way out of one that uses that statement."""
+from .reading import CONSTANTS, INFINITY
+from .sides import free_parts
+from .spelling import SPACE_INDEX, TIME_INDEX, Syntax, name_of
+from .splitting import Stated, Statement, split
+from .survey import BUILT_IN, USUAL_VARIABLE, notation_of
+from .time_language import TimeLanguage
+from .time_statements import has_enough_conditions, sorted_in_time
+from .tree import derivative, node, parts
 
 
 class Text(NamedTuple):
-    """Each equation and condition as a tree that must vanish, with its statement."""
+    """Each equation and condition as a tree that must vanish, with its statement.
+
+    Attributes:
+        functions: The unknown ones, in the order of appearance.
+        initial: The initial conditions of a time-dependent text.
+    """
 
     statements: list[Statement]
     language: Language
     functions: list[str]
-    equations: list[tuple[Node, Statement]]
-    conditions: list[tuple[Node, Statement]]
+    equations: list[Stated]
+    conditions: list[Stated]
+    initial: list[Stated]
+
+    @property
+    def has_time(self) -> bool:
+        return isinstance(self.language, TimeLanguage)
 
 
 def _names_in(part: ast.expr) -> list[str]:
@@ -276,80 +53,194 @@ def _is_dirac(syntaxes: list[Syntax], variable: str) -> bool:
     uses = calls = 0
     for part in (part for syntax in syntaxes for part in ast.walk(syntax.tree)):
         uses += isinstance(part, ast.Name) and part.id == "delta"
-        if isinstance(part, ast.Call) and getattr(_unprimed(part.func)[0], "id", "") == "delta":
-            calls += any(variable in _names_in(argument) for argument in part.args)
+        if isinstance(part, ast.Call) and getattr(unmarked(part.func)[0], "id", "") == "delta":
+            calls += len(part.args) == 1 and variable in _names_in(part.args[0])
     return uses == calls
 
 
-def _functions(syntaxes: list[Syntax], given: Names, defined: set[str]) -> list[str]:
-    """The names with a prime, or inside a bracket that has one, in the order of appearance."""
-    seen = []
+def _functions(syntaxes: list[Syntax], given: Names, defined: set[str], has_time: bool) -> set[str]:
+    """The names with a prime, or inside a bracket that has one."""
     primed = set()
     inside = set()
     at_points = set()
-    fixed = {*given.numbers, *given.constants, *defined, *_INFINITY, *CONSTANTS}
-    for syntax in syntaxes:
-        seen += _names_in(syntax.tree)
-        for part in ast.walk(syntax.tree):
-            match part:
-                case ast.Subscript(value=ast.Name() as name):
-                    primed.add(name_of(name))
-                case ast.Subscript():
-                    inside.update(_names_in(part))
-                case ast.Call(func=ast.Name() as name, args=[point]):
-                    if fixed.issuperset(_names_in(point)):
-                        at_points.add(name_of(name))
+    fixed = {*given.numbers, *given.constants, *defined, *INFINITY, *CONSTANTS}
+    for part in (part for syntax in syntaxes for part in ast.walk(syntax.tree)):
+        match part:
+            case ast.Subscript(value=ast.Name() as name):
+                primed.add(name_of(name))
+            case ast.Subscript():
+                inside.update(_names_in(part))
+            case ast.Call(func=ast.Name() as name, args=[*_, last] as arguments):
+                if fixed.issuperset(_names_in(last)) and len(arguments) <= 1 + has_time:
+                    at_points.add(name_of(name))
     # Inside a bracket, only a condition such as u(0) tells a function from a mistyped name.
     found = primed | (inside & at_points) - defined - FUNCTIONS.keys()
     found -= given.taken
     if _is_dirac(syntaxes, given.variable):
         found.discard("delta")
-    return [name for name in dict.fromkeys(seen) if name in found]
-
-
-def read(text: str, given: Names, is_format_2: bool = False) -> Text:
-    statements = split(text)
-    trees = [[syntax for _, syntax in statement.syntax()] for statement in statements]
-    heads = [
-        name_of(sides[0].tree) if len(sides) == 2 and isinstance(sides[0].tree, ast.Name) else ""
-        for sides in trees
-    ]
-    functions = _functions([syntax for sides in trees for syntax in sides], given, set(heads))
-    # A name for a formula in x stays an abbreviation, even if it takes a prime somewhere.
-    known = given.taken | {*FUNCTIONS, *CONSTANTS}
-    varying = {given.variable}
-    for head, sides in zip(heads, trees, strict=True):
-        if head and known.issuperset(names := _names_in(sides[1].tree)):
-            known.add(head)
-            varying |= {head} if varying.intersection(names) else set()
-    functions = [name for name in functions if name not in varying]
-    taken = given.taken | {*functions}
-    abbreviations = {}
-    rest = []
-    parameters = {*given.numbers, *given.callables}
-    for head, statement in zip(heads, statements, strict=True):
-        if head in abbreviations or head in parameters:
-            raise statement.error(f"{head} has a value already.")
-        if head and head not in taken:
-            abbreviations[head] = statement
-        else:
-            rest.append(statement)
-    language = Language(given, functions, abbreviations, is_format_2)
-    found = Text(statements, language, functions, [], [])
-    try:
-        for name in abbreviations:
-            found.language.name(name)
-        for statement in rest:
-            *lefts, last = (found.language.side(statement, k) for k in range(len(statement.sides)))
-            for side in lefts:
-                residual = node("subtract", side, last)
-                group = found.equations if free_parts(residual) else found.conditions
-                group.append((residual, statement))
-    except _Placed as placed:
-        raise placed.args[0] from None
-    except RecursionError:
-        raise ValueError(
-            "The abbreviations are nested too deep. Define each before its use."
-        ) from None
-    language.is_read = True
     return found
+
+
+def _of_time_alone(syntaxes: list[Syntax], variable: str) -> set[str]:
+    """The names that are written with one argument, and never with a place."""
+    with_one = set()
+    in_space = set()
+    for part in (part for syntax in syntaxes for part in ast.walk(syntax.tree)):
+        if isinstance(part, ast.Call | ast.Subscript):
+            base, marks = unmarked(part.func if isinstance(part, ast.Call) else part)
+            arguments = getattr(part, "args", [])
+            if isinstance(base, ast.Name):
+                has_place = len(arguments) > 1 or any(variable in _names_in(v) for v in arguments)
+                if has_place or SPACE_INDEX in marks:
+                    in_space.add(name_of(base))
+                elif arguments:
+                    with_one.add(name_of(base))
+    return with_one - in_space
+
+
+def _with_data_of_their_own(syntaxes: list[Syntax]) -> set[str]:
+    """The names that take a derivative in space, or an initial condition.
+
+    Without either, the theta of `theta = h^2; theta_t = h_xx` is an abbreviation.
+    """
+    found = set()
+    for part in (part for syntax in syntaxes for part in ast.walk(syntax.tree)):
+        base, marks = unmarked(part.func if isinstance(part, ast.Call) else part)
+        arguments = getattr(part, "args", [])
+        is_at_one_time = bool(arguments) and TIME_NAME not in _names_in(arguments[-1])
+        if isinstance(base, ast.Name) and (is_at_one_time or {*marks} - {TIME_INDEX}):
+            found.add(name_of(base))
+    return found
+
+
+def _head(sides: list[Syntax], variables: set[str]) -> str:
+    """The name that stands alone on the left, or is called there on the variables alone."""
+    match sides[0].tree if len(sides) == 2 else None:
+        case ast.Name() as name:
+            return name_of(name)
+        case ast.Call(func=ast.Name() as name, args=[_, *_] as arguments):
+            if all(isinstance(v, ast.Name) and name_of(v) in variables for v in arguments):
+                return name_of(name)
+    return ""
+
+
+class _Sorted:
+    """The names of a text by their meaning, and its statements apart from its abbreviations."""
+
+    def __init__(self, statements: list[Statement], given: Names, notation: Notation | None):
+        self.statements = statements
+        self.given = given
+        self.has_time = notation is not None and notation.has_time
+        trees = [[syntax for _, syntax in statement.syntax()] for statement in statements]
+        self.syntaxes = [syntax for sides in trees for syntax in sides]
+        self.seen = [*dict.fromkeys(v for syntax in self.syntaxes for v in _names_in(syntax.tree))]
+        variables = {given.variable, TIME_NAME} if self.has_time else {given.variable}
+        bare = [_head(sides, set()) for sides in trees]
+        heads = bare if notation is None else [_head(sides, variables) for sides in trees]
+        self.functions = _functions(self.syntaxes, given, set(heads), self.has_time)
+
+        # A name for a formula in the variables stays an abbreviation, even if it takes a prime.
+        known = given.taken | {*FUNCTIONS, *CONSTANTS, *variables}
+        varying = set(variables)
+        for head, sides in zip(heads, trees, strict=True):
+            if head and known.issuperset(names := _names_in(sides[1].tree)):
+                known.add(head)
+                varying |= {head} if varying.intersection(names) else set()
+        self.functions -= varying
+        if self.has_time:
+            pairs = zip(heads, trees, strict=True)
+            defined = {head for head, sides in pairs if head not in _names_in(sides[-1].tree)}
+            self.functions -= defined - _with_data_of_their_own(self.syntaxes)
+
+        taken = given.taken | self.functions | variables
+        self.abbreviations: dict[str, Statement] = {}
+        self.rest = []
+        parameters = {*given.numbers, *given.callables}
+        for head, alone, statement in zip(heads, bare, statements, strict=True):
+            if head in self.abbreviations or alone in parameters:
+                raise statement.error(f"{head} has a value already.")
+            if head and head not in taken and (alone or head not in BUILT_IN):
+                self.abbreviations[head] = statement
+            else:
+                self.rest.append(statement)
+        self.undefined = {*self.seen} - taken - {*self.abbreviations, *BUILT_IN, "delta"}
+
+    def text(self, algebraic: set[str], is_format_2: bool = False) -> Text:
+        """With those of the undefined names as unknown functions too."""
+        functions = [name for name in self.seen if name in self.functions | algebraic]
+        language = Language(self.given, functions, self.abbreviations, is_format_2)
+        if self.has_time:
+            of_time = _of_time_alone(self.syntaxes, self.given.variable)
+            language = TimeLanguage(self.given, functions, self.abbreviations, of_time)
+        rows = self._rows(language)
+        language.is_read = True
+        if isinstance(language, TimeLanguage):
+            return Text(self.statements, language, functions, *sorted_in_time(rows, language))
+        equations = [row for row in rows if free_parts(row[0])]
+        conditions = [row for row in rows if not free_parts(row[0])]
+        return Text(self.statements, language, functions, equations, conditions, [])
+
+    def _rows(self, language: Language) -> list[Stated]:
+        rows = []
+        try:
+            for name in self.abbreviations:
+                language.name(name)
+            for statement in self.rest:
+                *lefts, last = (language.side(statement, k) for k in range(len(statement.sides)))
+                rows += [(node("subtract", side, last), statement) for side in lefts]
+        except Placed as placed:
+            raise placed.args[0] from None
+        except RecursionError:
+            raise ValueError(
+                "The abbreviations are nested too deep. Define each before its use."
+            ) from None
+        return rows
+
+
+def _has_an_equation_for_each(text: Text, algebraic: set[str]) -> bool:
+    """Whether names without a derivative are unknown functions, and no forgotten parameters."""
+    in_space = [name for name in text.functions if text.language.names[name].kind == "derivative"]
+    plain = [root for root, _ in text.equations if not parts([root], "at")]
+    is_each_read = all(
+        derivative(name, 0) in parts(plain, "derivative") for name in algebraic & {*in_space}
+    )
+    if not is_each_read or len(text.equations) != len(in_space):
+        return False
+    of_time = len(text.functions) - len(in_space)
+    return not algebraic - {*in_space} or has_enough_conditions(*text[3:5], of_time)
+
+
+@functools.lru_cache(64)
+def read(text: str, given: Names, is_format_2: bool = False) -> Text:
+    """The `given` of its language has the variable that was found."""
+    statements = split(text)
+    usual = given._replace(variable=given.variable or USUAL_VARIABLE)
+    names = {*given.numbers, *given.callables, *given.constants}
+    if is_format_2:
+        return _Sorted(statements, usual, None).text(set(), is_format_2)
+    if usual.variable not in names:
+        with contextlib.suppress(ValueError):
+            return _Sorted(statements, usual, None).text(set())
+
+    notation = notation_of(statements, names, given.variable)
+    _check_variables(notation, names)
+    statements = [dataclasses.replace(statement, notation=notation) for statement in statements]
+    found = _Sorted(statements, given._replace(variable=notation.variable), notation)
+    if found.undefined:
+        with contextlib.suppress(ValueError):
+            if _has_an_equation_for_each(whole := found.text(found.undefined), found.undefined):
+                return whole
+    return found.text(set())
+
+
+def _check_variables(notation: Notation, names: set[str]) -> None:
+    if notation.variable in names:
+        raise ValueError(
+            f"The name '{notation.variable}' is given twice: as a parameter or an unknown, and as "
+            "the variable. Rename it, or name another variable."
+        )
+    if notation.has_time and TIME_NAME in {*names, notation.variable}:
+        raise ValueError(
+            f"In a time-dependent text, time is called {TIME_NAME}, but that name is given to "
+            "something else. Rename that."
+        )

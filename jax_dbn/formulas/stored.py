@@ -7,9 +7,10 @@ import dataclasses
 from typing import Any
 
 from .first_order import Reduction, ReductionRules
+from .language import Names
 from .model import Model
 from .operations import OPERATIONS
-from .statements import Names, read
+from .statements import read
 from .tree import MAX_NODES, Node, node, walk
 
 _FROM_THE_TEXT = "source", "names", "rules", "text"

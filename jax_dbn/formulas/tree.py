@@ -162,7 +162,8 @@ def rewritten(roots: Iterable[Node], rule: Callable[[Node], Node | None]) -> lis
                 if is_operation
                 else node(old.kind, *operands, value=old.value)
             )
-        new[old] = rule(current) or current
+        # An operation may have fallen away, and left an operand that has had the rule already.
+        new[old] = current if current in operands else rule(current) or current
     return [new[root] for root in roots]
 
 

@@ -4,7 +4,8 @@ import ast
 import re
 from typing import Any
 
-from .spelling import name_of, sided
+from .language import unmarked
+from .spelling import PRIME_INDEX, TIME_INDEX, name_of, sided
 from .splitting import Statement
 
 _GREEK = (
@@ -22,6 +23,8 @@ _SIGNS: dict[type, tuple[str, int]] = {
     **{ast.USub: ("-", 3), ast.UAdd: ("+", 3), ast.Mult: (r"\,", 3), ast.Mod: (r"\bmod ", 3)},
 }
 _TIGHTEST = 5
+# Stands for the independent variable in a subscript, until the whole text is set.
+_VARIABLE = "\0"
 
 
 def _name(name: str) -> str:
@@ -58,8 +61,14 @@ def _latex(part: ast.expr) -> tuple[str, int]:
         case ast.Name():
             return _name(name_of(part)), _TIGHTEST
         case ast.Subscript():
-            needed = 0 if isinstance(part.value, ast.Subscript) else _TIGHTEST
-            return _within(part.value, needed) + "'", 4
+            base, marks = unmarked(part)
+            letters = [
+                "t" if mark == TIME_INDEX else _VARIABLE for mark in marks if mark != PRIME_INDEX
+            ]
+            text = _within(base, _TIGHTEST)
+            if letters:
+                text = f"{{{text}}}_{{{''.join(sorted(letters))}}}"
+            return text + "'" * marks.count(PRIME_INDEX), 4
         case ast.BinOp(op=ast.Div()):
             return rf"\frac{{{_latex(part.left)[0]}}}{{{_latex(part.right)[0]}}}", 4
         case ast.BinOp(op=ast.Pow()):
@@ -88,9 +97,9 @@ def _latex(part: ast.expr) -> tuple[str, int]:
     return rf"{_within(part.func, 4)}({', '.join(_latex(v)[0] for v in part.args)})", _TIGHTEST
 
 
-def typeset(statements: list[Statement]) -> str:
+def typeset(statements: list[Statement], variable: str) -> str:
     lines = []
     for statement in statements:
         first, *rest = (_latex(syntax.tree)[0] for _, syntax in statement.syntax())
         lines.append(f"{first} &= {' = '.join(rest)}")
-    return "$$\\begin{aligned}" + r" \\ ".join(lines) + "\\end{aligned}$$"
+    return "$$\\begin{aligned}" + r" \\ ".join(lines).replace(_VARIABLE, _name(variable)) + "\\end{aligned}$$"

@@ -13,7 +13,7 @@ from ..formulas.expressions import quoted
 from ..formulas.given import Given, value_of
 from ..formulas.sides import free_parts
 from ..formulas.spelling import normal
-from ..formulas.statements import Language, Names
+from ..formulas.language import Language, Names
 from ..formulas.tree import Node, node, number, parts
 from ..problems.equations import Equations, as_parameter
 from ..problems.tables import is_table
@@ -145,7 +145,9 @@ def study_of(settings: dict[str, Any], folder: Path) -> Study:
         parameters[normal(name)] = (
             _data(name, value, folder, notes) if isinstance(value, dict) else value
         )
-    arguments: dict[str, Any] = {"variable": as_text("variable", settings.get("variable", "x"))}
+    arguments: dict[str, Any] = {}
+    if "variable" in settings:
+        arguments["variable"] = as_text("variable", settings["variable"])
     for key, length in ("domain", 2), ("interfaces", None):
         if key in settings:
             arguments[key] = as_list(key, settings[key], length)

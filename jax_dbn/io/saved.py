@@ -11,7 +11,7 @@ import numpy as np
 from ..collocation.forms.text.longer import lengthened
 from ..formulas.first_order import ReductionRules
 from ..formulas.model import Model, model_of
-from ..formulas.statements import Names
+from ..formulas.language import Names
 from ..formulas.stored import from_json
 from ..formulas.tree import parts
 from ..regression.constraints import Constraints
@@ -24,6 +24,7 @@ from ..results.archive import (
     CONSTRAINTS,
     DATA,
     FIT,
+    MARCH,
     MESH,
     NETWORK,
     PROBLEM,
@@ -39,6 +40,9 @@ from ..results.archive import (
 from ..results.solution import Solution, SystemSolution
 from ..results.status import Status
 from ..results.text_solution import TextSolution
+from ..results.evolution import Evolution
+from ..formulas.time_model import time_model_of
+from ..results.time_archive import patches_and_plan, quantities_of
 from ..results.writing import Where
 from ..runtime.floats import in_64_bit_mode
 from ..runtime.trees import assembled, replaced
@@ -88,21 +92,52 @@ def _problem_of_version_2(model: Model, sides: list[int], arrays: dict[str, Any]
     }
 
 
-def _with_text(
-    header: dict[str, Any], arrays: dict[str, Any], states: Spline, status: Status
-) -> TextSolution:
+def _names(header: dict[str, Any]) -> Names:
     variable, *groups = header["names"]
-    names = Names(variable, *map(tuple, groups))
-    if header["version"] == 2:
-        model = _model_of_version_2(header, names)
-        arrays = arrays | _problem_of_version_2(model, header["sides"], arrays)
-    else:
-        model = from_json(header["text"], names, header["reduced"])
+    return Names(variable, *map(tuple, groups))
+
+
+def _parameters(names: Names, arrays: dict[str, Any]) -> dict[str, Any]:
     parameters: dict[str, Any] = {}
     for index, name in enumerate((*names.numbers, *names.callables)):
         value: Any = arrays.get(f"parameter_{index}")
         is_table = value is not None and name in names.callables
         parameters[name] = (value[..., 0].real, value[..., 1]) if is_table else value
+    return parameters
+
+
+def _evolution(header: dict[str, Any], arrays: dict[str, Any]) -> Evolution | Solution:
+    names = _names(header)
+    model = time_model_of(header["text"], names)
+    patches, plan = patches_and_plan(arrays)
+    counts = patches.fields.shape[-5], patches.constants.shape[-3]
+    if header["quantities"] != quantities_of(model) or counts[0] != len(model.fields):
+        raise ValueError("its fields are not those of its text")
+    if counts[1] != len(model.constants) or len(header["slots"]) != len(model.points + model.places):
+        raise ValueError("its functions of time or its points are not those of its text")
+    evolution = assembled(
+        Evolution,
+        **{name: _unboxed(arrays[name]) for name in MARCH},
+        status=Status(**{field_of(name): arrays[name] for name in STATUS}),
+        stats={name: _unboxed(arrays[f"stats_{name}"]) for name in header["stats"]},
+        patches=patches,
+        plan=plan,
+        given=_parameters(names, arrays),
+        model=model,
+        slots=tuple(map(int, header["slots"])),
+    )
+    return evolution.at(arrays["snapshot_time"]) if "snapshot_time" in arrays else evolution
+
+
+def _with_text(
+    header: dict[str, Any], arrays: dict[str, Any], states: Spline, status: Status
+) -> TextSolution:
+    names = _names(header)
+    if header["version"] == 2:
+        model = _model_of_version_2(header, names)
+        arrays = arrays | _problem_of_version_2(model, header["sides"], arrays)
+    else:
+        model = from_json(header["text"], names, header["reduced"])
     solution = assembled(
         TextSolution,
         **{name: arrays[name] for name in TEXT | PROBLEM},
@@ -113,7 +148,7 @@ def _with_text(
         states=states,
         mesh=_mesh(arrays),
         lengthened=lengthened,
-        given=parameters,
+        given=_parameters(names, arrays),
         model=model,
         sides=tuple(header["sides"]),
     )
@@ -136,7 +171,9 @@ def _constraints(header: dict[str, Any], arrays: dict[str, Any], network: Spline
     return dataclasses.replace(none, low=low, high=high, slopes=slopes)
 
 
-def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
+def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Evolution | Fit:
+    if header["kind"] == "evolution":
+        return _evolution(header, arrays)
     # Without 64-bit mode JAX would round, so the arrays then stay in NumPy, as a single fit's do.
     exact = in_64_bit_mode() or all(
         array.dtype not in (float, complex) for array in arrays.values()
@@ -170,5 +207,5 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Fit:
 
 
 def load(path: Where) -> Any:
-    """Read the `Solution` or `Fit` that `save` wrote, to the last bit. Nothing in it is run."""
+    """Read the `Solution`, `Evolution` or `Fit` that `save` wrote, to the last bit. Nothing in it is run."""
     return read(path, _build)

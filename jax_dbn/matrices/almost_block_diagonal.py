@@ -6,7 +6,9 @@ The unknowns are a vector z[i] at each node of a mesh. They satisfy
     Σ_k B[k] z[boundary_nodes[k]] = β,
 
 where Γ[i] is the transfer matrix of a segment, and B[k] the Jacobian of the boundary conditions at
-one of their points. Multiplying the Γ together would be shooting, and overflow. So both solvers
+one of their points. A matrix of its own may stand before z[i + 1] too.
+
+Multiplying the Γ together would be shooting, and overflow. So both solvers
 pivot: `banded_lu` on NumPy, and `structured_qr` under JAX. Carrying an orthonormal basis along
 instead fails while the components' scales are still unknown.
 
@@ -34,11 +36,13 @@ def factor(
     conditions: Float[AnyArray, "boundary_point condition variable"],
     boundary_nodes: Int[AnyArray, " boundary_point"],
     segments: Count,
+    following: Float[AnyArray, "segment variable variable"] | None = None,
 ) -> AlmostBlockDiagonal:
     """Factor the system of these Γ and B. Each variable should be scaled to about 1.
 
     The first boundary node is 0. The last is at `segments`, beyond which Γ is padding.
+    `following` multiplies z[i + 1], if the identity does not. No entry of it should exceed 1.
     """
     if isinstance(transfers, np.ndarray):
-        return BandedLU.of(transfers, np.asarray(conditions), np.asarray(boundary_nodes))
-    return StructuredQR.of(transfers, conditions, boundary_nodes, segments)
+        return BandedLU.of(transfers, np.asarray(conditions), np.asarray(boundary_nodes), following)
+    return StructuredQR.of(transfers, conditions, boundary_nodes, segments, following)

@@ -52,6 +52,7 @@ class BandedLU(NamedTuple):
         transfers: Float[np.ndarray, "segment variable variable"],
         conditions: Float[np.ndarray, "boundary_point condition variable"],
         boundary_nodes: Int[np.ndarray, " boundary_point"],
+        following: Float[AnyArray, "segment variable variable"] | None = None,
     ) -> BandedLU:
         n, d, _ = transfers.shape
         left, right, coupled = _by_kind(conditions.any(axis=2).tobytes(), len(conditions))
@@ -76,8 +77,11 @@ class BandedLU(NamedTuple):
         row_scaling = 1 / abs(transfers).max(axis=2, initial=1)
         head[: left.size, :d] = conditions[0][left]
         body[:, :d, :d] = -row_scaling[..., None] * transfers
-        # The identity that multiplies z[i + 1] lies on one diagonal.
-        band.reshape(n + 1, size, height)[1:, :d, lower + upper + top - size] = row_scaling
+        if following is None:
+            # The identity that multiplies z[i + 1] lies on one diagonal.
+            band.reshape(n + 1, size, height)[1:, :d, lower + upper + top - size] = row_scaling
+        else:
+            body[:, :d, size : size + d] = row_scaling[..., None] * following
         tail[: right.size, :d] = conditions[-1][right]
         if coupled.size:
             identity = np.eye(coupled.size)

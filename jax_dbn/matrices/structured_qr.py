@@ -96,6 +96,7 @@ class StructuredQR:
         conditions: Float[AnyArray, "boundary_point d d"],
         boundary_nodes: Int[AnyArray, " boundary_point"],
         segments: Count,
+        following: Float[AnyArray, "segment d d"] | None = None,
     ) -> StructuredQR:
         n, d, _ = transfers.shape
         points = boundary_nodes.size
@@ -110,6 +111,8 @@ class StructuredQR:
 
         # The columns are z[i], z[i + 1], z_a, and what becomes of the two right-hand sides.
         others = jnp.broadcast_to(np.hstack([one, zero, zero, one]), (n, d, 4 * d))
+        if following is not None:
+            others = jnp.concatenate([following, others[..., d:]], axis=2)
         row_scaling = 1 / jnp.maximum(largest(transfers)[..., None], 1)
         segment_rows = jnp.concatenate([-transfers, others], axis=2) * row_scaling
         # A stretch opens with the pending equation z[i] - z_a = 0.

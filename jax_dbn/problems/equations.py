@@ -11,7 +11,9 @@ import numpy as np
 from ..formulas.first_order import ReductionRules
 from ..formulas.model import Model, model_of
 from ..formulas.spelling import normal
-from ..formulas.statements import Names
+from ..formulas.language import Names
+from ..formulas.statements import read
+from ..formulas.time_model import TimeModel, time_model_of
 from ..formulas.typeset import typeset
 from ..runtime.arguments import as_number, as_numbers
 from ..runtime.words import suggest
@@ -52,8 +54,9 @@ def _check_distinct(**groups: Collection[str]) -> None:
 class Equations(eqx.Module):
     """Differential equations and their conditions, as text. It is parsed, and never run as code.
 
-    Statements are parted by new lines or `;`. A name with a prime is an unknown function, and a new
-    name on the left of `=` is an abbreviation. `docs/equations.md` has the whole language.
+    Statements are parted by new lines or `;`. A name with a derivative, as in u', u_x or du/dx, is
+    an unknown function, and a new name on the left of `=` is an abbreviation. A text that writes
+    u(x, t) depends on time, and is for `evolve`. `docs/equations.md` has the whole language.
 
     Args:
         text: The equations, the conditions and any abbreviations.
@@ -62,7 +65,7 @@ class Equations(eqx.Module):
         guess: A formula, a number or a function for some of the unknown functions. The rest get a
             guess that is built from the conditions.
         domain: The interval, if it reaches beyond the points that the conditions name.
-        variable: The name of the independent variable.
+        variable: The name of the independent variable, if the text does not name it. Else it is x.
         interfaces: Points where the data jump or have a kink. A breakpoint stays on each.
 
     >>> from jax_dbn import solve
@@ -76,7 +79,7 @@ class Equations(eqx.Module):
     guess: dict[str, Any]
     domain: Any
     interfaces: Any
-    model: Model = eqx.field(static=True)
+    reading: Model | TimeModel = eqx.field(static=True)
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class Equations(eqx.Module):
         unknown: Mapping[str, Any] | None = None,
         guess: Mapping[str, Any] | None = None,
         domain: Any = None,
-        variable: str = "x",
+        variable: str | None = None,
         interfaces: Any = (),
     ):
         if not isinstance(text, str):
@@ -95,15 +98,18 @@ class Equations(eqx.Module):
             k: as_parameter(k, v) for k, v in _named("parameters", parameters).items()
         }
         self.unknown = {k: _scalar(k, v, "a number") for k, v in _named("unknown", unknown).items()}
-        (variable,) = _named("variable", {variable: None})
+        variables = [] if variable is None else [*_named("variable", {variable: None})]
         numbers = [name for name, value in self.parameters.items() if hasattr(value, "dtype")]
         callables = [name for name, value in self.parameters.items() if not hasattr(value, "dtype")]
-        names = Names(variable, tuple(numbers), tuple(callables), tuple(self.unknown))
-        _check_distinct(parameters=self.parameters, unknown=self.unknown, variable=[variable])
-        self.model = model_of(text, names, ReductionRules())
+        names = Names("".join(variables), tuple(numbers), tuple(callables), tuple(self.unknown))
+        _check_distinct(parameters=self.parameters, unknown=self.unknown, variable=variables)
         self.guess = _named("guess", guess)
-        for name in self.guess.keys() - set(self.model.functions):
-            advice = suggest(name, self.model.functions)
+        if read(text, names, False).has_time:
+            self.reading = time_model_of(text, names)
+        else:
+            self.reading = model_of(text, names, ReductionRules())
+        for name in self.guess.keys() - set(self.reading.functions):
+            advice = suggest(name, self.reading.functions)
             raise ValueError(f"guess names '{name}', which is no unknown function. {advice}")
         if domain is not None and not (hasattr(domain, "__len__") and len(domain) == 2):
             raise ValueError(f"domain must be a pair (low, high), but it is {domain!r}.")
@@ -113,6 +119,16 @@ class Equations(eqx.Module):
             else tuple(as_number("Each end of the domain", end) for end in domain)
         )
         self.interfaces = as_interfaces(interfaces, (-np.inf, np.inf))  # type: ignore[arg-type]
+
+    @property
+    def model(self) -> Model:
+        """The `reading` of a steady problem."""
+        if isinstance(self.reading, TimeModel):
+            raise ValueError(
+                "These equations depend on time, since a function in them takes a place and a "
+                "time. March them with evolve(problem, until), or with jax-dbn evolve."
+            )
+        return self.reading
 
     @classmethod
     def from_file(cls, path: str | PathLike[str], /, **parameters: Any) -> "Equations":
@@ -126,4 +142,4 @@ class Equations(eqx.Module):
         return read_equations(path, parameters)
 
     def _repr_latex_(self) -> str:
-        return typeset(self.model.text.statements)
+        return typeset(self.reading.text.statements, self.reading.names.variable)

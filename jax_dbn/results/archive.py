@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..formulas.language import Names
 from ..runtime.trees import is_traced
+from ..splines.patches import LEVELS, POINTS
 from .status import Result
 from .writing import Where, write_atomically
 
@@ -43,7 +45,19 @@ CONSTRAINTS |= {"pins": ("f", "t2"), "ranges": ("f", "n2")}
 # A fit has those of these that its header lists as extras.
 TERMS = {"jumps": ("f", "b"), "coefficients": ("f", "q"), "correlation": ("f", "")}
 TERMS |= {"outliers": ("b", "m"), "allowed_for": ("f", "2"), "doubt": ("f", "")}
+MARCH = dict.fromkeys(("start", "end", "until", "error_estimate", "tol"), ("f", ""))
+_PATCHES = {"starts": ("f", "s"), "lengths": ("f", "s"), "nodes": ("f", "s2N")}
+_PATCHES |= {"fields": ("fc", "Fsnlk"), "constants": ("fc", "usl")}
+_PLAN = {"plan_boundary_points": ("f", "B"), "plan_sizes": ("f", "Q"), "plan_local_tol": ("f", "")}
+for _march, _steps, _nodes in ("plan_fine", "s", "N"), ("plan_coarse", "S", "M"):
+    _PLAN |= {f"{_march}_{name}": ("f", _steps) for name in ("starts", "lengths", "since_break")}
+    _PLAN |= {f"{_march}_{name}": ("b", _steps) for name in ("after_jump", "is_fresh")}
+    _PLAN |= {f"{_march}_nodes": ("f", f"{_steps}2{_nodes}"), f"{_march}_leans": ("f", f"{_steps}m")}
+for _axis, _places in ("plan_in_space", "X"), ("plan_in_time", "T"):
+    _PLAN |= {f"{_axis}_{name}": ("i", _places) for name in ("owners", "ranks", "corners")}
+    _PLAN |= {f"{_axis}_values": ("f", _places)}
 _ENTRIES = {
+    "evolution": MARCH | _PATCHES | _PLAN | STATUS,
     "solution": NETWORK | SOLUTION | STATUS,
     "system": NETWORK | _COMPONENTS | SYSTEM | STATUS,
     "equations": NETWORK | _COMPONENTS | TEXT | STATUS,
@@ -58,6 +72,17 @@ def field_of(entry: str) -> str:
 
 def entries(owner: Any, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(owner, field_of(name)) for name in names}
+
+
+def parameter_entries(names: Names, parameters: dict[str, Any]) -> dict[str, Any]:
+    """The numbers and the tables. A function is left out."""
+    found = {}
+    for index, name in enumerate((*names.numbers, *names.callables)):
+        if isinstance(value := parameters.get(name), tuple):
+            found[f"parameter_{index}"] = np.stack(value, axis=-1)
+        elif value is not None and not callable(value):
+            found[f"parameter_{index}"] = value
+    return found
 
 
 def to_bytes(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
@@ -115,10 +140,14 @@ def _expected(header: dict[str, Any]) -> dict[str, tuple[str, str]]:
 
 def _check(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> None:
     *batch, size = arrays["nodes"].shape
-    degree = arrays["modes"].shape[len(batch)] + 1
     covariates = len(header["model"]["covariates"]) if "covariates" in arrays else 0
     sizes = {"N": size, "n": size - 1, "b": size - 2, "2": 2, "q": covariates}
-    sizes["c"] = (size - 1) * (degree + 1) + covariates
+    if header["kind"] == "evolution":
+        batch = batch[:-2]
+        sizes |= {"l": LEVELS.size, "k": POINTS}
+    else:
+        degree = arrays["modes"].shape[len(batch)] + 1
+        sizes["c"] = (size - 1) * (degree + 1) + covariates
     for name, (number, letters) in _expected(header).items():
         array = arrays[name]
         # The first entry with a new letter sets its length.

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -23,7 +23,7 @@ from ..runtime.control import cond, fori_loop
 from ..runtime.floats import precision
 from ..runtime.trees import is_traced, without_derivatives
 from ..splines.integrals import first_cells, with_corners
-from .integrands import corners_of
+from .integrands import OnAMesh, corners_of
 
 if TYPE_CHECKING:
     from .queries import Queries
@@ -57,14 +57,14 @@ class _Bracket(NamedTuple):
     top: AnyArray
 
 
-def extreme_of(queries: Queries, subject: Node, is_largest: bool) -> Extreme:
+def extreme_of(queries: OnAMesh, subject: Node, is_largest: bool) -> Extreme:
     if any(part.kind == "delta" for part in walk([subject], is_free)):
         raise ValueError("A formula that holds a delta has no largest or least value.")
     top = _top(queries, subject if is_largest else -subject)
     return top if is_largest else Extreme(-top.value, top.place)
 
 
-def _top(queries: Queries, subject: Node) -> Extreme:
+def _top(queries: OnAMesh, subject: Node) -> Extreme:
     xp = queries.xp
     edges = _edges(queries, subject)
     plain_edges = without_derivatives(edges)
@@ -76,7 +76,7 @@ def _top(queries: Queries, subject: Node) -> Extreme:
 
     widths = plain_edges[1:] - plain_edges[:-1]
     tops, heights = _tops_of_cells(height, plain_edges)
-    nodes = without_derivatives(queries.states.nodes)
+    nodes = without_derivatives(queries.nodes)
     # Beyond a truncation, a solution that has died out may meet an overflow.
     is_undefined = xp.isnan(heights) & (widths > 0) & (tops >= nodes[0]) & (tops <= nodes[-1])
     heights = xp.where((widths > 0) & ~xp.isnan(heights), heights, -np.inf)
@@ -107,10 +107,10 @@ def _top(queries: Queries, subject: Node) -> Extreme:
     return require(~is_undefined.any(), "The formula is not defined throughout the domain.", found)
 
 
-def _edges(queries: Queries, subject: Node) -> Float[AnyArray, " edge"]:
+def _edges(queries: OnAMesh, subject: Node) -> Float[AnyArray, " edge"]:
     """The formula is smooth between them. Some may repeat."""
     xp = queries.xp
-    nodes = queries.states.nodes
+    nodes = queries.nodes
     far = (nodes[-1] - nodes[0]) * table(xp, _FAR)
     before = [nodes[0] - far[::-1]] if queries.sides[0] else []
     beyond = [nodes[-1] + far] if queries.sides[1] else []
@@ -123,11 +123,11 @@ def _edges(queries: Queries, subject: Node) -> Float[AnyArray, " edge"]:
     return require(corners.is_complete, message, with_corners(edges, corners.places))
 
 
-def _margins(queries: Queries, subject: Node, ends: Float[AnyArray, " 2"]) -> Float[AnyArray, " 2"]:
+def _margins(queries: OnAMesh, subject: Node, ends: Float[AnyArray, " 2"]) -> Float[AnyArray, " 2"]:
     """From an end with a removable singularity, such as that of u/x, to where rounding allows."""
     xp = queries.xp
     margins = (
-        precision(ends) ** 0.5 * without_derivatives(queries.solution.span) * np.array([1, -1])
+        precision(ends) ** 0.5 * without_derivatives(queries.span) * np.array([1, -1])
     )
     x = ends + margins * np.array([[0], [1], [100]])
     at_end, near, further = without_derivatives(queries.along(subject, x))
@@ -179,13 +179,14 @@ def _highest_edge(
 
 
 def _or_at_infinity(
-    queries: Queries, subject: Node, side: int, found: Extreme, is_as_high: AnyArray
+    queries: OnAMesh, subject: Node, side: int, found: Extreme, is_as_high: AnyArray
 ) -> Extreme:
     """The limit, if the formula is as high far out as anywhere."""
 
     def limit() -> Extreme:
         # A branch may keep nothing that it computes, so it gets queries of its own.
-        own = type(queries)(queries.solution, queries.xp)
+        steady = cast("Queries", queries)
+        own = type(steady)(steady.solution, steady.xp)
         value = own.along(at(subject, number(side * np.inf)), 0 * without_derivatives(found.place))
         return Extreme(value, queries.xp.full_like(found.place, side * np.inf))
 

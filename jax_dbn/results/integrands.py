@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
 
 from ..formulas.calculus import is_linear
 from ..formulas.crossings import Crossings, places_of
+from ..formulas.given import Given
 from ..formulas.jumps import point_loads
 from ..formulas.magnitudes import magnitude
-from ..formulas.model import Model
 from ..formulas.primes import without_deltas
 from ..formulas.sides import is_free
 from ..formulas.thresholds import Threshold, thresholds
 from ..formulas.tree import Node, walk
-from ..runtime.arrays import AnyArray, require, table
+from ..runtime.arrays import AnyArray, Count, require, table
 from ..splines.integrals import first_cells, integral
-
-if TYPE_CHECKING:
-    from .queries import Queries
+from ..splines.tails import Sides
 
 # Thresholds are sought at these parts of each cell of the quadrature.
 _SAMPLES = np.array([0.001, 0.2, 0.4, 0.6, 0.8, 0.999])
@@ -28,9 +27,33 @@ _SAMPLES = np.array([0.001, 0.2, 0.4, 0.6, 0.8, 0.999])
 _JUMP = 1e-5
 
 
+class OnAMesh(Protocol):
+    """Evaluates formulas along a domain: on a steady solution, or at one time of a march.
+
+    Attributes:
+        nodes: The solution is smooth between them.
+        span: The distance between the outermost finite points.
+    """
+
+    xp: ModuleType
+    nodes: AnyArray
+    span: AnyArray
+    sides: Sides
+    tol: AnyArray
+    given: Given
+
+    def value(self, root: Node, x: AnyArray, side: Count = 0) -> AnyArray:
+        """At x, or in the limit from one side of it."""
+
+    def along(self, root: Node, x: AnyArray) -> AnyArray:
+        """With the shape of x, even for a constant."""
+
+    def in_states(self, root: Node) -> Node:
+        """With every step and every delta of it written out."""
+
+
 @functools.lru_cache(256)
-def _thresholds_and_loads(model: Model, root: Node) -> tuple[list[Threshold], dict[Node, Node]]:
-    formula = model.in_states(root)
+def _thresholds_and_loads(formula: Node) -> tuple[list[Threshold], dict[Node, Node]]:
     deltas = [part for part in walk([formula], is_free) if part.kind == "delta"]
     if not is_linear(formula, deltas):
         raise ValueError(
@@ -40,10 +63,10 @@ def _thresholds_and_loads(model: Model, root: Node) -> tuple[list[Threshold], di
     return thresholds((without_deltas(formula),)), loads
 
 
-def corners_of(queries: Queries, root: Node, nodes: AnyArray) -> Crossings:
+def corners_of(queries: OnAMesh, root: Node, nodes: AnyArray) -> Crossings:
     """The jumps and the kinks of a formula, between the first and the last of these nodes."""
     xp = queries.xp
-    switches, _ = _thresholds_and_loads(queries.model, root)
+    switches, _ = _thresholds_and_loads(queries.in_states(root))
 
     def samples() -> AnyArray:
         edges = first_cells(nodes)
@@ -53,12 +76,12 @@ def corners_of(queries: Queries, root: Node, nodes: AnyArray) -> Crossings:
 
 
 def integral_of(
-    queries: Queries, integrand: Node, between: tuple[AnyArray, AnyArray] | None = None
+    queries: OnAMesh, integrand: Node, between: tuple[AnyArray, AnyArray] | None = None
 ) -> AnyArray:
     """It raises where it cannot vouch for the tolerance, or under `jit` gives NaN."""
     xp = queries.xp
-    nodes = queries.states.nodes if between is None else xp.clip(queries.states.nodes, *between)
-    _, loads = _thresholds_and_loads(queries.model, integrand)
+    nodes = queries.nodes if between is None else xp.clip(queries.nodes, *between)
+    _, loads = _thresholds_and_loads(queries.in_states(integrand))
     corners = corners_of(queries, integrand, nodes)
     total = integral(
         functools.partial(queries.along, integrand),
@@ -71,9 +94,9 @@ def integral_of(
     return total + sum(_point_load(queries, load, place) for place, load in loads.items())
 
 
-def _point_load(queries: Queries, load: Node, place: Node) -> AnyArray:
+def _point_load(queries: OnAMesh, load: Node, place: Node) -> AnyArray:
     xp = queries.xp
-    nodes = queries.states.nodes
+    nodes = queries.nodes
     x = xp.real(xp.asarray(queries.value(place, nodes[0])))
     left, right = (queries.value(load, x, side) for side in (-1, 1))
     is_inside = (x >= nodes[0]) | bool(queries.sides[0])

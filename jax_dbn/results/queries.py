@@ -66,6 +66,9 @@ def _formula_and_slopes(model: Model, part: Node) -> tuple[Node, dict[Node, Node
     return formula, {v: partial(formula, v) for v in free_parts(formula) if v is not X}
 
 
+_in_states = functools.lru_cache(256)(Model.in_states)
+
+
 class Queries:
     """Evaluates trees on one solution, on one back end.
 
@@ -79,6 +82,8 @@ class Queries:
         self.sides = solution.sides
         self.xp = xp
         self.states = jax.tree.map(xp.asarray, solution.states)
+        self.nodes = self.states.nodes
+        self.span = solution.span
         self.tails = xp.asarray(solution.tails)
         self.constants = xp.asarray(solution.constants)
         self.tol = xp.maximum(solution.tol, without_derivatives(solution.error_estimate))
@@ -94,6 +99,9 @@ class Queries:
     def along(self, root: Node, x: AnyArray) -> AnyArray:
         """With the shape of x, even for a constant."""
         return self.value(root, x) + self.xp.zeros_like(x)
+
+    def in_states(self, root: Node) -> Node:
+        return _in_states(self.model, root)
 
     def on(self, other: TextSolution) -> Queries:
         """The same queries on a longer truncation."""

@@ -15,6 +15,7 @@ from ..formulas.balances import slope_conditions
 from ..formulas.given import Missing
 from ..formulas.primes import without_primes
 from ..formulas.tree import Node, parts
+from ..runtime.arrays import AnyArray
 from ..splines.network import outline, trimmed
 from .queries import values_at
 from .status import Remark, Result
@@ -60,14 +61,19 @@ def _on_tables(solution: TextSolution) -> Iterator[str]:
         if isinstance(solution.parameters.get(name), tuple) and not is_meant:
             arguments.setdefault(name, []).append(call.operands[0])
     for name, own in arguments.items():
-        rows = np.asarray(solution.parameters[name][0])
-        reached = np.real(values_at(solution, own, outline(trimmed(solution.states))))
-        low, high = np.nanmin(reached), np.nanmax(reached)
-        if max(rows[0] - low, high - rows[-1]) > _BEYOND_THE_ROWS * np.ptp(rows):
-            yield (
-                f"The table {name} has rows from {rows[0]:.6g} to {rows[-1]:.6g}, but is read from "
-                f"{low:.6g} to {high:.6g}. Beyond its rows it is held level."
-            )
+        reached = values_at(solution, own, outline(trimmed(solution.states)))
+        yield from beyond_its_rows(name, solution.parameters[name][0], reached)
+
+
+def beyond_its_rows(name: str, xs: AnyArray, reached: list[AnyArray]) -> Iterator[str]:
+    """A remark, if a table with these x is read beyond them."""
+    rows = np.asarray(xs)
+    low, high = np.nanmin(np.real(reached)), np.nanmax(np.real(reached))
+    if max(rows[0] - low, high - rows[-1]) > _BEYOND_THE_ROWS * np.ptp(rows):
+        yield (
+            f"The table {name} has rows from {rows[0]:.6g} to {rows[-1]:.6g}, but is read from "
+            f"{low:.6g} to {high:.6g}. Beyond its rows it is held level."
+        )
 
 
 def _on_singular_ends(solution: TextSolution) -> Iterator[str]:

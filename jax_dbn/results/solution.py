@@ -30,7 +30,30 @@ _INTEGRAND_POINTS = 8
 _NUDGE = 1e-3
 
 
-class Solution(eqx.Module):
+class WithStatus(eqx.Module):
+    """How a result tells whether it can be trusted."""
+
+    status: eqx.AbstractVar[Status]
+
+    @property
+    def success(self) -> Any:
+        """Whether the answer can be trusted. For a batch, or under `jit`, it is an array."""
+        code = self.status.code
+        return code == 0 if is_traced(code) or code.ndim else int(code) == 0
+
+    @property
+    def result(self) -> Any:
+        """A `Result`. For a batch, or under `jit`, it is an array of their numbers."""
+        code = self.status.code
+        return code if is_traced(code) or code.ndim else Result(int(code))
+
+    @property
+    def message(self) -> str:
+        """The result in words. For a batch, it counts the failures and gives the first."""
+        return self.status.describe()
+
+
+class Solution(WithStatus):
     """A solved problem. Call it on any array.
 
     Attributes:
@@ -69,23 +92,6 @@ class Solution(eqx.Module):
     def breakpoints(self) -> Array:
         """The `segments - 1` interior nodes, ascending."""
         return self.network.breakpoints
-
-    @property
-    def success(self) -> Any:
-        """Whether the answer can be trusted. For a batch, or under `jit`, it is an array."""
-        code = self.status.code
-        return code == 0 if is_traced(code) or code.ndim else int(code) == 0
-
-    @property
-    def result(self) -> Any:
-        """A `Result`. For a batch, or under `jit`, it is an array of their numbers."""
-        code = self.status.code
-        return code if is_traced(code) or code.ndim else Result(int(code))
-
-    @property
-    def message(self) -> str:
-        """The result in words. For a batch, it counts the failures and gives the first."""
-        return self.status.describe()
 
     def integrate(self, integrand: Callable[[Array, Array], Any] | None = None) -> Array:
         """The integral over the domain of `integrand(x, u)`, or of u itself.
@@ -193,8 +199,8 @@ def _integral(spline: Spline, integrand: Function | None) -> Array:
     return jnp.sum(weights.astype(values.dtype) * values)
 
 
-def to_bytes(solution: Solution) -> bytes:
-    """The contents of the saved file."""
+def to_bytes(solution: Any) -> bytes:
+    """The contents of the saved file, of a `Solution` or an `Evolution`."""
     header, arrays = solution._contents()
     arrays |= archive.entries(solution.status, archive.STATUS)
     arrays |= {f"stats_{name}": value for name, value in solution.stats.items()}

@@ -62,6 +62,16 @@ class Result(enum.IntEnum):
     point_off_mesh = 40
     invalid_table = 41
     optimiser_failed = 42
+    blow_up = 43
+    ill_posed = 44
+    wrong_end = 45
+    step_limit = 46
+    step_failed = 47
+    front_unresolved = 48
+    marches_disagree = 49
+    steps_too_coarse = 50
+    replay_failed = 51
+    not_finite_in_time = 52
 
 
 # The value of a successful status whose solution is zero everywhere. No error is negative.
@@ -233,6 +243,51 @@ _MESSAGES = {
         "The mesh of init has no node for the problem's point x = {x}. Solve again with "
         "adaptation, by leaving out adapt=False, and go on from that solution."
     ),
+    Result.blow_up: (
+        "The solution blows up at t = {time}, near x = {x}. The part before that is kept."
+    ),
+    Result.ill_posed: (
+        "The problem is ill-posed at t = {time}, near x = {x}: the shorter a wave is, the faster "
+        "it grows, as in the backward heat equation. Check the sign of the highest derivative, "
+        "and that no diffusivity turns negative."
+    ),
+    Result.wrong_end: (
+        "The problem is ill-posed at t = {time}: the end x = {x} has too few conditions. Diffusion "
+        "and waves take as many at one end as at the other, and transport takes its condition "
+        "where the flow enters."
+    ),
+    Result.step_limit: (
+        "The march reached its limit of {x} steps at t = {time}. Raise max_steps, loosen tol, or "
+        "march a shorter time."
+    ),
+    Result.step_failed: (
+        "No step could be taken from t = {time}, however short: Newton's method did not converge, "
+        "or the solution is not smooth in time, most of all near x = {x}. Look for a coefficient "
+        "of a highest derivative that vanishes, and for conditions that contradict each other."
+    ),
+    Result.front_unresolved: (
+        "The solution cannot be resolved near x = {x} at t = {time}, with as many segments as are "
+        "allowed and as short as floating point allows. A jump or a corner that travels needs some "
+        "diffusion. Otherwise raise max_segments, or loosen tol."
+    ),
+    Result.marches_disagree: (
+        "The tolerance was not met: the two finest marches differ by more than it from t = {time} "
+        "on, near x = {x}. The solution may be chaotic or unstable, so that it magnifies every "
+        "error. Loosen tol, or march a shorter time."
+    ),
+    Result.steps_too_coarse: (
+        "The steps and meshes of init no longer meet tol, from t = {time} on and near x = {x}. "
+        "March again with adaptation, by leaving out adapt=False, and go on from that solution."
+    ),
+    Result.replay_failed: (
+        "The steps of init cannot be replayed from t = {time} on. The problem may be too far from "
+        "that of init: its points and switches must keep their order, and any stop must come "
+        "about when it did. March again with adaptation, by leaving out adapt=False."
+    ),
+    Result.not_finite_in_time: (
+        "The equations or their data are not finite at t = {time}, near x = {x}. Look there for a "
+        "division by zero, or a root or a logarithm of a negative number."
+    ),
     Result.no_limit: (
         "No solution was found that has those limits at infinity: with the domain truncated at "
         "x = {x}, a longer one still changes the solution by {value} of its size. Check that the "
@@ -253,6 +308,8 @@ _HELPED_BY_64_BITS = {
     Result.overflow,
     Result.reaction_not_converged,
     Result.tolerance_not_met,
+    Result.steps_too_coarse,
+    Result.replay_failed,
     Result.size_limit,
     Result.precision_exhausted,
     Result.rounding_decides,
@@ -277,11 +334,11 @@ def explain(result: Result, x: float, value: float = 0.0, variable: str = "x") -
     if result == Result.size_limit and not value < np.inf:
         template = _NO_ROOM_TO_CONFIRM
     digits = ".0f" if result == Result.invalid_table else ".3g"
-    return template.format(x=f"{x:.8g}", value=f"{value:{digits}}")
+    return template.format(x=f"{x:.8g}", value=f"{value:{digits}}", time=f"{value:.8g}")
 
 
 class Status(eqx.Module):
-    """A `Result`, with the place and the number that its message quotes."""
+    """A `Result`, with the place and the number that its message quotes. For a march, the time."""
 
     code: Int[Array, ""]
     x: Float[Array, ""]

@@ -130,12 +130,7 @@ class TextSolution(SystemSolution):
         extras = archive.entries(self.mesh, archive.MESH)
         extras |= {"function_values": self.network.values, "function_modes": self.network.modes}
         extras |= archive.entries(self, archive.PROBLEM)
-        parameters = self.parameters
-        for index, name in enumerate((*model.names.numbers, *model.names.callables)):
-            if isinstance(value := parameters.get(name), tuple):
-                extras[f"parameter_{index}"] = np.stack(value, axis=-1)
-            elif value is not None and not callable(value):
-                extras[f"parameter_{index}"] = value
+        extras |= archive.parameter_entries(model.names, self.parameters)
         header = {
             "kind": "equations",
             "text": model.source,

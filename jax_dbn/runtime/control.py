@@ -139,6 +139,18 @@ def each(function: Callable[..., Tree], *columns: Any) -> Tree:
     return jax.tree.map(lambda *results: np.stack(results), *map(function, *columns))
 
 
+def accumulate(body: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: Any) -> Any:
+    """`scan`, which on NumPy arrays is Python's loop."""
+    if not on_host(start, rows):
+        return scan(body, start, rows)
+    columns, structure = jax.tree.flatten(rows)
+    outputs = []
+    for leaves in zip(*columns, strict=True):
+        start, output = body(start, structure.unflatten(leaves))
+        outputs.append(output)
+    return jax.tree.map(lambda *results: np.stack(results), *outputs)
+
+
 def scan(
     body: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows: Any, *, reverse: bool = False
 ) -> Any:

@@ -7,6 +7,7 @@ mesh gets segments short enough to see what is there.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from math import comb
 
@@ -160,15 +161,26 @@ def end_layers(
 
 
 def corners(system: System, y: np.ndarray, constants: np.ndarray) -> Float[np.ndarray, " corner"]:
-    """On NumPy, the x of the strongest jumps and kinks of f, by closing in on each."""
+    """On NumPy, the x of the strongest jumps and kinks of f."""
+
+    def rhs(x: np.ndarray) -> np.ndarray:
+        return np.asarray(system.rhs_at(x, np.multiply.outer(y, np.ones_like(x)), constants))
+
+    return corners_between(rhs, float(system.ends[0]), float(system.length))
+
+
+def corners_between(
+    function: Callable[[np.ndarray], Float[np.ndarray, "row ..."]], low: float, length: float
+) -> Float[np.ndarray, " corner"]:
+    """The same of any function with a first axis of rows, by closing in on each."""
 
     def second_differences(x: np.ndarray) -> np.ndarray:
         """Along the last axis, less rounding."""
-        f = np.asarray(system.rhs_at(x, np.multiply.outer(y, np.ones_like(x)), constants))
+        f = function(x)
         found = abs(np.diff(f, 2)) - 64 * precision(x) * abs(f[..., 1:-1])
         return np.where((found > 0) & (found < np.inf), found, 0)
 
-    x = np.asarray(system.along(_SAMPLE_POINTS))
+    x = low + length * _SAMPLE_POINTS
     bends = second_differences(x)
     around = np.pad(bends, ((0, 0), (2, 2)), mode="edge")
     is_peak = (bends >= around[:, 1:-3]) & (bends > around[:, 3:-1])
@@ -181,10 +193,10 @@ def corners(system: System, y: np.ndarray, constants: np.ndarray) -> Float[np.nd
 
     each = np.arange(rows.size)
     radius = 2 * (x[1] - x[0])
-    while rows.size and radius > float_spacing(system.length, system.length) / 16:
+    while rows.size and radius > float_spacing(np.float64(length), length) / 16:
         x = np.clip(centres[:, None] + radius * np.linspace(-1, 1, 17), x.min(), x.max())
         bends = second_differences(x)[rows, each]
         centres = np.where(bends.any(axis=1), x[each, bends.argmax(axis=1) + 1], centres)
         radius /= 4
     centres = np.sort(centres)
-    return centres[np.diff(centres, prepend=-np.inf) > 1e-7 * system.length]
+    return centres[np.diff(centres, prepend=-np.inf) > 1e-7 * length]

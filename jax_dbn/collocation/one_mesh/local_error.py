@@ -41,9 +41,17 @@ def last_modes_and_tail(
     """The scaled size of the last pair of modes, and that of all the modes that would follow."""
     xp = coefficients.__array_namespace__()
     modes = xp.abs(coefficients[:, :-1, -4:]) / scales[: len(coefficients), None, None]
+    return last_pair_and_tail(modes, measures_decay=coefficients.shape[-1] > 4)
+
+
+def last_pair_and_tail(
+    modes: Float[AnyArray, "... 4"], measures_decay: bool = True
+) -> tuple[Float[AnyArray, "..."], Float[AnyArray, "..."]]:
+    """The same, from the magnitudes of the last four modes of any series."""
+    xp = modes.__array_namespace__()
     before = modes[..., 0] + modes[..., 1]
     last = modes[..., 2] + modes[..., 3]
-    decay = xp.minimum(last / divisor(before), 1) if coefficients.shape[-1] > 4 else _ASSUMED_DECAY
+    decay = xp.minimum(last / divisor(before), 1) if measures_decay else _ASSUMED_DECAY
     return last, last * decay * (2 + _SLOW_TAIL * decay)
 
 

@@ -100,7 +100,7 @@ def eigenvalues(
     # Of the ways to reduce the text to first order, this one keeps it polynomial in the eigenvalue.
     model = model_of(problem.model.source, problem.model.names, ReductionRules(algebraic=False))
     unknown = dict.fromkeys(problem.unknown, np.zeros(()))
-    problem = replaced(problem, model=model, unknown=unknown, guess={})
+    problem = replaced(problem, reading=model, unknown=unknown, guess={})
     with numpy_rules():
         known = _in_numpy(problem)
         with at_once(), back_end(), one_blas_thread():

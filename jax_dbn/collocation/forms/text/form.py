@@ -93,18 +93,12 @@ class TextForm:
         return Resumed(system, init.states, init.constants, _truncation_of(init), solution_of)
 
     def plain(self) -> TextForm:
-        problem = self.problem
-        fields = {
-            field: {name: as_plain(name, value) for name, value in getattr(problem, field).items()}
-            for field in ("parameters", "unknown", "guess")
-        }
-        fields |= as_plain("a place", {"domain": problem.domain, "interfaces": problem.interfaces})
-        return TextForm(replaced(problem, **fields), self.wanted)
+        return TextForm(with_plain_values(self.problem), self.wanted)
 
     def retrace(self, own: SystemSolution) -> Resumed:
         assert isinstance(own, TextSolution)
         unknown = dict(zip(self.problem.unknown, own.unknown, strict=True))
-        problem = replaced(self.problem, model=own.model, unknown=unknown)
+        problem = replaced(self.problem, reading=own.model, unknown=unknown)
         layout = layout_of(problem, jnp, EVERY_JUMP)
         y = own.states.values[0]
         system = system_of(problem, layout, y, own.constants, Scalars.of(y))
@@ -129,6 +123,16 @@ class TextForm:
             yield SecondTry(posed, variant.effort, partial(keeps_signs, variant.positive))
 
 
+def with_plain_values(problem: Equations) -> Equations:
+    """In place of its tracers. Where one is `NotKnown`, this or a solve raises that."""
+    fields = {
+        field: {name: as_plain(name, value) for name, value in getattr(problem, field).items()}
+        for field in ("parameters", "unknown", "guess")
+    }
+    fields |= as_plain("a place", {"domain": problem.domain, "interfaces": problem.interfaces})
+    return replaced(problem, **fields)
+
+
 def _reduced_like(problem: Equations, init: TextSolution) -> Equations:
     """A second try may have made another system of the same text."""
     model = problem.model
@@ -140,7 +144,7 @@ def _reduced_like(problem: Equations, init: TextSolution) -> Equations:
             "With adapt=False, init must be a solution of equations with the same unknown "
             f"functions, orders, constants and loads, but it is one of: {init.model.source}"
         )
-    return replaced(problem, model=model)
+    return replaced(problem, reading=model)
 
 
 def _truncation_of(solution: TextSolution) -> Truncation | None:

@@ -133,7 +133,7 @@ def _places(
     if threshold.levels is Levels.ROWS and not threshold.is_jump:
         name = threshold.switch.value[0]
         if isinstance(table := parameters[name], tuple):
-            parameters = {name: (_sharp_rows(table[0], table[1], tol, room), None)}
+            parameters = {name: (sharp_rows(table[0], table[1], tol, room), None)}
 
     def evaluate(root: Node, x: AnyArray) -> AnyArray:
         return given.xp.asarray(value_of(root, x, given)) + 0 * x
@@ -147,7 +147,7 @@ def _places(
     return np.asarray(places)[np.asarray(is_used)]
 
 
-def _sharp_rows(xs: AnyArray, ys: AnyArray, tol: float, room: int) -> AnyArray:
+def sharp_rows(xs: AnyArray, ys: AnyArray, tol: float, room: int) -> AnyArray:
     """The rows of a table at which its kink matters."""
     if is_traced((xs, ys)):
         return xs

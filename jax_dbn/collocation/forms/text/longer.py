@@ -61,7 +61,7 @@ def problem_of(solution: TextSolution) -> Equations:
         guess={},
         domain=tuple(solution.domain) if solution.domain.size else None,
         interfaces=solution.interfaces,
-        model=solution.model,
+        reading=solution.model,
     )
 
 

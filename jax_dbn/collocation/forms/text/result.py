@@ -109,8 +109,8 @@ def lasting_parameters(problem: Equations, scalars: Scalars = Scalars.REAL) -> d
     parameters = dict(problem.parameters)
     if not is_transformed():
         return parameters
-    text = problem.model.text
-    calls = parts([root for root, _ in text.equations + text.conditions], "call")
+    text = problem.reading.text
+    calls = parts([root for root, _ in text.equations + text.conditions + text.initial], "call")
     counts = {call.value[0]: len(call.operands) for call in calls}
     of_solution = {call.value[0] for call in calls if parts([call], "derivative", "constant")}
     for name, function in problem.parameters.items():

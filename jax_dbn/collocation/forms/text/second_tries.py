@@ -69,7 +69,7 @@ def variants(problem: Equations, has_init: bool, failure: TextSolution) -> Itera
     yield from _reduced_otherwise(problem, merges=False)
     rhs, positive = mirrored(model)
     if positive:
-        other = replaced(problem, model=dataclasses.replace(model, slopes=tuple(rhs)))
+        other = replaced(problem, reading=dataclasses.replace(model, slopes=tuple(rhs)))
         yield Variant(other, positive=positive)
     own = thresholds_of(model)
     if own.unknown or (parts(model.points, "constant") and (own.stated or own.sought or own.kinks)):
@@ -89,7 +89,7 @@ def _reduced_otherwise(problem: Equations, **changes: Any) -> Iterator[Variant]:
     with contextlib.suppress(ValueError):
         other = model_of(model.source, model.names, model.rules._replace(**changes))
         if other.slopes != model.slopes:
-            yield Variant(replaced(problem, model=other))
+            yield Variant(replaced(problem, reading=other))
 
 
 def keeps_signs(positive: Sequence[Node], solution: SystemSolution) -> bool:

@@ -1,0 +1,184 @@
+"""Marches at ever tighter local tolerances, until two agree. The finer one is the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...results.schedule import Places, Plan, Schedule
+from ...results.status import Result, Status
+from ...runtime.arrays import AnyArray, Scalar
+from ...runtime.progress import meter
+from ...splines.patches import Patches
+from .agreement import difference, sizes_until
+from .course import Course
+from .local_error import kinds_of
+from .march import Effort, Failure, March
+from .stop import Stop
+
+# The first march's local tolerance over tol, and the loosest that it is.
+_FIRST_OVER_TOL = 1.0
+_LOOSEST = 1e-3
+# Each march is at least so many times tighter than the last, and at most so many.
+TIGHTENING = 30.0
+_MOST_TIGHTENING = 1e4
+# Rounding allows no tighter one.
+_TIGHTEST = 1e-13
+_MOST_MARCHES = 6
+# The finer march's error is taken to be this part of the difference. It is nearer 1 / TIGHTENING.
+ERROR_OVER_DIFFERENCE = 0.25
+# What starts from zero is measured against at least this part of the largest that it will be.
+_FLOOR = 0.1
+# A first look at those sizes takes at most so many steps, to this tolerance for its data.
+_LOOK_AHEAD = 60, 1e-3
+# Beyond a stop, a march goes on by this part of its time or of its steps, for a replay to use.
+_BEYOND_A_STOP = 0.25
+_LEAST_STEPS_BEYOND = 3
+# A tighter march may mend these.
+_WORTH_A_SECOND_MARCH = Result.blow_up, Result.step_failed
+
+
+class Found(NamedTuple):
+    """In real numbers. `end` counts from the start."""
+
+    patches: Patches
+    plan: Plan
+    end: Scalar
+    error: Scalar
+    status: Status
+    stats: dict[str, AnyArray]
+
+
+class Limits(NamedTuple):
+    max_steps: int
+    max_segments: int
+
+
+class _Marched(NamedTuple):
+    patches: Patches
+    schedule: Schedule
+    end: float
+    failure: Failure | None
+    tol: float
+
+
+def status_at(result: Result, x: Scalar = 0.0, time: Scalar = 0.0) -> Status:
+    return Status(np.asarray(result, np.int32), np.asarray(x, float), np.asarray(time, float))
+
+
+def _run(march: March, stop: Stop | None, show: Callable[[March], None]) -> _Marched:
+    course = march.course
+    steps = march.record.steps
+    failure = None
+    end = sign = None
+    while march.elapsed < course.duration and end is None and not (failure := march.advance()):
+        show(march)
+        if stop is not None:
+            last = steps[-1].patches()
+            sign = _first_sign(stop, course, last) if sign is None else sign
+            holds, time = stop.first_time(course, last, sign)
+            end = float(time) if holds else None
+    if end is not None:
+        most = len(steps) + max(_LEAST_STEPS_BEYOND, _BEYOND_A_STOP * len(steps))
+        furthest = min((1 + _BEYOND_A_STOP) * end, course.duration)
+        while march.elapsed < furthest and len(steps) < most and not march.advance():
+            pass
+    elif failure is None:
+        failure = march.ill_posed()
+    end = march.elapsed if end is None else end
+    return _Marched(*march.record.arrays(march.nodes), end, failure, march.effort.tol)
+
+
+def _first_sign(stop: Stop, course: Course, first_step: Patches) -> Scalar:
+    sign = stop.sign(course, first_step)
+    if not sign * stop.excess(course, first_step, 0.0) < 0:
+        raise ValueError("The condition in stop holds at the start already, or has no value there.")
+    return sign
+
+
+def _look_ahead(march: March) -> np.ndarray:
+    """The sizes that a few long steps reach, whatever their errors. Zero if they do not get far."""
+    most, _ = _LOOK_AHEAD
+    for _ in range(most):
+        if march.elapsed >= march.course.duration or not march.take_rough_step():
+            break
+    return march.sizes
+
+
+def march_until_agreement(
+    course: Course,
+    places: tuple[Places, Places, np.ndarray],
+    tol: float,
+    stop: Stop | None,
+    limits: Limits,
+) -> Found:
+    """`places` are those in space, those in time, and the boundary points."""
+    kinds = kinds_of(course.system)
+    local_tol = max(min(_FIRST_OVER_TOL * tol, _LOOSEST), TIGHTENING * _TIGHTEST)
+    march = March(course, *places, Effort(local_tol, np.zeros(kinds.orders.size), 3, *limits))
+    starts_from_zero = march.initial_sizes == 0
+    if (starts_from_zero & kinds.is_judged & (kinds.orders == 0)).any():
+        rough = March(course, *places, march.effort._replace(tol=_LOOK_AHEAD[1]))
+        march.raise_floors(_FLOOR * starts_from_zero * _look_ahead(rough))
+
+    stats = dict.fromkeys(("marches", "total_steps", "rejected"), 0)
+    coarse: _Marched | None = None
+    with meter("Marching") as show:
+
+        def show_progress(own: March) -> None:
+            note = f"march {stats['marches']}, t = {course.origin + own.elapsed:.4g}"
+            show(own.elapsed / course.duration, f"{note}, {own.nodes.size - 1} segments")
+
+        while True:
+            stats["marches"] += 1
+            fine = _run(march, stop, show_progress)
+            stats["total_steps"] += len(march.record.steps)
+            stats["rejected"] += march.record.rejected
+            verdict = _judged(course, fine, coarse, tol, stats["marches"])
+            if verdict.status is not None:
+                break
+            floors = march.effort.floors if fine.failure else _FLOOR * starts_from_zero * verdict.sizes
+            local_tol = max(local_tol / verdict.tightening, _TIGHTEST)
+            effort = Effort(local_tol, floors, march.effort.pieces + 1, *limits)
+            march = March(course, *places, effort)
+            coarse = fine
+
+    grid = fine.schedule.grid
+    stats |= {"num_steps": int((grid.starts < fine.end).sum()), "max_segments": grid.nodes.shape[2] - 1}
+    plan = Plan(fine.schedule, (coarse or fine).schedule, *places, verdict.sizes, np.asarray(fine.tol))
+    counts: dict[str, AnyArray] = {name: np.asarray(count)[()] for name, count in stats.items()}
+    return Found(fine.patches, plan, fine.end, verdict.error, verdict.status, counts)
+
+
+class _Judgement(NamedTuple):
+    """Without a `status`, there is to be another march."""
+
+    sizes: AnyArray
+    error: float = np.inf
+    status: Status | None = None
+    tightening: float = TIGHTENING
+
+
+def _judged(
+    course: Course, fine: _Marched, coarse: _Marched | None, tol: float, marches: int
+) -> _Judgement:
+    if fine.failure or coarse is None or coarse.failure:
+        sizes = sizes_until(course, fine.patches, fine.schedule, fine.end)
+        if fine.failure and (marches > 1 or fine.failure.result not in _WORTH_A_SECOND_MARCH):
+            return _Judgement(sizes, status=status_at(*fine.failure, course.origin + fine.end))
+        return _Judgement(sizes)
+
+    found = difference(course, fine.patches, fine.schedule, coarse.patches, min(fine.end, coarse.end))
+    gap = max(float(found.errors.max()), abs(fine.end - coarse.end) / fine.end)
+    if gap <= tol and coarse.tol >= TIGHTENING / 3 * fine.tol:
+        return _Judgement(found.sizes, ERROR_OVER_DIFFERENCE * gap, status_at(Result.successful))
+    if marches >= _MOST_MARCHES or fine.tol < TIGHTENING / 3 * _TIGHTEST:
+        x, elapsed = found.first_over(tol, fine.schedule)
+        time = course.origin + (elapsed if found.errors.max() > tol else fine.end)
+        return _Judgement(found.sizes, gap, status_at(Result.marches_disagree, x, time))
+    # If this march is not good enough either, the next one should be.
+    expected = gap * fine.tol / coarse.tol
+    tightening = np.clip(np.nan_to_num(3 * expected / tol), TIGHTENING, _MOST_TIGHTENING)
+    return _Judgement(found.sizes, tightening=float(tightening))

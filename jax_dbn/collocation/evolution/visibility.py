@@ -1,0 +1,147 @@
+"""Narrow features of the data, which a step could pass over without a trace.
+
+No error estimate sees a source that no point of a step has sampled. So before a step is solved, the
+data are sampled far more finely, and compared with their interpolant through the step's own points.
+The data are the parts of the equations, and of the initial conditions, that hold nothing unknown.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from ...formulas.evaluation import Evaluator
+from ...formulas.rates import TIME
+from ...formulas.time_model import VELOCITY, TimeModel
+from ...formulas.tree import Node, X, parts, walk
+from ...runtime.arrays import even_samples
+from ...runtime.floats import divisor
+from ...splines.patches import LEVELS, along_mesh, gauss_points, lagrange, segment_of
+from .course import Course
+from .places import trees_of
+from .scheme import step_tables
+
+# The domain is sampled so often. So is the span of time, for data of t alone and for those of both.
+_IN_SPACE = 4096
+_IN_TIME = 16384, 1024
+# Each step is sampled at least so often.
+_LEAST_SAMPLES = 12
+# The data may differ from their interpolant by so many times the tolerance: in the mean over x, and
+# at any time. A solution is smoother than its data.
+_OVER_TOL = 30.0
+# A segment of so few samples is left to the solution's own errors.
+_FEW_SAMPLES = 4
+# Before the march, the size of each datum is taken on a square grid with so many points a side.
+_FIRST_LOOK = 48
+
+
+@functools.lru_cache(64)
+def _data(model: TimeModel) -> dict[tuple[bool, bool], list[Node]]:
+    """By whether they vary with x, and with t. A product's factors of one variable count too."""
+    reads: dict[Node, set[object]] = {}
+    found: dict[tuple[bool, bool], dict[Node, None]] = {}
+    trees = trees_of(model)
+    for part in walk(trees):
+        is_unknown = part.kind in ("derivative", "constant", "value", "slope", "rate")
+        own: set[object] = {"unknown"} if is_unknown or part is VELOCITY else {part} & {X, TIME}
+        reads[part] = own.union(*(reads[operand] for operand in part.operands))
+        for operand in part.operands:
+            inner = reads[operand]
+            if inner and "unknown" not in inner and inner != reads[part] and operand.operands:
+                found.setdefault((X in inner, TIME in inner), {})[operand] = None
+    return {kind: [*roots] for kind, roots in found.items()}
+
+
+class _Data:
+    """Some formulas, and the largest magnitude that each has shown."""
+
+    def __init__(self, course: Course, roots: list[Node]):
+        self.course = course
+        self.evaluator = Evaluator(roots)
+        self.sizes = np.zeros(len(roots))
+
+    def at(self, x: np.ndarray, elapsed: np.ndarray | float) -> np.ndarray:
+        given = self.course.given.with_numbers({TIME.value: self.course.origin + elapsed})
+        rows = self.evaluator(np, lambda part, *v: x if part is X else given(part, *v))
+        values = np.stack([row + np.zeros(np.broadcast(x, elapsed).shape) for row in rows])
+        return np.where(np.isfinite(values), values, 0)
+
+    def scaled(self, errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The worst of each datum's errors, which lie along the first axis, over its size."""
+        self.sizes = np.maximum(self.sizes, sizes)
+        return (errors.T / divisor(self.sizes)).max(axis=-1) / _OVER_TOL
+
+
+class Lookout:
+    """Its results are errors, to be compared with the tolerance."""
+
+    def __init__(self, course: Course):
+        self.course = course
+        self.data = {kind: _Data(course, roots) for kind, roots in _data(course.model).items()}
+        self.samples = course.low + course.length * even_samples(_IN_SPACE)
+        for (in_x, in_t), data in self.data.items():
+            x = course.low + course.length * even_samples(_FIRST_LOOK if in_x else 1)
+            count = 1 if not in_t else _FIRST_LOOK if in_x else _IN_TIME[0]
+            values = data.at(x, course.duration * even_samples(count)[:, None])
+            data.sizes = abs(values).mean(axis=2).max(axis=1)
+
+    def in_time(self, elapsed: float, length: float, nodes: Float[np.ndarray, "2 node"]) -> float:
+        """Along the paths of the Gauss points."""
+        worst = 0.0
+        moves = bool((nodes[0] != nodes[1]).any())
+        for (in_x, in_t), data in self.data.items():
+            if not (in_t or moves):
+                continue
+            count = math.ceil(_IN_TIME[in_x] * length / self.course.duration)
+            probes = even_samples(max(count, _LEAST_SAMPLES))
+            # Both ends of a step may lie on a switch.
+            own = LEVELS.clip(1e-7, 1 - 1e-7)
+            tau = np.r_[own, probes][:, None]
+            x = np.zeros(1)
+            shares = np.ones(1)
+            if in_x:
+                before, after = gauss_points(nodes).reshape(2, -1)
+                x = before + tau * (after - before) if moves else before
+                shares = (np.diff(nodes[0])[:, None] * step_tables().weights).ravel()
+                shares /= self.course.length
+            values = data.at(x, elapsed + length * tau)
+            errors = abs(lagrange(own, probes) @ values[:, : own.size] - values[:, own.size :])
+            sizes = (abs(values) @ shares).max(axis=1)
+            worst = max(worst, float(data.scaled((errors @ shares).max(axis=1), sizes)))
+        return worst
+
+    def in_space(
+        self, elapsed: float, length: float, nodes: Float[np.ndarray, "2 node"]
+    ) -> Float[np.ndarray, " segment"]:
+        """In the middle of a step and at its end."""
+        worst = np.zeros(nodes.shape[1] - 1)
+        moves = bool((nodes[0] != nodes[1]).any())
+        for (in_x, in_t), data in self.data.items():
+            for tau in () if not in_x else (0.5, 0.999) if in_t or moves else (0.0,):
+                mesh = nodes[0] + tau * (nodes[1] - nodes[0])
+                time = elapsed + tau * length
+                values = data.at(self.samples, time)
+                errors = self._unseen(mesh, data.at(gauss_points(mesh), time), values)
+                worst = np.maximum(worst, data.scaled(errors, abs(values).mean(axis=1)))
+        return worst
+
+    def _unseen(self, mesh: np.ndarray, own: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each segment's part of the mean difference between some values and their interpolant."""
+        errors = abs(along_mesh(mesh, own, self.samples) - values) / _IN_SPACE
+        segments = segment_of(mesh, self.samples)
+        sums = [np.bincount(segments, row, mesh.size - 1) for row in errors]
+        return np.array(sums) * (np.bincount(segments, minlength=mesh.size - 1) > _FEW_SAMPLES)
+
+    def in_initial_data(self, mesh: Float[np.ndarray, " node"]) -> Float[np.ndarray, " segment"]:
+        """The tolerance holds for these at every point, and not only in the mean."""
+        roots = [field.initial for field in self.course.model.fields if not field.order]
+        known = [root for root in roots if root and not parts([root], "at", "integral")]
+        if not known:
+            return np.zeros(mesh.size - 1)
+        data = _Data(self.course, known)
+        values = data.at(self.samples, 0.0)
+        errors = self._unseen(mesh, data.at(gauss_points(mesh), 0.0), values)
+        return data.scaled(errors * self.course.length / np.diff(mesh), abs(values).max(axis=1))
