@@ -2,12 +2,13 @@
 
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from scipy.linalg import lapack
 
 from ..runtime.arrays import AnyArray, Count, is_jax, numpy_rules
 from ..runtime.control import fori_loop, row
@@ -74,6 +75,35 @@ def inverses(matrices: AnyArray) -> AnyArray:
         return matrices.__array_namespace__().linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return matrices * np.nan
+
+
+class Factored(NamedTuple):
+    """The LU factors of each of a stack of matrices, with pivoting among the columns.
+
+    So the columns must be scaled alike, and the rows need not be. LAPACK takes one matrix at a
+    time, and is yet three times as quick as NumPy's inverse of them all.
+    """
+
+    factors: Any
+    pivots: Any
+
+    @classmethod
+    def of(cls, matrices: AnyArray) -> "Factored":
+        """On NumPy they are overwritten. A singular one gives solutions that are not finite."""
+        if is_jax(matrices):
+            return cls(*jax.scipy.linalg.lu_factor(matrices.mT))
+        found = [lapack.dgetrf(matrix, 1) for matrix in matrices.mT]
+        return cls([own[0] for own in found], [own[1] for own in found])
+
+    def solve(self, sides: AnyArray) -> AnyArray:
+        """Each matrix has a row of `sides` for each right-hand side. On NumPy they are overwritten."""
+        if not isinstance(self.factors, list):
+            return jax.scipy.linalg.lu_solve((self.factors, self.pivots), sides.mT, trans=1).mT
+        sides = np.ascontiguousarray(sides)
+        for factors, pivots, own in zip(self.factors, self.pivots, sides.mT, strict=True):
+            if own.size:
+                lapack.dgetrs(factors, pivots, own, 1, 1)
+        return sides
 
 
 def _by_gauss_and_jordan(matrices: AnyArray) -> AnyArray:

@@ -24,7 +24,7 @@ from .network import Spline
 # Radau IIA with so many stages has order 9 at the ends of a step, and 6 within it.
 STAGES = 5
 # Gauss points on a segment.
-POINTS = 8
+POINTS = 10
 _RADAU = (1 + legendre.legroots([0] * (STAGES - 1) + [-1, 1])[:-1]) / 2
 LEVELS = np.r_[0, _RADAU, 1]
 # So many points are evaluated at a time on NumPy, each with a copy of its patch.
@@ -45,14 +45,13 @@ def lagrange(points: np.ndarray, t: AnyArray, order: int = 0) -> Float[AnyArray,
     powers = [xp.ones_like(centred)]
     for _ in coefficients[1:]:
         powers.append(powers[-1] * centred)
-    return contracted(xp.stack(powers, axis=-1), coefficients)
+    rows = xp.asarray(powers).reshape(len(powers), -1).T
+    return contracted(rows, coefficients).reshape(*centred.shape, points.size)
 
 
 def contracted(left: AnyArray, matrix: AnyArray) -> AnyArray:
-    """`left @ matrix` for a small matrix, as one product and in full precision."""
-    rows = left.reshape(-1, left.shape[-1])
-    xp = namespace(left, matrix)
-    found = rows @ matrix if xp is np else xp.matmul(rows, matrix, precision="highest")
+    """`left @ matrix` for a small matrix, as one product."""
+    found = left.reshape(math.prod(left.shape[:-1]), left.shape[-1]) @ matrix
     return found.reshape(*left.shape[:-1], *matrix.shape[1:])
 
 
@@ -79,7 +78,7 @@ def along_mesh(
     segment = segment_of(nodes, x)
     width = nodes[segment + 1] - nodes[segment]
     weights = lagrange(gauss(POINTS)[0], (x - nodes[segment]) / width, order)
-    found = (xp.take(values, segment, axis=-2) * weights).sum(axis=-1)
+    found = contracted(xp.take(values, segment, axis=-2) * weights, np.ones(POINTS))
     return found / width**order if order else found
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -93,8 +94,8 @@ class Course(NamedTuple):
         fields = []
         for field in self.model.fields:
             guess = None if field.order else self.guesses.get(field.name)
-            fields.append(value(without_deltas(field.initial) if field.initial else guess))
-            if with_deltas and field.initial and not field.order:
+            fields.append(value(field.initial or guess))
+            if with_deltas and has_initial_delta(self.model) and field.initial and not field.order:
                 for place, load in point_loads(field.initial).items():
                     where = xp.real(value(place))
                     fields[-1] = fields[-1] + value(load, where) * self._delta(nodes, where)
@@ -142,5 +143,6 @@ def scalars_of(model: TimeModel, given: Given, x: Scalar, t: Scalar) -> Scalars:
     return Scalars.of(*Evaluator(trees_of(model) + initial)(given.xp, lookup))
 
 
+@functools.lru_cache(64)
 def has_initial_delta(model: TimeModel) -> bool:
     return bool(parts([field.initial for field in model.fields if field.initial], "delta"))

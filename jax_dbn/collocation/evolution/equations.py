@@ -22,7 +22,7 @@ from ...formulas.time_model import VELOCITY, Role
 from ...formulas.tree import Node, X
 from ...runtime.arrays import AnyArray, Count, Scalar, certainly
 from ...runtime.floats import precision
-from ...splines.patches import STAGES, contracted
+from ...splines.patches import POINTS, STAGES, contracted
 from .scheme import step_tables
 from .system import StepSystem, Tie
 
@@ -87,6 +87,7 @@ class StepEquations:
         start: Instant,
     ):
         self.system = system
+        self.given = given
         self.points = points
         self.frame = frame
         self.xp = xp = given.xp
@@ -107,9 +108,11 @@ class StepEquations:
             frame.length * tables.stages, frame.length - xp.minimum(margin, frame.length / 8)
         )
         velocity = self._used(paths)[:, None] / frame.length
-        self.along = given.with_numbers({TIME.value: self.times[:, None], VELOCITY.value: velocity})
-        self.at_points = given.with_numbers({TIME.value: self.times})
+        along = given.with_numbers({TIME.value: self.times[:, None], VELOCITY.value: velocity})
+        self.data = system.data[0](xp, lambda part, *v: self.x if part is X else along(part, *v))
+        self.data_at_points = system.data[1](xp, given.with_numbers({TIME.value: self.times}))
         self.shape = self.x.shape
+        self.ties = [self._weights_of(tie) for tie in system.ties]
 
     def _used(self, array: AnyArray, axis: int = 0) -> AnyArray:
         """With the first segment's entries in place of the padding's."""
@@ -147,7 +150,9 @@ class StepEquations:
                     rise = right[part.value][..., None] - first
                     inner = contracted(self.full(operands[0]) - first, tables.weak)
                     return (inner + rise * tables.lifts[1]) / self.widths
-            return self.x if part is X else self.along(part, *operands)
+                case "datum":
+                    return self.data[part.value]
+            return self.given(part, *operands)
 
         return trees(self.xp, lookup)
 
@@ -162,15 +167,20 @@ class StepEquations:
                 case "rate":
                     changes = operands[0] - self.start.constants[part.value]
                     return (self.tables.rates[:, 1:] * changes).sum(axis=1) / self.frame.length
-            return self.at_points(part, *operands)
+                case "datum":
+                    return self.data_at_points[part.value]
+            return self.given(part, *operands)
 
         return trees(self.xp, lookup)
 
-    def tie_weights(self, tie: Tie) -> tuple[AnyArray, Any, Any]:
-        """Those of the state's values on a segment, and of its left and its right node."""
+    def _weights_of(self, tie: Tie) -> tuple[AnyArray, Any, Any]:
+        """Those of the state's values on a segment, and of its left and its right node.
+
+        For a running integral the first are to be multiplied by the width.
+        """
         at_ends = self.tables.at_ends
         if self.system.roles[tie.state] is Role.INTEGRAL:
-            return self.widths * self.tables.weights, 1.0, -1.0
+            return self.tables.weights, 1.0, -1.0
         if tie.end is not None:
             return at_ends[:, tie.end], tie.end - 1.0, -1.0 * tie.end
         lean = self.frame.leans[tie.state]
@@ -182,12 +192,13 @@ class StepEquations:
         """From the values of the equations and the states, and those of the conditions."""
         xp = self.xp
         count = self.system.functions
-        equations = xp.stack([self.full(row) for row in along[:count]])
+        equations = stacked(xp, along[:count], self.shape)
         left, right = self._at_both_nodes(unknowns.states)
         rows = []
-        for tie in self.system.ties:
-            weights, of_left, of_right = self.tie_weights(tie)
-            inner = (self.full(along[count + tie.state]) * weights).sum(axis=-1)
+        for tie, (weights, of_left, of_right) in zip(self.system.ties, self.ties, strict=True):
+            inner = contracted(self.full(along[count + tie.state]), weights)
+            if self.system.roles[tie.state] is Role.INTEGRAL:
+                inner = inner * self.widths[..., 0]
             rows.append(inner + of_left * left[tie.state] + of_right * right[tie.state])
         ties = stacked(xp, rows, self.shape[:2])
         if self.is_padded:
@@ -224,23 +235,22 @@ class StepEquations:
 
     def fields_and_mismatches(
         self, unknowns: StepUnknowns
-    ) -> tuple[Float[AnyArray, "field segment stage point"], Float[AnyArray, "state segment stage 2"]]:
-        """Also each state's jumps at the two nodes, in the units of the field that leads it."""
+    ) -> tuple[Float[AnyArray, "field segment stage point"], Float[AnyArray, "state segment 2"]]:
+        """Also each state's jumps at the end of the step, in the units of the field that leads it."""
         xp = self.xp
-        system = self.system
-        values = [*map(self.full, self.evaluated(system.of_fields, unknowns))]
-        count = len(system.fields)
-        states = stacked(xp, values[count:][: len(system.states)], self.shape)
-        factors = stacked(xp, values[count + len(system.states) :], self.shape).max(axis=-1)
-        at_nodes = xp.stack(self._at_both_nodes(unknowns.states), axis=-1)
+        count = len(self.system.fields)
+        values = stacked(xp, self.evaluated(self.system.of_fields, unknowns), self.shape)
+        states, factors = values[count:, :, -1].reshape(2, len(unknowns.states), self.shape[0], POINTS)
+        at_nodes = xp.stack(self._at_both_nodes(unknowns.states[..., -1]), axis=-1)
         jumps = abs(contracted(states, self.tables.at_ends) - at_nodes)
-        return xp.stack(values[:count]), jumps / xp.where(factors > 0, factors, np.inf)[..., None]
+        factors = factors.max(axis=-1, keepdims=True)
+        return values[:count], jumps / xp.where(factors > 0, factors, np.inf)
 
 
 def stacked(xp: Any, rows: list[Any], shape: tuple[int, ...]) -> AnyArray:
     """Rows that broadcast to a shape. There may be none."""
     if not rows:
         return xp.zeros((0, *shape))
-    return xp.stack([row if np.shape(row) == shape else row + xp.zeros(shape) for row in rows])
+    return xp.asarray([row if np.shape(row) == shape else row + xp.zeros(shape) for row in rows])
 
 

@@ -9,6 +9,8 @@ groups, and are solved for those: this is static condensation. What it says of t
 gives is one block row of an almost block diagonal system, for the states and the constants at the
 nodes. A segment takes a value at both its ends and gives the flux there, so that its own problem is
 well posed however short the step is.
+
+Inside, every unknown is in units of its scale.
 """
 
 from __future__ import annotations
@@ -19,15 +21,37 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ...formulas.time_model import Role
 from ...formulas.tree import Node
 from ...matrices import almost_block_diagonal
 from ...matrices.almost_block_diagonal import AlmostBlockDiagonal
-from ...matrices.blocks import inverses
-from ...runtime.arrays import AnyArray, table
+from ...matrices.blocks import Factored
+from ...runtime.arrays import AnyArray, Scalar, added, is_jax, table
 from ...runtime.floats import divisor
 from ...splines.patches import POINTS, STAGES, contracted
 from .equations import StepEquations, StepResidual, StepUnknowns, stacked
 from .system import StepSystem
+
+
+class Scales(NamedTuple):
+    """What the unknowns are measured against, unless they are larger. Zero stands for unknown."""
+
+    functions: Float[AnyArray, " function"]
+    constants: Float[AnyArray, " constant"]
+
+    def at_least(self, unknowns: StepUnknowns, equations: StepEquations) -> Scales:
+        """The parts of a complex number share one."""
+        xp = equations.xp
+        parts = equations.system.scalars.parts
+
+        def shared(own: AnyArray, sizes: AnyArray) -> AnyArray:
+            largest = xp.maximum(own, sizes).reshape(parts, own.size // parts).max(axis=0)
+            return xp.concatenate([largest] * parts)
+
+        return Scales(
+            shared(self.functions, abs(unknowns.functions).max(axis=(1, 2, 3))),
+            shared(self.constants, abs(unknowns.constants).max(axis=1)),
+        )
 
 
 class _Selections(NamedTuple):
@@ -43,7 +67,6 @@ class _Selections(NamedTuple):
     given: Float[np.ndarray, "stage*state pair"]
     taken: Float[np.ndarray, "stage*variable pair"]
     level: Float[np.ndarray, "stage*variable pair"]
-    stages: Float[np.ndarray, "stage 1 stage 1"]
 
 
 @functools.lru_cache(64)
@@ -63,20 +86,21 @@ def _selections(system: StepSystem) -> _Selections:
         given=flat(chosen[:m].swapaxes(0, 1)),
         taken=flat(chosen[m:].swapaxes(0, 1)),
         level=np.concatenate([flat(rises[:, :m]), flat(rises[:, m:])]),
-        stages=np.eye(STAGES)[:, None, :, None],
     )
 
 
 class _Gradients:
     """Those of trees in the columns of their own stage, by the chain rule through every slope."""
 
-    def __init__(self, equations: StepEquations, values: dict[Node, Any]):
+    def __init__(self, equations: StepEquations, values: dict[Node, Any], scales: Scales):
         self.equations = equations
         self.system = equations.system
         self.values = values
+        self.scales = scales
         self.columns = table(equations.xp, _selections(self.system).columns)
         self.local = self.system.functions * POINTS
         self._found: dict[Node, Any] = {}
+        self._of_states: dict[int, Any] = {}
 
     def partials(self, tree: Node, of_rates: bool = False) -> dict[Node, Any]:
         """Where sqrt(max(u, 0)) and its like are switched off, the chain rule gives 0 · inf."""
@@ -86,7 +110,20 @@ class _Gradients:
         return {leaf: xp.where(xp.isfinite(v), v, 0)[..., None] for leaf, v in found.items()}
 
     def of_state(self, state: int, end: int) -> Float[AnyArray, " column"]:
-        return self.columns[self.local + self.system.ends.index((state, end))]
+        return self.scale_of(state) * self.columns[self.local + self.system.ends.index((state, end))]
+
+    def scale_of(self, state: int) -> Scalar:
+        """What it would be, were the functions to vary by their scale across the widest segment."""
+        if state not in self._of_states:
+            xp = self.equations.xp
+            gradient = self.of(self.system.states[state])
+            # One stage of each segment will do.
+            gradient = gradient[..., -1, :, :] if gradient.ndim > 2 else gradient
+            sizes = abs(gradient).reshape(-1, gradient.shape[-2] * gradient.shape[-1]).max(axis=1)
+            size = xp.where(sizes > 0, sizes, sizes.max()).min()
+            is_integral = self.system.roles[state] is Role.INTEGRAL
+            self._of_states[state] = divisor(size * self.equations.widths.max() if is_integral else size)
+        return self._of_states[state]
 
     def of(self, tree: Node) -> Float[AnyArray, "*any point column"]:
         if tree not in self._found:
@@ -97,9 +134,10 @@ class _Gradients:
     def _of_leaf(self, leaf: Node) -> Float[AnyArray, "*any point column"]:
         tables = self.equations.tables
         if leaf.kind == "unknown":
-            return self.columns[leaf.value * POINTS :][:POINTS]
+            return self.scales.functions[leaf.value] * self.columns[leaf.value * POINTS :][:POINTS]
         if leaf.kind == "constant":
-            return self.columns[np.full(POINTS, leaf.value - self.system.constants)]
+            column = self.columns[np.full(POINTS, leaf.value - self.system.constants)]
+            return self.scales.constants[leaf.value] * column
         inner = self.of(leaf.operands[0])
         if leaf.value is None:
             return self.equations.xp.matmul(tables.strong.T, inner) / self.equations.widths[..., None]
@@ -108,22 +146,27 @@ class _Gradients:
         return weak / self.equations.widths[..., None]
 
 
+class _AtNodes(NamedTuple):
+    """The factors of the system for the variables at the nodes, and what its rows were scaled by."""
+
+    factors: AlmostBlockDiagonal
+    of_segments: Float[AnyArray, "segment stage*variable"]
+    of_conditions: Float[AnyArray, " condition*stage"]
+
+
 class StepLinearisation(NamedTuple):
     """The factors of the Jacobian F' at one point, where F is the `StepResidual`.
 
     Attributes:
-        inverse: That of each segment's own block, with its rows scaled.
         followed: How a segment's own unknowns follow those that it takes, with the sign changed.
-        condensed: The factors of the system for the variables at the nodes, in units of `scales`.
+        at_nodes: `None` if there is neither a state nor a constant.
     """
 
-    row_scaling: Float[AnyArray, "segment stage row"]
-    inverse: Float[AnyArray, "segment stage*row stage*row"]
-    followed: Float[AnyArray, "segment stage*row stage*variable"]
-    condensed: AlmostBlockDiagonal | None
-    scales: Float[AnyArray, " stage*variable"]
-    node_scaling: Float[AnyArray, "segment stage*variable"]
-    condition_scaling: Float[AnyArray, " condition*stage"]
+    of_functions: Float[AnyArray, " function"]
+    of_variables: Float[AnyArray, " variable"]
+    blocks: Factored
+    followed: Float[AnyArray, "segment stage*variable stage*row"]
+    at_nodes: _AtNodes | None
 
     def solve(self, equations: StepEquations, residual: StepResidual) -> StepUnknowns:
         """-F'⁻¹ residual."""
@@ -133,77 +176,76 @@ class StepLinearisation(NamedTuple):
         m = len(residual.ties)
         rows = residual.equations.transpose(1, 2, 0, 3).reshape(segments, STAGES, local)
         rows = xp.concatenate([rows, residual.ties.transpose(1, 2, 0)], axis=2)
-        scaled = (rows * self.row_scaling).reshape(segments, -1, 1)
-        own = -xp.matmul(self.inverse, scaled).reshape(rows.shape)
+        own = self.blocks.solve(-rows.reshape(segments, 1, -1)).reshape(rows.shape)
         if equations.is_padded:
-            own = xp.where(equations.in_use[:, None, None], own, -rows)
+            scales = xp.concatenate([xp.repeat(self.of_functions, POINTS), self.of_variables[:m]])
+            own = xp.where(equations.in_use[:, None, None], own, -rows / scales)
 
-        variables = self.scales.size // STAGES
-        at_nodes = xp.zeros((segments + 1, 0))
-        if self.condensed is not None:
+        variables = self.of_variables.size
+        z = xp.zeros((segments + 1, 0))
+        if self.at_nodes is not None:
+            factors, of_segments, of_conditions = self.at_nodes
             rises = xp.zeros((segments, STAGES * (variables - m)))
             r = xp.concatenate([own[..., local:].reshape(segments, STAGES * m), rises], axis=1)
-            beta = -self.condition_scaling * residual.conditions.ravel()
-            at_nodes = self.condensed.solve((r * self.node_scaling)[None], beta[None])[0] * self.scales
-            pairs = xp.concatenate([at_nodes[:-1], at_nodes[1:]], axis=1)
+            beta = -of_conditions * residual.conditions.ravel()
+            z = factors.solve((r * of_segments)[None], beta[None])[0]
+            pairs = xp.concatenate([z[:-1], z[1:]], axis=1)
             taken = contracted(pairs, table(xp, _selections(equations.system).taken).T)
-            own = own - xp.matmul(self.followed, taken[..., None]).reshape(rows.shape)
+            own = own - xp.matmul(taken[:, None], self.followed).reshape(rows.shape)
 
         functions = own[..., :local].reshape(segments, STAGES, count, POINTS).transpose(2, 0, 1, 3)
-        by_variable = at_nodes.reshape(segments + 1, STAGES, variables).transpose(2, 0, 1)
-        return StepUnknowns(functions, by_variable[:m], by_variable[m:, 0])
+        z = (z.reshape(segments + 1, STAGES, variables) * self.of_variables).transpose(2, 0, 1)
+        return StepUnknowns(functions * self.of_functions[:, None, None, None], z[:m], z[m:, 0])
 
 
 def _segment_blocks(
-    gradients: _Gradients, scales: Float[AnyArray, " local"]
-) -> tuple[Float[AnyArray, "segment stage row stage column"], Float[AnyArray, "segment stage row"]]:
-    """The rows of the equations and then of the ties, each scaled to about 1. Also that scaling."""
+    gradients: _Gradients,
+) -> tuple[
+    Float[AnyArray, "segment stage*row stage*row"], Float[AnyArray, "segment stage*variable stage*row"]
+]:
+    """The equations and the ties: in the segment's own columns, and transposed in the others."""
     equations = gradients.equations
     system = equations.system
     xp = equations.xp
-    shape = *equations.shape, len(gradients.columns)
-    in_own_stage = table(xp, _selections(system).stages)
+    segments = equations.shape[0]
+
+    def whole(rows: AnyArray) -> Float[AnyArray, "segment stage row column"]:
+        shape = segments, STAGES, *rows.shape[-2:]
+        return rows if rows.shape == shape else rows + xp.zeros(shape)
+
+    parts = [whole(gradients.of(row)) for row in system.equations]
+    for tie, (weights, of_left, of_right) in zip(system.ties, equations.ties, strict=True):
+        row = xp.matmul(weights[None], gradients.of(system.states[tie.state]))
+        if system.roles[tie.state] is Role.INTEGRAL:
+            row = row * equations.widths[..., None]
+        row = row + of_left * gradients.of_state(tie.state, 0)
+        parts.append(whole(row + of_right * gradients.of_state(tie.state, 1)))
+    found = _on_the_diagonal(xp.concatenate(parts, axis=2))
+
     rates = equations.tables.rates[:, None, 1:, None] / equations.frame.length
-
-    def size(gradient: AnyArray) -> AnyArray:
-        return contracted(abs(gradient), scales)[..., None]
-
-    blocks = []
-    scalings = []
-    for row in system.equations:
-        own = xp.broadcast_to(gradients.of(row), shape)
-        stored = [
-            (factor, xp.broadcast_to(gradients.of(leaf.operands[0]), shape))
-            for leaf, factor in gradients.partials(row, of_rates=True).items()
-        ]
-        sizes = size(own) + sum(abs(factor) * size(v) for factor, v in stored) * abs(rates).max()
-        scaling = 1 / divisor(sizes)
-        block = (own * scaling)[:, :, :, None] * in_own_stage
-        for factor, gradient in stored:
-            block += ((factor * scaling)[..., None] * rates) * gradient.swapaxes(1, 2)[:, None]
-        blocks.append(block)
-        scalings.append(scaling[..., 0])
-
-    for tie in system.ties:
-        weights, of_left, of_right = equations.tie_weights(tie)
-        own = (weights[..., None] * gradients.of(system.states[tie.state])).sum(-2, keepdims=True)
-        scaling = xp.broadcast_to(1 / divisor(size(own)), (*shape[:2], 1, 1))
-        own = own + of_left * gradients.of_state(tie.state, 0)
-        own = own + of_right * gradients.of_state(tie.state, 1)
-        blocks.append((own * scaling)[:, :, :, None] * in_own_stage)
-        scalings.append(scaling[..., 0])
-    return xp.concatenate(blocks, axis=2), xp.concatenate(scalings, axis=2)
+    for index, equation in enumerate(system.equations):
+        own = slice(None), slice(None), slice(index * POINTS, (index + 1) * POINTS)
+        for leaf, factor in gradients.partials(equation, of_rates=True).items():
+            stored = gradients.of(leaf.operands[0])
+            by_stage = stored[:, None] if stored.ndim == 2 else whole(stored).swapaxes(1, 2)[:, None]
+            found = added(found, own, factor[..., None] * rates * by_stage)
+    rows = found.shape[2]
+    square, others = found[..., :rows], found[..., rows:].transpose(0, 3, 4, 1, 2)
+    size = STAGES * rows
+    return square.reshape(segments, size, size), others.reshape(segments, STAGES * others.shape[2], size)
 
 
-def _state_scales(gradients: _Gradients, scales: AnyArray) -> Float[AnyArray, " state"]:
-    """What each state would be, were the functions to vary by their size on the widest segment."""
-    equations = gradients.equations
-    found = []
-    for tree in equations.system.states:
-        sizes = equations.full(contracted(abs(gradients.of(tree)), scales)).max(axis=(1, 2))
-        least = equations.xp.where(sizes > 0, sizes, sizes.max()).min()
-        found.append(divisor(least))
-    return stacked(equations.xp, found, ())
+def _on_the_diagonal(
+    own: Float[AnyArray, "segment stage row column"],
+) -> Float[AnyArray, "segment stage row stage column"]:
+    """Each stage's rows in its own columns."""
+    if is_jax(own):
+        return own[:, :, :, None] * np.eye(STAGES)[:, None, :, None]
+    segments, _, rows, columns = own.shape
+    found = np.zeros((segments, STAGES, rows, STAGES, columns))
+    for stage in range(STAGES):
+        found[:, stage, :, stage] = own[:, stage]
+    return found
 
 
 def _condition_blocks(
@@ -233,12 +275,9 @@ def _condition_blocks(
 
 
 def linearise_step(
-    equations: StepEquations,
-    unknowns: StepUnknowns,
-    of_functions: Float[AnyArray, " function"],
-    of_constants: Float[AnyArray, " constant"],
+    equations: StepEquations, unknowns: StepUnknowns, scales: Scales
 ) -> tuple[StepLinearisation, StepResidual]:
-    """The factors of F' at the unknowns, and F there. The last two arguments are their scales."""
+    """The factors of F' at the unknowns, and F there."""
     system = equations.system
     xp = equations.xp
     along = system.linearised_segments
@@ -250,42 +289,44 @@ def linearise_step(
         unknowns, [values[v] for v in along.roots], [of_conditions[v] for v in at_points.roots]
     )
 
-    m = len(system.states)
-    gradients = _Gradients(equations, values)
-    scales = xp.concatenate([xp.repeat(of_functions, POINTS), xp.zeros(2 * m), of_constants])
-    blocks, row_scaling = _segment_blocks(gradients, scales)
-    segments, _, rows = row_scaling.shape
-    inverse = inverses(blocks[..., :rows].reshape(segments, STAGES * rows, -1))
-    variables = m + system.constants
-    followed = xp.matmul(
-        inverse, blocks[..., rows:].reshape(segments, STAGES * rows, STAGES * variables)
-    )
-    scales = xp.tile(xp.concatenate([_state_scales(gradients, scales), of_constants]), STAGES)
-    if not variables:
-        return StepLinearisation(row_scaling, inverse, followed, None, scales, scales, scales), residual
-
-    select = table(xp, _selections(system))
-    of_states = followed.reshape(segments, STAGES, rows, -1)[:, :, rows - m :]
-    links = select.given + contracted(of_states.reshape(segments, STAGES * m, scales.size), select.taken)
-    level = xp.broadcast_to(select.level, (segments, *select.level.shape))
-    links = xp.concatenate([links, level[:, STAGES * m :]], axis=1)
+    scales = Scales(*map(divisor, scales.at_least(unknowns, equations)))
+    gradients = _Gradients(equations, values, scales)
+    square, others = _segment_blocks(gradients)
+    blocks = Factored.of(square)
+    followed = blocks.solve(others)
+    of_states = stacked(xp, [*map(gradients.scale_of, range(len(system.states)))], ())
+    of_variables = xp.concatenate([of_states, scales.constants])
+    at_nodes = None
+    if of_variables.size:
+        conditions = _condition_blocks(equations, of_conditions) * xp.concatenate([of_variables] * STAGES)
+        at_nodes = _condensed(equations, followed, conditions)
     if equations.is_padded:
-        links = xp.where(equations.in_use[:, None, None], links, level)
         followed = xp.where(equations.in_use[:, None, None], followed, 0)
-    links = links * xp.tile(scales, 2)
-    node_scaling = 1 / abs(links).max(axis=2)
-    before, after = xp.split(links * node_scaling[..., None], 2, axis=2)
+    return StepLinearisation(scales.functions, of_variables, blocks, followed, at_nodes), residual
 
-    conditions = _condition_blocks(equations, of_conditions) * scales
-    condition_scaling = 1 / divisor(abs(conditions).max(axis=(0, 2)))
-    condensed = almost_block_diagonal.factor(
-        -before,
-        conditions * condition_scaling[:, None],
+
+def _condensed(equations: StepEquations, followed: AnyArray, conditions: AnyArray) -> _AtNodes:
+    """Each segment links its two nodes: by the states that it gives, and by the constants."""
+    xp = equations.xp
+    select = table(xp, _selections(equations.system))
+    m = len(equations.system.states)
+    segments, size, _ = followed.shape
+    by_stage = followed.reshape(segments, size, STAGES, -1)
+    of_states = by_stage[..., by_stage.shape[-1] - m :].reshape(segments, size, STAGES * m)
+    links = select.given + contracted(of_states.mT, select.taken)
+    if equations.system.constants:
+        level = xp.broadcast_to(select.level[STAGES * m :], (segments, size - STAGES * m, 2 * size))
+        links = xp.concatenate([links, level], axis=1)
+    if equations.is_padded:
+        links = xp.where(equations.in_use[:, None, None], links, select.level)
+    of_segments = 1 / contracted(abs(links), xp.ones(2 * size))
+    links = links * of_segments[..., None]
+    of_conditions = 1 / divisor(abs(conditions).max(axis=(0, 2)))
+    factors = almost_block_diagonal.factor(
+        -links[..., :size],
+        conditions * of_conditions[:, None],
         equations.frame.boundary_nodes,
         segments,
-        after,
+        following=links[..., size:],
     )
-    linearisation = StepLinearisation(
-        row_scaling, inverse, followed, condensed, scales, node_scaling, condition_scaling
-    )
-    return linearisation, residual
+    return _AtNodes(factors, of_segments, of_conditions)

@@ -8,17 +8,18 @@ leave a trace in the series.
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ...formulas.time_model import Role
 from ...runtime.arrays import AnyArray, Flag, Scalar
-from ...runtime.floats import divisor
+from ...runtime.floats import divisor, precision
 from ...splines.patches import POINTS, STAGES, contracted
 from ..one_mesh.local_error import last_pair_and_tail
 from .course import SETTLING, Course
+from .equations import Instant
 from .scheme import step_tables
 from .system import StepSystem
 
@@ -27,6 +28,10 @@ _DERIVATIVE_OVER_TOL = 10.0
 # Its scale is at least this part of its function's over the domain, or a flat solution's would be
 # that of its own error.
 _LEAST_SLOPE = 1e-3
+# So many roundings of a function are no error of the step.
+_ROUNDINGS = 30.0
+# The tail of a series is at most so many times its last pair of modes.
+_SLOWEST_TAIL = 1.5
 
 
 class Kinds(NamedTuple):
@@ -36,12 +41,15 @@ class Kinds(NamedTuple):
         owners: The field that is its function.
         is_judged: Whether the tolerance holds for it.
         remembers: Whether its value at the start of a step is given, even after a jump.
+        polynomials, leaders: The states that are no running integral, and the field that leads each.
     """
 
     orders: np.ndarray
     owners: np.ndarray
     is_judged: np.ndarray
     remembers: np.ndarray
+    polynomials: np.ndarray
+    leaders: np.ndarray
 
 
 @functools.lru_cache(64)
@@ -58,7 +66,10 @@ def kinds_of(system: StepSystem) -> Kinds:
     stored = {part.value for part in system.rates}
     of_fields = [remembers(field) or index in stored for index, field in enumerate(model.fields)]
     first_constant = len(system.fields)
+    polynomials = np.flatnonzero([role is not Role.INTEGRAL for role in system.roles])
     return Kinds(
+        polynomials=polynomials,
+        leaders=system.for_each_part(state.field for state in model.states).astype(int)[polynomials],
         orders=each([field.order for field in model.fields], [0] * len(model.constants)).astype(int),
         owners=each(
             [names.index(name) if name else index for index, name in enumerate(names)],
@@ -100,6 +111,23 @@ def leniency(course: Course, since_break: Scalar, after_jump: Flag) -> Float[Any
     return course.xp.where(kinds_of(course.system).orders > 0, early**2, early ** (1 * after_jump))
 
 
+class Stepped(NamedTuple):
+    """The patches of one step, and each state's jumps at the nodes at its end."""
+
+    fields: Float[AnyArray, "field segment level point"]
+    constants: Float[AnyArray, "constant level"]
+    mismatches: Float[AnyArray, "state segment 2"]
+
+    @property
+    def end(self) -> Instant:
+        return Instant(self.fields[:, :, -1], self.constants[:, -1])
+
+    def sizes(self, course: Course, levels: slice = slice(None)) -> Float[AnyArray, " quantity"]:
+        of_fields = abs(self.fields[:, :, levels]).reshape(len(self.fields), -1).max(axis=1)
+        sizes = course.xp.concatenate([of_fields, abs(self.constants[:, levels]).max(axis=1)])
+        return shared_by_parts(course.system, sizes)
+
+
 class StepErrors(NamedTuple):
     """Scaled. `in_time` has one more entry, for the functions of time alone."""
 
@@ -107,53 +135,75 @@ class StepErrors(NamedTuple):
     in_time: Float[AnyArray, " segment+1"]
 
 
-def _last_four(modes: AnyArray, degrees: AnyArray) -> AnyArray:
-    """Of each field's series along the last axis, those that end at its own degree."""
-    xp = modes.__array_namespace__()
-    index = degrees.reshape(-1, *[1] * (modes.ndim - 1)) + np.arange(-3, 1)
-    return xp.take_along_axis(modes, xp.asarray(index), axis=-1)
+def _last_pair_and_tail(modes: Float[AnyArray, "... 4"]) -> tuple[AnyArray, AnyArray]:
+    """Each change of mesh leaves small jumps, whose series do not decay. They count as they are."""
+    last, tail = last_pair_and_tail(modes)
+    return last, modes.__array_namespace__().minimum(tail, _SLOWEST_TAIL * last)
 
 
 def errors_in_space(
     system: StepSystem, fields: Float[AnyArray, "field segment level point"]
-) -> Float[AnyArray, "field segment level"]:
+) -> Float[AnyArray, "field level segment"]:
     """Unscaled. A derivative's polynomial is of a lower degree than its function's."""
-    modes = abs(contracted(fields, step_tables(fields.__array_namespace__()).modes_in_space))
-    degrees = POINTS - 1 - kinds_of(system).orders[: len(fields)]
-    return last_pair_and_tail(_last_four(modes, degrees))[1]
+    xp = fields.__array_namespace__()
+    count, segments, _, _ = fields.shape
+    rows = fields.swapaxes(1, 2).reshape(count, -1, POINTS).mT
+    modes = abs(xp.matmul(step_tables(xp).modes_in_space.T, rows))
+    degrees = POINTS - 1 - kinds_of(system).orders[:count, None]
+    last_four = modes[np.arange(count)[:, None], degrees + np.arange(-3, 1)]
+    return _last_pair_and_tail(last_four.mT)[1].reshape(count, -1, segments)
+
+
+def _errors_in_time(
+    values: Float[AnyArray, "quantity level point segment"], remembers: np.ndarray, is_fresh: Flag
+) -> Float[AnyArray, "quantity segment"]:
+    """What has no memory is judged by its stages alone.
+
+    Its start comes from another mesh, and that difference would not shrink with the step. Its series
+    is so a mode short, and the tail is taken one mode further, unless the step is fresh.
+    """
+    xp = values.__array_namespace__()
+    tables = step_tables(xp)
+    count, levels, points, segments = values.shape
+    to_modes = xp.where(remembers[:, None, None], tables.modes_in_time, tables.modes_of_stages)
+    modes = xp.matmul(to_modes, values.reshape(count, levels, points * segments))
+    last_four = abs(modes).reshape(count, 4, points, segments).max(axis=2)
+    last, tail = _last_pair_and_tail(last_four.swapaxes(1, 2))
+    further = xp.minimum(xp.sqrt(tail / divisor(2 * last)), 1)
+    return tail * xp.where(remembers[:, None] | is_fresh, 1, further)
 
 
 def step_errors(
     system: StepSystem,
-    fields: Float[AnyArray, "field segment level point"],
-    constants: Float[AnyArray, "constant level"],
-    mismatches: Float[AnyArray, "state segment stage 2"],
+    step: Stepped,
+    nodes: Float[AnyArray, " node"],
     is_fixed: Bool[AnyArray, " node"],
     weights: Float[AnyArray, " quantity"],
     is_fresh: Flag,
     is_across_jump: Flag,
 ) -> StepErrors:
     """A step that starts across a jump is judged only at its end."""
+    fields, constants, mismatches = step
     xp = fields.__array_namespace__()
     kinds = kinds_of(system)
     count = len(fields)
-    of_fields = weights[:count, None]
-    counts = (np.arange(STAGES + 1) == STAGES) | ~is_across_jump
-    in_space = ((errors_in_space(system, fields) * counts).max(axis=2) * of_fields).max(axis=0)
+    # Each derivative magnifies the rounding of its function, which no refinement would mend.
+    sizes = abs(fields[:, :, -1]).max(axis=2)[kinds.owners[:count]]
+    magnified = (POINTS**2 / divisor(nodes[1:] - nodes[:-1])) ** kinds.orders[:count, None]
+    rounding = _ROUNDINGS * precision(fields) * sizes * magnified
 
-    if system.states:
-        led = system.for_each_part(state.field for state in system.model.states)
-        has_polynomial = np.array([role is not Role.INTEGRAL for role in system.roles])
-        at_fixed = xp.stack([is_fixed[:-1], is_fixed[1:]], axis=1)[:, None] & counts[1:, None]
-        jumps = xp.where(at_fixed, mismatches, 0).max(axis=(2, 3))
-        in_space = xp.maximum(in_space, (jumps * of_fields[led] * has_polynomial[:, None]).max(axis=0))
+    def worst(errors: AnyArray, of_fields: Any = slice(count)) -> Float[AnyArray, " segment"]:
+        return ((errors - rounding[of_fields]) * weights[of_fields, None]).max(axis=0, initial=0)
 
-    # Where the start of a step was extrapolated from its stages, the polynomial lacks a degree.
-    degrees = STAGES - (is_fresh & ~kinds.remembers)
-    to_modes = step_tables(xp).modes_in_time
-    modes = abs(xp.matmul(to_modes.T, fields)).max(axis=-1)
-    in_time = (last_pair_and_tail(_last_four(modes, degrees[:count]))[1] * of_fields).max(axis=0)
-    modes = abs(contracted(constants, to_modes))
-    of_constants = last_pair_and_tail(_last_four(modes, degrees[count:]))[1] * weights[count:]
+    counts = (np.arange(STAGES) == STAGES - 1) | ~is_across_jump
+    in_space = worst((errors_in_space(system, fields[:, :, 1:]) * counts[:, None]).max(axis=1))
+    at_fixed = xp.stack([is_fixed[:-1], is_fixed[1:]], axis=1)
+    jumps = xp.where(at_fixed, mismatches, 0).max(axis=2)[kinds.polynomials]
+    in_space = xp.maximum(in_space, worst(jumps, kinds.leaders))
+
+    by_level = fields.transpose(0, 2, 3, 1).reshape(count, STAGES + 1, POINTS, -1)
+    in_time = worst(_errors_in_time(by_level, kinds.remembers[:count], is_fresh))
+    by_level = constants[..., None, None]
+    of_constants = _errors_in_time(by_level, kinds.remembers[count:], is_fresh)[:, 0] * weights[count:]
     in_time = xp.concatenate([in_time, of_constants.max(initial=0)[None]])
     return StepErrors(in_space, in_time * ~is_across_jump)

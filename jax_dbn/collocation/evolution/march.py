@@ -23,23 +23,23 @@ from .newton import solve_step
 from .places import Corner, has_moving_jump, trees_of
 from .record import Record, Taken
 from .scheme import step_tables
-from .start import first_mesh, sizes_of, starts_with_jump
+from .start import Outset, sizes_of
 from .step import NEWTON_OVER_TOL, Stepped, equations_on, scales_from, stepped, transferred, unchanged
-from .symbol import carried_functions, leans_of, why_ill_posed
+from .symbol import Flow, carried_functions, flow_of, may_move, why_ill_posed
 from .visibility import Lookout
 
 # A new mesh aims at this part of the tolerance, and a new step at this.
-_SPACE_TARGET = 0.05
+_SPACE_TARGET = 0.1
 _TIME_TARGET = 0.35
 # The mesh is kept until its error is this part of the tolerance, or a new one this part of its size.
-_KEPT_UP_TO = 0.3
+_KEPT_UP_TO = 0.4
 _WORTH_COARSENING = 0.8
 # A step is at most so many times as long as the last.
 _MOST_GROWTH = 6.0
+# An error under this part of the tolerance tells little of the length that would reach it.
+_TELLING = 0.01
 # One on which Newton's method fails is tried again this much shorter.
 _AFTER_FAILURE = 0.25
-# The first step that is tried, as a part of the span of time.
-_FIRST_TRY = 1e-3
 # A step is tried at most so often.
 _MOST_TRIES = 60
 _ROUGH_TRIES = 3
@@ -47,10 +47,10 @@ _ROUGH_TRIES = 3
 _ROUNDINGS = 200.0
 # The nodes move only if that slows the change so many times.
 _LEAST_GAIN = 2.0
-# Under pure transport they take this part of the flow's speed, which thus keeps its direction.
-_SHARE_OF_FLOW = 0.9
+# A mesh that has moved is made anew once a width has changed by this factor.
+_DISTORTED = 1.4
 # Whether the problem is well posed is checked after every so many steps.
-_CHECKED_EVERY = 16
+_CHECKED_EVERY = 32
 # A march that ends after its largest value has grown by this factor, over so many steps, blows up.
 _BLOWING_UP = 1.01
 _RECENT_STEPS = 10
@@ -67,6 +67,7 @@ class Effort(NamedTuple):
     tol: float
     floors: Float[np.ndarray, " quantity"]
     pieces: int
+    first_length: float
     max_steps: int
     max_segments: int
 
@@ -94,36 +95,27 @@ class March:
         rates: u_t of the functions that steer the nodes, at the end of the last step.
     """
 
-    def __init__(
-        self,
-        course: Course,
-        in_space: Places,
-        in_time: Places,
-        boundary_points: np.ndarray,
-        effort: Effort,
-    ):
-        self.course = course
+    def __init__(self, outset: Outset, effort: Effort):
+        self.course = course = outset.course
         self.effort = effort
-        self.boundary_points = boundary_points
-        self.first_fixed = np.asarray(in_space.values)
-        self.lasting = self.first_fixed[in_space.corners != Corner.INITIAL]
-        self.breaks = np.asarray(in_time.values) - course.origin
-        self.break_corners = in_time.corners
-        self.lookout = Lookout(course)
+        self.boundary_points = outset.boundary_points
+        self.lookout = outset.lookout
+        self.first_fixed = np.asarray(outset.in_space.values)
+        self.lasting = self.first_fixed[outset.in_space.corners != Corner.INITIAL]
+        self.breaks = np.asarray(outset.in_time.values) - course.origin
+        self.break_corners = outset.in_time.corners
         self.record = Record(course)
         self.widest = course.length / effort.pieces
 
         self.elapsed = 0.0
-        self.nodes = first_mesh(
-            course, self.lookout, self.first_fixed, self.widest, effort.tol, effort.max_segments
-        )
-        self.initial_sizes = sizes_of(course, course.initial(self.nodes, with_deltas=False))
-        self.sizes = np.maximum(np.nan_to_num(self.initial_sizes), effort.floors)
+        self.nodes = outset.first_mesh(effort.tol, self.widest, effort.max_segments)
+        self.widths_as_made = np.diff(self.nodes)
+        self.sizes = np.maximum(outset.sizes, effort.floors)
         self.rates: np.ndarray | None = None
         self.gain = 1.0
-        self.length = _FIRST_TRY * course.duration
+        self.length = effort.first_length
         self.length_after_kink = np.inf
-        self._restart(starts_with_jump(course, in_space, self.initial_sizes, effort.tol))
+        self._restart(outset.has_jump)
 
         model = course.model
         steers = (model.in_time.get(str(v.name), 0) > 0 and not v.order for v in model.fields)
@@ -142,14 +134,12 @@ class March:
         self.last_break = self.elapsed
         self.after_jump = is_jump
         self.is_fresh = True
+        self.right_length = 0.0
+        self.is_telling = False
         self.rates = None
         if is_jump:
             share = min(0.1, 3 * self.effort.tol ** (1 / 3))
             self.length = share * SETTLING * self.course.duration
-
-    def raise_floors(self, floors: Float[np.ndarray, " quantity"]) -> None:
-        self.effort = self.effort._replace(floors=floors)
-        self.sizes = np.maximum(self.sizes, floors)
 
     def take_rough_step(self) -> bool:
         """As long a one as the data allow, whatever its errors. Whether Newton's method converged."""
@@ -171,9 +161,8 @@ class March:
         """Take one step, or say why none can be taken."""
         if len(self.record.steps) >= self.effort.max_steps or self.record.is_full:
             return Failure(Result.step_limit, len(self.record.steps))
-        if len(self.record.steps) % _CHECKED_EVERY <= (len(self.record.steps) < 2):
-            if failure := self.ill_posed():
-                return failure
+        if len(self.record.steps) % _CHECKED_EVERY == 0 and (failure := self.ill_posed()):
+            return failure
         failure = self._try_until_accepted()
         if failure and self._may_have_met_a_jump(failure):
             self._restart(is_jump=True)
@@ -200,6 +189,7 @@ class March:
 
             self.record.rejected += 1
             self.length = frame.length
+            self.right_length = min(self.right_length, frame.length)
             if tried is None and unseen.max() <= 1:
                 failure = Failure(Result.step_failed, failure.x)
                 self.length *= _AFTER_FAILURE
@@ -234,7 +224,11 @@ class March:
     def _frame(self, start: Instant) -> Frame:
         """The next step's, as long as its data and its moving nodes allow."""
         course = self.course
-        motion = self._motion(start)
+        flow = Flow.free(course.model, self.nodes)
+        if carried_functions(course.model):
+            soon = self.elapsed + min(self.length, self._next_break() - self.elapsed) / 2
+            flow = flow_of(course.queries(course.standing_still(self.nodes, start), soon), self.nodes)
+        motion = self._motion(start, flow)
         length = min(self.length, motion.longest_step, course.duration / self.effort.pieces)
         remaining = self._next_break() - self.elapsed
         # The last steps before a break share what is left, so that none is a sliver.
@@ -247,36 +241,28 @@ class March:
                 break
             length *= 0.6
 
-        leans = np.zeros(len(course.model.states))
-        if carried_functions(course.model):
-            queries = course.queries(course.standing_still(self.nodes, start), self.elapsed + length / 2)
-            velocities = at_gauss_points(motion.velocities).ravel()
-            leans = leans_of(queries, gauss_points(self.nodes).ravel(), velocities)
         boundary_nodes = np.searchsorted(self.nodes, self.boundary_points)
-        leans = course.system.for_each_part(leans)
+        leans = course.system.for_each_part(flow.leans)
         return Frame(course.origin + self.elapsed, length, nodes, leans, boundary_nodes)
 
     def _next_break(self) -> float:
         return float(self.breaks[np.searchsorted(self.breaks, self.elapsed, "right")])
 
-    def _motion(self, start: Instant) -> Motion:
+    def _motion(self, start: Instant, flow: Flow) -> Motion:
         """The nodes move if that allows a longer step. The length follows a change of mind."""
         motion = Motion(np.zeros_like(self.nodes), 1.0, np.inf)
-        model = self.course.model
-        if self.rates is not None and model.can_move:
+        if self.rates is not None:
             values = start.fields[self.steering]
             ranges = np.maximum(np.ptp(values, axis=(1, 2)), 1e-3 * self.sizes[self.steering])
             weights = (1 / np.where(ranges > 0, ranges, np.inf))[:, None, None]
             rates = transferred(self.record.steps[-1].nodes[1], self.rates, self.nodes)
-            is_transport = any(model.in_space[name] == 1 for name in carried_functions(model))
-            share = _SHARE_OF_FLOW if is_transport else 1.0
             fixed = is_fixed(self.nodes, self.fixed)
-            best = best_motion(self.nodes, fixed, values * weights, rates * weights, share)
-            at_rest = self.length / (best.gain if self.gain > 1 else 1)
+            best = best_motion(self.nodes, fixed, values * weights, rates * weights, flow.bounds)
+            at_rest = max(self.length, self.right_length) / best.gain if self.gain > 1 else self.length
             if best.gain > _LEAST_GAIN and best.longest_step > at_rest:
                 motion = best
             elif self.gain > 1:
-                self.length /= max(best.gain, 1)
+                self.length = min(at_rest, _MOST_GROWTH * self.length) if best.gain > 1 else self.length
         if self.gain == 1:
             self.length *= min(motion.gain, _MOST_GROWTH)
         self.gain = motion.gain
@@ -303,7 +289,8 @@ class March:
         weights /= leniency(course, since_break, np.bool_(self.after_jump))
         errors = step_errors(
             course.system,
-            *step,
+            step,
+            self.nodes,
             is_fixed(self.nodes, self.lasting),
             weights,
             np.bool_(self.is_fresh),
@@ -329,14 +316,13 @@ class March:
         self._remember_sizes(step, since_break)
         self.elapsed = end
 
-        growth = (_TIME_TARGET / max(errors.in_time.max(), 1e-30)) ** (1 / (STAGES + 1))
-        growth = min(growth, 1 if self.is_across_jump else _MOST_GROWTH if may_grow else 1.5)
-        self.length = frame.length * growth
+        most = 1 if self.is_across_jump else _MOST_GROWTH if may_grow else 1.5
+        self.length = min(self._predicted(frame.length, errors.in_time.max()), most * frame.length)
         if was_at_kink:
             self.length_after_kink = self.length * (2 if may_grow else 1)
         self.is_fresh = False
         self.nodes = frame.nodes[1]
-        if course.model.can_move:
+        if may_move(course.model):
             along_paths = step_tables().rates[-1] @ step.fields[self.steering]
             shifts = at_gauss_points(frame.nodes[1] - frame.nodes[0])
             slopes = slopes_of(self.nodes, step.end.fields[self.steering])
@@ -344,7 +330,8 @@ class March:
 
         widths = wanted_widths(self.nodes, in_space / _SPACE_TARGET, may_coarsen=True)
         fewer = (np.diff(self.nodes) / np.minimum(widths, self.widest)).sum()
-        if in_space.max() > _KEPT_UP_TO or self.gain > 1:
+        stretches = np.diff(self.nodes) / self.widths_as_made
+        if in_space.max() > _KEPT_UP_TO or max(stretches.max(), 1 / stretches.min()) > _DISTORTED:
             self._remesh(widths)
         elif fewer < _WORTH_COARSENING * widths.size:
             self._remesh(widths, most=int(_WORTH_COARSENING * widths.size))
@@ -356,6 +343,14 @@ class March:
                 self.last_break = end
                 self.after_jump = False
                 self.length = min(self.length, self.length_after_kink)
+
+    def _predicted(self, length: float, error: float) -> float:
+        """The next length. If the right one has been falling, it falls on (Gustafsson, 1994)."""
+        right = length * (_TIME_TARGET / max(error, 1e-30)) ** (1 / (STAGES + 2))
+        trend = np.clip(right / self.right_length, 1 / 2, 1) if self.is_telling else 1
+        self.right_length = min(right, _MOST_GROWTH**2 * length)
+        self.is_telling = error > _TELLING
+        return right * float(trend)
 
     def _remember_sizes(self, step: Stepped, since_break: float) -> None:
         """What is unbounded at a jump counts only from the time at which the tolerance holds."""
@@ -371,6 +366,7 @@ class March:
         if nodes.size - 1 > (most or self.effort.max_segments) or np.array_equal(nodes, self.nodes):
             return False
         self.nodes = nodes
+        self.widths_as_made = np.diff(nodes)
         return True
 
     def ill_posed(self) -> Failure | None:

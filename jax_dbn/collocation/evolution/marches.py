@@ -16,19 +16,28 @@ from .agreement import difference, sizes_until
 from .course import Course
 from .local_error import kinds_of
 from .march import Effort, Failure, March
+from .start import Outset
 from .stop import Stop
 
 # The first march's local tolerance over tol, and the loosest that it is.
-_FIRST_OVER_TOL = 1.0
-_LOOSEST = 1e-3
+_FIRST_OVER_TOL = 6.0
+_LOOSEST = 3e-3
 # Each march is at least so many times tighter than the last, and at most so many.
-TIGHTENING = 30.0
+TIGHTENING = 64.0
 _MOST_TIGHTENING = 1e4
 # Rounding allows no tighter one.
 _TIGHTEST = 1e-13
 _MOST_MARCHES = 6
 # The finer march's error is taken to be this part of the difference. It is nearer 1 / TIGHTENING.
-ERROR_OVER_DIFFERENCE = 0.25
+ERROR_OVER_DIFFERENCE = 1 / 6
+# Two marches agree if, with their errors in proportion to their tolerances, the finer one's is under
+# this part of tol. However far apart those are, they may differ by no more than so many times tol.
+_NOMINAL_OVER_TOL = 1 / 32
+_DIFFERENCE_OVER_TOL = 2.0
+# The first march tries a step of this part of the span. None of its steps or segments is longer than
+# the whole over this, and each later march adds one, so that no two marches are the same.
+_FIRST_TRY = 1e-3
+_PIECES = 3
 # What starts from zero is measured against at least this part of the largest that it will be.
 _FLOOR = 0.1
 # A first look at those sizes takes at most so many steps, to this tolerance for its data.
@@ -117,11 +126,12 @@ def march_until_agreement(
     """`places` are those in space, those in time, and the boundary points."""
     kinds = kinds_of(course.system)
     local_tol = max(min(_FIRST_OVER_TOL * tol, _LOOSEST), TIGHTENING * _TIGHTEST)
-    march = March(course, *places, Effort(local_tol, np.zeros(kinds.orders.size), 3, *limits))
-    starts_from_zero = march.initial_sizes == 0
+    outset = Outset.of(course, places, local_tol, limits.max_segments)
+    effort = Effort(local_tol, 0 * outset.sizes, _PIECES, _FIRST_TRY * course.duration, *limits)
+    starts_from_zero = outset.sizes == 0
     if (starts_from_zero & kinds.is_judged & (kinds.orders == 0)).any():
-        rough = March(course, *places, march.effort._replace(tol=_LOOK_AHEAD[1]))
-        march.raise_floors(_FLOOR * starts_from_zero * _look_ahead(rough))
+        rough = March(outset, effort._replace(tol=max(_LOOK_AHEAD[1], local_tol)))
+        effort = effort._replace(floors=_FLOOR * starts_from_zero * _look_ahead(rough))
 
     stats = dict.fromkeys(("marches", "total_steps", "rejected"), 0)
     coarse: _Marched | None = None
@@ -133,16 +143,19 @@ def march_until_agreement(
 
         while True:
             stats["marches"] += 1
+            march = March(outset, effort)
             fine = _run(march, stop, show_progress)
             stats["total_steps"] += len(march.record.steps)
             stats["rejected"] += march.record.rejected
             verdict = _judged(course, fine, coarse, tol, stats["marches"])
             if verdict.status is not None:
                 break
-            floors = march.effort.floors if fine.failure else _FLOOR * starts_from_zero * verdict.sizes
-            local_tol = max(local_tol / verdict.tightening, _TIGHTEST)
-            effort = Effort(local_tol, floors, march.effort.pieces + 1, *limits)
-            march = March(course, *places, effort)
+            effort = effort._replace(
+                tol=max(effort.tol / verdict.tightening, _TIGHTEST),
+                floors=effort.floors if fine.failure else _FLOOR * starts_from_zero * verdict.sizes,
+                pieces=effort.pieces + 1,
+                first_length=min(fine.schedule.grid.lengths[0] / 2, effort.first_length),
+            )
             coarse = fine
 
     grid = fine.schedule.grid
@@ -172,13 +185,13 @@ def _judged(
 
     found = difference(course, fine.patches, fine.schedule, coarse.patches, min(fine.end, coarse.end))
     gap = max(float(found.errors.max()), abs(fine.end - coarse.end) / fine.end)
-    if gap <= tol and coarse.tol >= TIGHTENING / 3 * fine.tol:
+    expected = gap * fine.tol / coarse.tol
+    if gap <= _DIFFERENCE_OVER_TOL * tol and expected <= _NOMINAL_OVER_TOL * tol:
         return _Judgement(found.sizes, ERROR_OVER_DIFFERENCE * gap, status_at(Result.successful))
     if marches >= _MOST_MARCHES or fine.tol < TIGHTENING / 3 * _TIGHTEST:
         x, elapsed = found.first_over(tol, fine.schedule)
         time = course.origin + (elapsed if found.errors.max() > tol else fine.end)
         return _Judgement(found.sizes, gap, status_at(Result.marches_disagree, x, time))
     # If this march is not good enough either, the next one should be.
-    expected = gap * fine.tol / coarse.tol
     tightening = np.clip(np.nan_to_num(3 * expected / tol), TIGHTENING, _MOST_TIGHTENING)
     return _Judgement(found.sizes, tightening=float(tightening))

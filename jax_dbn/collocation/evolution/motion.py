@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import solve_banded
+from scipy.linalg import lapack
 
 from ...runtime.floats import divisor
 from .scheme import step_tables
@@ -44,9 +44,9 @@ def best_motion(
     is_fixed: Bool[np.ndarray, " node"],
     values: Float[np.ndarray, "field segment point"],
     rates: Float[np.ndarray, "field segment point"],
-    share: float,
+    bounds: tuple[np.ndarray, np.ndarray],
 ) -> Motion:
-    """For functions that are scaled to vary by about 1. The nodes get that `share` of the best."""
+    """For functions that are scaled to vary by about 1. The velocities are held within `bounds`."""
     tables = step_tables()
     widths = np.diff(nodes)
     slopes = slopes_of(nodes, values)
@@ -56,11 +56,13 @@ def best_motion(
     pulls = hats @ ((slopes * rates).sum(axis=0) * tables.weights).T
     springs = _SPRINGS / widths**2
 
-    bands = np.zeros((3, nodes.size))
-    bands[0, 1:] = bands[2, :-1] = (mixed - springs) * ~(is_fixed[1:] | is_fixed[:-1])
-    bands[1] = np.r_[left + springs, 0] + np.r_[0, right + springs]
-    loads = -(np.r_[pulls[0], 0] + np.r_[0, pulls[1]]) * ~is_fixed
-    velocities = share * solve_banded((1, 1), bands, loads, check_finite=False)
+    def summed(at_left: np.ndarray, at_right: np.ndarray) -> np.ndarray:
+        return np.append(at_left, 0) + np.append(0, at_right)
+
+    beside = (mixed - springs) * ~(is_fixed[1:] | is_fixed[:-1])
+    diagonal = summed(left + springs, right + springs)
+    loads = -summed(*pulls) * ~is_fixed
+    velocities = lapack.dgtsv(beside, diagonal, beside, loads)[3].clip(*bounds)
 
     def change(along_paths: np.ndarray) -> float:
         return float(np.sqrt((along_paths**2 @ tables.weights).sum()))

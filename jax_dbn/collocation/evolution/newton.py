@@ -16,7 +16,7 @@ from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose
 from ...runtime.control import cond, while_loop
 from ...runtime.floats import divisor, precision
 from .equations import StepEquations, StepUnknowns
-from .linearisation import StepLinearisation, linearise_step
+from .linearisation import Scales, linearise_step
 
 # The factors are kept while each correction is under this part of the one before.
 _FAST = 0.1
@@ -28,37 +28,6 @@ _NOISE = 30.0
 # patience.
 _MOST_ROUNDS = 5, 40
 _LEAST_DAMPING = 0.4, 1e-4
-
-
-class Scales(NamedTuple):
-    """What the unknowns are measured against, unless they are larger. Zero stands for unknown."""
-
-    functions: Float[AnyArray, " function"]
-    constants: Float[AnyArray, " constant"]
-
-    def at_least(self, unknowns: StepUnknowns, equations: StepEquations) -> Scales:
-        """The parts of a complex number share one."""
-        xp = equations.xp
-        parts = equations.system.scalars.parts
-
-        def shared(own: AnyArray, sizes: AnyArray) -> AnyArray:
-            largest = xp.maximum(own, sizes).reshape(parts, own.size // parts).max(axis=0)
-            return xp.concatenate([largest] * parts)
-
-        return Scales(
-            shared(self.functions, abs(unknowns.functions).max(axis=(1, 2, 3))),
-            shared(self.constants, abs(unknowns.constants).max(axis=1)),
-        )
-
-
-def linearised_at(
-    equations: StepEquations, unknowns: StepUnknowns, scales: Scales
-) -> tuple[StepLinearisation, StepUnknowns]:
-    """The factors, and the Newton step."""
-    factors, residual = linearise_step(
-        equations, unknowns, *map(divisor, scales.at_least(unknowns, equations))
-    )
-    return factors, factors.solve(equations, residual)
 
 
 class _Search(NamedTuple):
@@ -95,7 +64,8 @@ def solve_step(
     ]
 
     def run_round(last: _Round) -> _Round:
-        factors, change = linearised_at(equations, last.unknowns, scales)
+        factors, residual = linearise_step(equations, last.unknowns, scales)
+        change = factors.solve(equations, residual)
         sizes = scales.at_least(last.unknowns, equations).at_least(change, equations)
         weights = is_judged / divisor(xp.concatenate(sizes))
 

@@ -216,6 +216,7 @@ def moved_places(places: Places, axis: Axis, given: Given, passed: AnyArray) -> 
     return values
 
 
+@functools.lru_cache(64)
 def has_moving_jump(model: TimeModel) -> bool:
     """Whether some jump follows the solution, or depends on both x and t, so that it has no node."""
     swapped = [substituted(root, {TIME: derivative("the time", 0)}) for root in trees_of(model)]

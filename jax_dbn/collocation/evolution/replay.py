@@ -29,10 +29,10 @@ from ...splines.patches import LEVELS, Grid, Patches, along_mesh, gauss_points
 from .agreement import difference
 from .course import Course, given_between
 from .equations import Frame, Instant, StepResidual, StepUnknowns
-from .linearisation import linearise_step
+from .linearisation import Scales, linearise_step
 from .local_error import leniency, step_errors, weights_of
 from .marches import ERROR_OVER_DIFFERENCE, TIGHTENING, Found
-from .newton import Scales, solve_step
+from .newton import solve_step
 from .places import Axis, axes_of, moved_places, stated_values
 from .step import NEWTON_OVER_TOL, Stepped, equations_on, scales_from, stepped, transferred
 from .stop import Stop
@@ -79,8 +79,7 @@ def _implicit(
 
     def inverse() -> Callable[[StepUnknowns], StepUnknowns]:
         equations = equations_on(_as_constant(course), *without_derivatives((frame, start)))
-        sizes = map(divisor, scales.at_least(solution, equations))
-        factors, _ = linearise_step(equations, solution, *sizes)
+        factors, _ = linearise_step(equations, solution, scales)
 
         def solve(loads: StepUnknowns) -> StepUnknowns:
             conditions = xp.concatenate([loads.states[:, -1], loads.constants])
@@ -163,7 +162,7 @@ def _march(
         is_on_fixed = (without_derivatives(nodes[0])[:, None] == fixed).any(axis=1)
         allowed = weights / leniency(constant, since_break, after_jump)
         errors = step_errors(
-            system, *without_derivatives(step), is_on_fixed & False, allowed, is_fresh, is_fresh & after_jump
+            system, *without_derivatives((step, nodes[0])), is_on_fixed, allowed, is_fresh, is_fresh & after_jump
         )
         return step, _Report(has_converged, xp.maximum(errors.in_space.max(), errors.in_time.max()))
 

@@ -38,7 +38,9 @@ class StepTables(NamedTuple):
         lifts: What z_left and z_right add to that.
         rates: From the values at the levels, on its right, to the derivative in τ at the stages.
         to_start: From the stages to τ = 0.
-        modes_in_space, modes_in_time: To the Legendre coefficients.
+        modes_in_space: To the Legendre coefficients.
+        modes_in_time: From the levels, on its right, to the last four of those.
+        modes_of_stages: The same, for the polynomial through the stages alone.
     """
 
     points: Float[np.ndarray, " point"]
@@ -51,7 +53,8 @@ class StepTables(NamedTuple):
     rates: Float[np.ndarray, "stage level"]
     to_start: Float[np.ndarray, " stage"]
     modes_in_space: Float[np.ndarray, "point point"]
-    modes_in_time: Float[np.ndarray, "level level"]
+    modes_in_time: Float[np.ndarray, "4 level"]
+    modes_of_stages: Float[np.ndarray, "4 level"]
 
 
 def _to_modes(points: np.ndarray) -> np.ndarray:
@@ -75,7 +78,8 @@ def _tables() -> StepTables:
         rates=np.asarray(lagrange(LEVELS, LEVELS[1:], 1)),
         to_start=np.asarray(lagrange(LEVELS[1:], np.zeros(()))),
         modes_in_space=_to_modes(points),
-        modes_in_time=_to_modes(LEVELS),
+        modes_in_time=_to_modes(LEVELS).T[-4:],
+        modes_of_stages=np.pad(_to_modes(LEVELS[1:]).T[-4:], ((0, 0), (1, 0))),
     )
 
 

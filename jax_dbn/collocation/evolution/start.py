@@ -1,4 +1,9 @@
-"""Where a march starts: its first mesh, and whether its data jump there."""
+"""Where every march of a problem starts: its places, its first mesh, and whether its data jump."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,6 +13,7 @@ from ...formulas.given import value_of
 from ...formulas.primes import along_x, without_deltas
 from ...formulas.rates import UNKNOWN_KINDS, multiplied_out, sampled_in
 from ...formulas.sides import at, at_leaves
+from ...formulas.time_model import TimeModel
 from ...formulas.tree import Node, X, parts, substituted
 from ...results.schedule import Places
 from ...runtime.floats import divisor
@@ -24,83 +30,136 @@ from .visibility import Lookout
 # The first mesh is refined at most so often. A jump that no formula shows never gets resolved.
 _MOST_ROUNDS = 12
 # It aims at this part of the tolerance.
-_TARGET = 0.1
+_TARGET = 0.03
+# It begins with at least so many segments.
+_LEAST_SEGMENTS = 3
+# The data agree if they do so to this part of the tolerance.
+_AGREEMENT = 0.01
 
 
 def sizes_of(course: Course, instant: Instant) -> Float[np.ndarray, " quantity"]:
-    sizes = np.r_[abs(instant.fields).max(axis=(1, 2)), abs(instant.constants)]
+    sizes = np.concatenate([abs(instant.fields).max(axis=(1, 2)), abs(instant.constants)])
     return shared_by_parts(course.system, sizes)
 
 
-def first_mesh(
-    course: Course, lookout: Lookout, fixed: np.ndarray, widest: float, tol: float, most: int
+class Outset(NamedTuple):
+    """What all the marches of a problem share.
+
+    Attributes:
+        boundary_points: The ends, and between them the points that the conditions read.
+        nodes: A mesh that resolves the initial data to the tolerance of the first march.
+        sizes: Those of the initial data.
+    """
+
+    course: Course
+    in_space: Places
+    in_time: Places
+    boundary_points: Float[np.ndarray, " boundary_point"]
+    lookout: Lookout
+    nodes: Float[np.ndarray, " node"]
+    sizes: Float[np.ndarray, " quantity"]
+    has_jump: bool
+
+    @classmethod
+    def of(cls, course: Course, places: tuple[Places, Places, np.ndarray], tol: float, most: int) -> Outset:
+        """`places` are its next three fields. The mesh gets no more than `most` segments."""
+        fixed = np.asarray(places[0].values)
+        lookout = Lookout(course)
+        nodes = mesh_for(fixed, np.full(fixed.size - 1, course.length / _LEAST_SEGMENTS), fixed)
+        nodes = _resolving(course, lookout, nodes, fixed, tol, most)
+        sizes = np.nan_to_num(sizes_of(course, course.initial(nodes, with_deltas=False)))
+        has_jump = _starts_with_jump(course, places[0], sizes, _AGREEMENT * tol)
+        return cls(course, *places, lookout, nodes, sizes, has_jump)
+
+    def first_mesh(self, tol: float, widest: float, most: int) -> Float[np.ndarray, " node"]:
+        fixed = np.asarray(self.in_space.values)
+        nodes = self.nodes
+        if np.diff(nodes).max() > 1.001 * widest:
+            nodes = mesh_for(nodes, np.minimum(np.diff(nodes), widest), fixed)
+        return _resolving(self.course, self.lookout, nodes, fixed, tol, most)
+
+
+def _resolving(
+    course: Course, lookout: Lookout, nodes: np.ndarray, fixed: np.ndarray, tol: float, most: int
 ) -> Float[np.ndarray, " node"]:
-    """One that resolves the initial data, if `most` segments can."""
-    nodes = mesh_for(fixed, np.full(fixed.size - 1, widest), fixed)
+    """That mesh, refined until it resolves the initial data."""
     is_function = course.system.for_each_part(not field.order for field in course.model.fields)
+    widest = np.diff(nodes).max()
     for _ in range(_MOST_ROUNDS):
         instant = course.initial(nodes, with_deltas=False)
         sizes = sizes_of(course, instant)[: is_function.size]
-        fields = np.nan_to_num(instant.fields) * (is_function / divisor(sizes))[:, None, None]
-        errors = errors_in_space(course.system, fields[:, :, None])[..., 0].max(axis=0)
+        fields = np.nan_to_num(instant.fields * (is_function / divisor(sizes))[:, None, None])
+        errors = errors_in_space(course.system, fields[:, :, None])[:, 0].max(axis=0)
         # A front that lies on a node shows only as a difference between its two sides.
         ends = contracted(fields, step_tables().at_ends)
         gaps = abs(ends[:, 1:, 0] - ends[:, :-1, 1]).max(axis=0) * ~is_fixed(nodes[1:-1], fixed)
-        errors = np.maximum.reduce([errors, np.r_[gaps, 0] / 8, np.r_[0, gaps] / 8])
-        errors = np.maximum(errors, lookout.in_initial_data(nodes))
-        if not errors.max() > tol:
+        errors = np.maximum(errors, np.maximum(np.append(gaps, 0), np.append(0, gaps)) / 8)
+        if not errors.max() > tol / 3 and not (errors := lookout.in_initial_data(nodes)).max() > tol:
             break
-        widths = wanted_widths(nodes, errors / (_TARGET * tol), may_coarsen=True)
-        if (finer := mesh_for(nodes, np.minimum(widths, widest), fixed)).size > most:
+        widths = wanted_widths(nodes, errors / (_TARGET * tol), may_coarsen=errors.max() > tol)
+        if (finer := mesh_for(nodes, np.minimum(widths, widest), fixed)).size - 1 > most:
             break
         nodes = finer
     return nodes
 
 
-def starts_with_jump(course: Course, places: Places, sizes: np.ndarray, tol: float) -> bool:
+class _AtTheStart(NamedTuple):
+    """A condition in the initial data, and how it changes with each function or derivative."""
+
+    residual: Node
+    slopes: list[tuple[object, int, Node]]
+
+
+@functools.lru_cache(64)
+def _conditions_at_the_start(model: TimeModel) -> list[_AtTheStart]:
+    """Those for which the initial data suffice."""
+    found = []
+    for stated, _ in model.text.conditions:
+        root = at_leaves(without_deltas(multiplied_out(stated)))
+        values = {v: at(v.value, v.operands[0]) for v in parts([root], "value")}
+        leaves = {v: v.value for v in values if v.value is not X}
+        leaves |= {v: v for v in parts([root], "constant")}
+        residual, *slopes = (
+            model.data.of(substituted(tree, values)) for tree in (root, *(partial(root, v) for v in leaves))
+        )
+        if not parts([residual], *UNKNOWN_KINDS, "integral"):
+            names = [sampled_in(leaf).name for leaf in leaves.values()]
+            orders = [leaf.value[1] if leaf.kind == "derivative" else 0 for leaf in leaves.values()]
+            found.append(_AtTheStart(residual, [*zip(names, orders, slopes, strict=True)]))
+    return found
+
+
+@functools.lru_cache(64)
+def _profiles_and_slopes(model: TimeModel) -> list[tuple[object, Node, Node]]:
+    formulas = [(own.name, without_deltas(v)) for own, v in model.data.formulas.items()]
+    return [(name, v, along_x(v)) for name, v in formulas if not parts([v], "integral")]
+
+
+def _starts_with_jump(course: Course, places: Places, sizes: np.ndarray, tol: float) -> bool:
     """Whether the initial data have a jump or a kink, or disagree with a condition or a material."""
     model = course.model
     is_named = (places.owners >= 0) & (places.owners < len(model.points))
     is_material = (places.corners == Corner.JUMP) & ~is_named
     if has_initial_delta(model) or model.places or is_material[1:-1].any():
         return True
-    scales = {(own.name, own.order): size for own, size in zip(model.fields, sizes, strict=False)}
-    of_constants = sizes[len(course.system.fields) :]
-    scales |= {(v.name, 0): size for v, size in zip(model.constants, of_constants, strict=False)}
+    scales: dict[tuple[object, int], float] = {}
+    for own, of_own in (model.fields, sizes), (model.constants, sizes[len(course.system.fields) :]):
+        scales |= {(v.name, v.order): size for v, size in zip(own, of_own, strict=False)}
 
-    def scale(leaf: Node) -> float:
-        name = sampled_in(leaf).name
-        order = leaf.value[1] if leaf.kind == "derivative" else 0
-        return max(scales.get((name, order), 0), scales[name, 0] / course.length**order)  # type: ignore[index]
+    def scale(name: object, order: int) -> float:
+        return max(scales.get((name, order), 0), scales[name, 0] / course.length**order)
 
     def value(root: Node, x: np.ndarray | None = None, side: int = 0) -> np.ndarray:
-        return value_of(without_deltas(root), x, course.given, side=side)
+        return value_of(root, x, course.given, side=side)
 
     inner = places.values[1:-1]
-    for own, formula in model.data.formulas.items() if inner.size else ():
-        if own.name in model.in_space and not parts([formula], "integral"):
-            size = max(scales[own.name, 0], float(abs(value(formula, inner, 1) + 0 * inner).max()))  # type: ignore[index]
-            for root, unit in (formula, 1), (along_x(formula), course.length):
-                gaps = abs(value(root, inner, 1) - value(root, inner, -1)) * unit
-                if not np.all(gaps <= tol * size):
-                    return True
-
-    for stated, _ in model.text.conditions:
-        root = at_leaves(multiplied_out(stated))
-        leaves = {v: v.value for v in parts([root], "value")}
-        leaves |= {v: v for v in parts([root], "constant")}
-        known = {
-            v: model.data.of(at(leaf, v.operands[0]) if v.operands else leaf)
-            for v, leaf in leaves.items()
-        }
-
-        def initially(tree: Node, known: dict[Node, Node] = known) -> Node:
-            return model.data.of(substituted(tree, known))
-
-        if parts([initially(root)], *UNKNOWN_KINDS, "integral"):
-            continue
-        unknown = {v: leaf for v, leaf in leaves.items() if leaf is not X}
-        size = sum(abs(value(initially(partial(root, v)))) * scale(own) for v, own in unknown.items())
-        if not abs(value(initially(root))) <= tol * size:
+    for name, *formulas in _profiles_and_slopes(model) if inner.size else ():
+        for order, root in enumerate(formulas):
+            if not np.all(abs(value(root, inner, 1) - value(root, inner, -1)) <= tol * scale(name, order)):
+                return True
+    for residual, slopes in _conditions_at_the_start(model):
+        size = sum(abs(value(slope)) * scale(name, order) for name, order, slope in slopes)
+        if not abs(value(residual)) <= tol * size:
             return True
-    return False
+    # A corner that only a search has found may be of any kind.
+    return bool((places.owners < 0).any())

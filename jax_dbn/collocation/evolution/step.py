@@ -11,28 +11,11 @@ from ...runtime.arrays import AnyArray, Flag
 from ...splines.patches import STAGES, along_mesh, gauss_points
 from .course import Course
 from .equations import Frame, Instant, StepEquations, StepUnknowns
-from .local_error import kinds_of, shared_by_parts
-from .newton import Scales
+from .local_error import Stepped, kinds_of
+from .linearisation import Scales
 
 # Newton's method stops at this part of the local tolerance.
 NEWTON_OVER_TOL = 0.03
-
-
-class Stepped(NamedTuple):
-    """The patches of one step."""
-
-    fields: Float[AnyArray, "field segment level point"]
-    constants: Float[AnyArray, "constant level"]
-    mismatches: Float[AnyArray, "state segment stage 2"]
-
-    @property
-    def end(self) -> Instant:
-        return Instant(self.fields[:, :, -1], self.constants[:, -1])
-
-    def sizes(self, course: Course, levels: slice = slice(None)) -> Float[AnyArray, " quantity"]:
-        of_fields = abs(self.fields[:, :, levels]).max(axis=(1, 2, 3))
-        sizes = course.xp.concatenate([of_fields, abs(self.constants[:, levels]).max(axis=1)])
-        return shared_by_parts(course.system, sizes)
 
 
 def equations_on(course: Course, frame: Frame, start: Instant) -> StepEquations:

@@ -25,6 +25,7 @@ from ...formulas.tree import ZERO, Node, X, parts
 from ...matrices.blocks import inverses
 from ...results.status import Result
 from ...results.time_queries import TimeQueries
+from ...splines.patches import gauss_points
 from .course import Course
 
 # Wave numbers, over the length of the domain. Growth must rise from the first to the second, and
@@ -37,6 +38,8 @@ _ROUNDING = 1e-8
 _HARMFUL = 100.0
 # A coefficient under this part of its largest along the domain has no sign that can be trusted.
 _NO_SIGN = 1e-3
+# Under pure transport a node has at most this part of the speed of the flow.
+_SHARE_OF_FLOW = 0.9
 
 
 class _Entry(NamedTuple):
@@ -81,10 +84,20 @@ def _coefficient(queries: TimeQueries, entry: _Entry, x: np.ndarray) -> np.ndarr
     return np.where(np.isfinite(values), values, 0)
 
 
+@functools.lru_cache(64)
 def carried_functions(model: TimeModel) -> list[str]:
     """Those of an odd order in space and the first in time, which have an equation of their own."""
     own = _own_terms(model)
     return [name for name in own if model.in_space[name] % 2 and model.in_time[name] == 1]
+
+
+@functools.lru_cache(64)
+def may_move(model: TimeModel) -> bool:
+    """Moving nodes carry every function past them, which is stable only if it can be upwinded."""
+    names = (model.fields[v.field].name for v in model.states if v.role is Role.CARRIED)
+    return model.can_move and all(
+        name in carried_functions(model) or not model.in_time[str(name)] for name in names
+    )
 
 
 def speeds_of(queries: TimeQueries, name: str, x: np.ndarray) -> np.ndarray:
@@ -94,18 +107,38 @@ def speeds_of(queries: TimeQueries, name: str, x: np.ndarray) -> np.ndarray:
     return ratio if queries.model.in_space[name] == 1 else -ratio
 
 
-def leans_of(
-    queries: TimeQueries, x: Float[np.ndarray, " point"], velocities: Float[np.ndarray, " point"]
-) -> Float[np.ndarray, " state"]:
-    """The way in which each state is carried past the nodes, if that is one way everywhere."""
+class Flow(NamedTuple):
+    """How the states are carried.
+
+    Attributes:
+        leans: 1 for each that goes to the right everywhere, -1 to the left, and else 0.
+        bounds: On the velocity of each node, within which all of them keep their direction.
+    """
+
+    leans: Float[np.ndarray, " state"]
+    bounds: tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]
+
+    @classmethod
+    def free(cls, model: TimeModel, nodes: np.ndarray) -> Flow:
+        fastest = np.full(nodes.size, np.inf)
+        return cls(np.zeros(len(model.states)), (-fastest, fastest))
+
+
+def flow_of(queries: TimeQueries, nodes: Float[np.ndarray, " node"]) -> Flow:
     model = queries.model
-    leans = np.zeros(len(model.states))
+    leans, (least, most) = Flow.free(model, nodes)
     for index, state in enumerate(model.states):
         name = model.fields[state.field].name
-        if state.role is Role.CARRIED and name in carried_functions(model):
-            speeds = speeds_of(queries, name, x) - velocities * (model.in_space[name] == 1)
-            leans[index] = 1 if (speeds > 0).all() else -1 if (speeds < 0).all() else 0
-    return leans
+        if state.role is not Role.CARRIED or name not in carried_functions(model):
+            continue
+        speeds = speeds_of(queries, name, gauss_points(nodes))
+        leans[index] = 1 if (speeds > 0).all() else -1 if (speeds < 0).all() else 0
+        if model.in_space[name] == 1:
+            slowest = _SHARE_OF_FLOW * abs(speeds * leans[index]).min(axis=1)
+            at_nodes = np.minimum(np.append(slowest, np.inf), np.append(np.inf, slowest))
+            most = np.minimum(most, at_nodes) if leans[index] >= 0 else most
+            least = np.maximum(least, -at_nodes) if leans[index] <= 0 else least
+    return Flow(leans, (least, most))
 
 
 def _growth_rates(
@@ -129,15 +162,23 @@ def _growth_rates(
     return np.linalg.eigvals(np.where(is_regular & np.isfinite(companion), companion, 0))
 
 
-def _conditions_at(course: Course, end: int, names: list[str]) -> int:
-    """How many could serve those functions at that end. One that reads no end could serve both."""
-    count = 0
-    for root, _ in course.model.text.conditions:
+@functools.lru_cache(256)
+def _points_read(model: TimeModel, names: tuple[str, ...]) -> list[list[Node | None]]:
+    """Where each condition reads those functions. `None` stands for an integral."""
+    found = []
+    for root, _ in model.text.conditions:
         values = [v for v in parts([root], "at", "integral") if {*names} & {*names_read_by(v)}]
-        places = [value_of(v.operands[1], None, course.given) for v in values if v.kind == "at"]
-        other_end = course.high if end == 0 else course.low
-        count += len(places) < len(values) or any(place != other_end for place in places)
-    return count
+        found.append([v.operands[1] if v.kind == "at" else None for v in values])
+    return found
+
+
+def _conditions_at(course: Course, end: int, *names: str) -> int:
+    """How many could serve those functions at that end. One that reads no end could serve both."""
+    other_end = course.high if end == 0 else course.low
+    return sum(
+        any(point is None or value_of(point, None, course.given) != other_end for point in points)
+        for points in _points_read(course.model, names)
+    )
 
 
 def _end_that_lacks(course: Course, queries: TimeQueries, x: np.ndarray, rates: np.ndarray) -> int | None:
@@ -149,11 +190,11 @@ def _end_that_lacks(course: Course, queries: TimeQueries, x: np.ndarray, rates: 
             if name in carried_functions(model):
                 speeds = speeds_of(queries, name, x)
                 needed += inward * speeds[end] > _NO_SIGN * abs(speeds).max()
-            if _conditions_at(course, end, [name]) < needed:
+            if _conditions_at(course, end, name) < needed:
                 return end
         if max(model.in_space.values()) == 1 and all(model.in_time[v] for v in model.in_space):
             entering = -inward * rates[end].imag > _NO_SIGN * abs(rates).max()
-            if _conditions_at(course, end, list(model.in_space)) < entering.sum():
+            if _conditions_at(course, end, *model.in_space) < entering.sum():
                 return end
     return None
 

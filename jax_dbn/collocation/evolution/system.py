@@ -8,6 +8,7 @@ In these trees each leaf has a number as its value:
     value      a state at a point, as (that point, the state)
     slope      the state that its operand is, or `None` for the slope of the polynomial alone
     rate       the field that its operand is, or in a condition the constant
+    datum      a part that holds nothing unknown, and so is evaluated only once a step
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from ...formulas.time_model import Role, TimeModel
 from ...formulas.tree import ONE, ZERO, Node, combined, node, number, walk
 from ...runtime.scalars import Scalars
 
+_UNKNOWN = "derivative", "constant", "value", "slope", "rate"
 _LEAVES = "unknown", "constant", "value", "slope", "rate"
 
 
@@ -65,6 +67,7 @@ class StepSystem:
         ties: As many as there are states.
         ends: Each state at each end of a segment: first those that the segment's own equations
             give, and then those that they take.
+        data: Evaluates those along the domain, and those of the conditions.
     """
 
     model: TimeModel
@@ -77,6 +80,7 @@ class StepSystem:
     conditions: list[Node]
     ties: list[Tie]
     ends: list[tuple[int, int]]
+    data: tuple[Evaluator, ...]
 
     @property
     def functions(self) -> int:
@@ -131,8 +135,8 @@ class _Splitter:
     def __init__(self, model: TimeModel, scalars: Scalars):
         self.model = model
         self.scalars = scalars
-        self.new: dict[Node, Node] = {}
         self.known_parts: dict[Node, list[Node]] = {}
+        self.data: tuple[dict[Node, Node], ...] = {}, {}
 
     def each(self, roots: Iterable[Node], in_conditions: bool = False) -> list[Node]:
         """The first part of every root, and then any second."""
@@ -150,8 +154,17 @@ class _Splitter:
         return whole
 
     def _rewritten(self, root: Node, in_conditions: bool) -> Node:
+        data = self.data[in_conditions]
+        is_known: dict[Node, bool] = {}
+        for old in walk([root]):
+            is_known[old] = old.kind not in _UNKNOWN and all(is_known[v] for v in old.operands)
+
         new: dict[Node, Node] = {}
-        for old in walk([root], lambda part: part.kind != "value"):
+        for old in walk([root], lambda part: part.kind != "value" and not is_known[part]):
+            if is_known[old]:
+                datum = node("datum", value=len(data))
+                new[old] = old if old.kind == "number" else data.setdefault(old, datum)
+                continue
             operands = [] if old.kind == "value" else [new[v] for v in old.operands]
             leaves = self._leaves(old, operands, in_conditions)
             new[old] = self._joined(leaves) if leaves else node(old.kind, *operands, value=old.value)
@@ -215,4 +228,5 @@ def system_for(model: TimeModel, scalars: Scalars) -> StepSystem:
         conditions=splitter.each(model.conditions, in_conditions=True),
         ties=ties,
         ends=given + taken,
+        data=tuple(map(Evaluator, splitter.data)),
     )

@@ -26,7 +26,7 @@ from .scheme import step_tables
 
 # The domain is sampled so often. So is the span of time, for data of t alone and for those of both.
 _IN_SPACE = 4096
-_IN_TIME = 16384, 1024
+_IN_TIME = 8192, 1024
 # Each step is sampled at least so often.
 _LEAST_SAMPLES = 12
 # The data may differ from their interpolant by so many times the tolerance: in the mean over x, and
@@ -137,11 +137,18 @@ class Lookout:
 
     def in_initial_data(self, mesh: Float[np.ndarray, " node"]) -> Float[np.ndarray, " segment"]:
         """The tolerance holds for these at every point, and not only in the mean."""
-        roots = [field.initial for field in self.course.model.fields if not field.order]
-        known = [root for root in roots if root and not parts([root], "at", "integral")]
-        if not known:
+        if self.initial is None:
             return np.zeros(mesh.size - 1)
-        data = _Data(self.course, known)
-        values = data.at(self.samples, 0.0)
+        data, values = self.initial
         errors = self._unseen(mesh, data.at(gauss_points(mesh), 0.0), values)
         return data.scaled(errors * self.course.length / np.diff(mesh), abs(values).max(axis=1))
+
+    @functools.cached_property
+    def initial(self) -> tuple[_Data, np.ndarray] | None:
+        """The initial data that vary, and their samples."""
+        roots = [field.initial for field in self.course.model.fields if not field.order]
+        known = [root for root in roots if root and not parts([root], "at", "integral")]
+        if X not in walk(known):
+            return None
+        data = _Data(self.course, known)
+        return data, data.at(self.samples, 0.0)
