@@ -13,7 +13,7 @@ from ...formulas.tree import parts
 from ...results.schedule import Places, Schedule
 from ...results.status import Result
 from ...splines.mesh import is_fixed
-from ...splines.patches import STAGES, Patches, gauss_points
+from ...splines.patches import STAGES, Grid, Patches, gauss_points
 from .course import SETTLING, Course, has_initial_delta
 from .equations import Frame, Instant, StepEquations
 from .local_error import StepErrors, kinds_of, leniency, step_errors, weights_of
@@ -25,7 +25,7 @@ from .record import Record, Taken
 from .scheme import step_tables
 from .start import Outset, sizes_of
 from .step import NEWTON_OVER_TOL, Stepped, equations_on, scales_from, stepped, transferred, unchanged
-from .symbol import Flow, carried_functions, flow_of, may_move, why_ill_posed
+from .symbol import Flow, carried_functions, carries_jumps, flow_of, may_move, why_ill_posed
 from .visibility import Lookout
 
 # A new mesh aims at this part of the tolerance, and a new step at this.
@@ -34,6 +34,14 @@ _TIME_TARGET = 0.35
 # The mesh is kept until its error is this part of the tolerance, or a new one this part of its size.
 _KEPT_UP_TO = 0.4
 _WORTH_COARSENING = 0.8
+# No step and no segment is longer than the whole over this.
+_LEAST_PIECES = 3
+# Those of a march are so many times shorter than those of the one before. A mesh is made anew if
+# it exceeds that by this factor.
+_FINER = 1.35
+_TOO_WIDE = 1.1
+# The first step that is tried, as a part of the span of time.
+_FIRST_TRY = 1e-3
 # A step is at most so many times as long as the last.
 _MOST_GROWTH = 6.0
 # An error under this part of the tolerance tells little of the length that would reach it.
@@ -54,6 +62,8 @@ _CHECKED_EVERY = 32
 # A march that ends after its largest value has grown by this factor, over so many steps, blows up.
 _BLOWING_UP = 1.01
 _RECENT_STEPS = 10
+# One that carries a jump gives up if, at the pace of so many steps, it would not reach its end.
+_STALLED_STEPS = 300
 
 
 class Effort(NamedTuple):
@@ -61,13 +71,13 @@ class Effort(NamedTuple):
 
     Attributes:
         floors: The least size that each quantity's error is measured against.
-        pieces: No segment and no step is longer than the whole over this.
+        coarser: That of the march before, than which this one is finer everywhere. Otherwise two
+            marches could share an error that no local tolerance sees, as in the tail of a front.
     """
 
     tol: float
     floors: Float[np.ndarray, " quantity"]
-    pieces: int
-    first_length: float
+    coarser: Grid | None
     max_steps: int
     max_segments: int
 
@@ -105,15 +115,16 @@ class March:
         self.breaks = np.asarray(outset.in_time.values) - course.origin
         self.break_corners = outset.in_time.corners
         self.record = Record(course)
-        self.widest = course.length / effort.pieces
 
         self.elapsed = 0.0
-        self.nodes = outset.first_mesh(effort.tol, self.widest, effort.max_segments)
+        self.nodes = outset.first_mesh(effort.tol, effort.max_segments)
         self.widths_as_made = np.diff(self.nodes)
+        if effort.coarser is not None:
+            self._remesh(self.widths_as_made)
         self.sizes = np.maximum(outset.sizes, effort.floors)
         self.rates: np.ndarray | None = None
         self.gain = 1.0
-        self.length = effort.first_length
+        self.length = _FIRST_TRY * course.duration
         self.length_after_kink = np.inf
         self._restart(outset.has_jump)
 
@@ -162,6 +173,8 @@ class March:
         if len(self.record.steps) >= self.effort.max_steps or self.record.is_full:
             return Failure(Result.step_limit, len(self.record.steps))
         if len(self.record.steps) % _CHECKED_EVERY == 0 and (failure := self.ill_posed()):
+            return failure
+        if failure := self._stalled():
             return failure
         failure = self._try_until_accepted()
         if failure and self._may_have_met_a_jump(failure):
@@ -229,7 +242,7 @@ class March:
             soon = self.elapsed + min(self.length, self._next_break() - self.elapsed) / 2
             flow = flow_of(course.queries(course.standing_still(self.nodes, start), soon), self.nodes)
         motion = self._motion(start, flow)
-        length = min(self.length, motion.longest_step, course.duration / self.effort.pieces)
+        length = min(self.length, motion.longest_step, self._longest())
         remaining = self._next_break() - self.elapsed
         # The last steps before a break share what is left, so that none is a sliver.
         if remaining < 3 * length:
@@ -244,6 +257,25 @@ class March:
         boundary_nodes = np.searchsorted(self.nodes, self.boundary_points)
         leans = course.system.for_each_part(flow.leans)
         return Frame(course.origin + self.elapsed, length, nodes, leans, boundary_nodes)
+
+    def _longest(self) -> float:
+        """Where the coarser march passes from one step to the next, the longer of them counts."""
+        grid = self.effort.coarser
+        if grid is None or self.elapsed >= grid.starts[-1] + grid.lengths[-1]:
+            return self.course.duration / _LEAST_PIECES
+        step = np.searchsorted(grid.starts, self.elapsed, "right") - 1
+        is_late = self.elapsed > grid.starts[step] + grid.lengths[step] / 4
+        return float(grid.lengths[step : step + 1 + is_late].max()) / _FINER
+
+    def _widest(self) -> Float[np.ndarray, " segment"]:
+        """For each segment of the present mesh."""
+        widest = np.full(self.nodes.size - 1, self.course.length / _LEAST_PIECES)
+        if (grid := self.effort.coarser) is None:
+            return widest
+        mesh = grid.mesh_at(np.minimum(self.elapsed, grid.starts[-1] + grid.lengths[-1]))
+        mesh = mesh[: np.searchsorted(mesh, mesh[-1]) + 1]
+        widths = np.interp(self.nodes[1:] + self.nodes[:-1], mesh[1:] + mesh[:-1], np.diff(mesh))
+        return np.minimum(widest, widths / _FINER)
 
     def _next_break(self) -> float:
         return float(self.breaks[np.searchsorted(self.breaks, self.elapsed, "right")])
@@ -329,12 +361,14 @@ class March:
             self.rates = (along_paths - shifts * slopes) / frame.length
 
         widths = wanted_widths(self.nodes, in_space / _SPACE_TARGET, may_coarsen=True)
-        fewer = (np.diff(self.nodes) / np.minimum(widths, self.widest)).sum()
-        stretches = np.diff(self.nodes) / self.widths_as_made
-        if in_space.max() > _KEPT_UP_TO or max(stretches.max(), 1 / stretches.min()) > _DISTORTED:
+        own = np.diff(self.nodes)
+        widest = self._widest()
+        stretches = own / self.widths_as_made
+        is_distorted = max(stretches.max(), 1 / stretches.min()) > _DISTORTED
+        if in_space.max() > _KEPT_UP_TO or is_distorted or (own > _TOO_WIDE * widest).any():
             self._remesh(widths)
-        elif fewer < _WORTH_COARSENING * widths.size:
-            self._remesh(widths, most=int(_WORTH_COARSENING * widths.size))
+        elif (own / np.minimum(widths, widest)).sum() < _WORTH_COARSENING * own.size:
+            self._remesh(widths, most=int(_WORTH_COARSENING * own.size))
 
         if meets_break and end < course.duration:
             if self.break_corners[np.searchsorted(self.breaks, end)] == Corner.JUMP:
@@ -362,7 +396,7 @@ class March:
 
     def _remesh(self, widths: np.ndarray, most: int | None = None) -> bool:
         """Whether there is a new mesh of no more than so many segments."""
-        nodes = mesh_for(self.nodes, np.minimum(widths, self.widest), self.fixed)
+        nodes = mesh_for(self.nodes, np.minimum(widths, self._widest()), self.fixed)
         if nodes.size - 1 > (most or self.effort.max_segments) or np.array_equal(nodes, self.nodes):
             return False
         self.nodes = nodes
@@ -377,6 +411,16 @@ class March:
         x = np.r_[points[0, 0], points[:, points.shape[1] // 2], points[-1, -1]]
         found = why_ill_posed(course, course.queries(still, self.elapsed * (1 - 1e-12)), x)
         return found and Failure(*found)
+
+    def _stalled(self) -> Failure | None:
+        """Nothing smooths a jump that is carried, so the steps after it never grow."""
+        recent = self.record.steps[-_STALLED_STEPS:]
+        if not self.after_jump or len(recent) < _STALLED_STEPS or not carries_jumps(self.course.model):
+            return None
+        pace = (self.elapsed - recent[0].start) / len(recent)
+        if recent[0].start < self.last_break or pace * self.effort.max_steps > self.course.duration:
+            return None
+        return Failure(Result.front_unresolved, float(self.nodes[np.diff(self.nodes).argmin()]))
 
     def _is_blowing_up(self) -> bool:
         recent = self.record.steps[-_RECENT_STEPS:]

@@ -22,22 +22,18 @@ from .stop import Stop
 # The first march's local tolerance over tol, and the loosest that it is.
 _FIRST_OVER_TOL = 6.0
 _LOOSEST = 3e-3
-# Each march is at least so many times tighter than the last, and at most so many.
-TIGHTENING = 64.0
-_MOST_TIGHTENING = 1e4
+# The second march is so many times tighter. A later one is as much tighter as it seems to need.
+_TIGHTENING = 64.0
+LEAST_TIGHTENING = 8.0
+_MOST_TIGHTENING = 1e3
 # Rounding allows no tighter one.
 _TIGHTEST = 1e-13
 _MOST_MARCHES = 6
-# The finer march's error is taken to be this part of the difference. It is nearer 1 / TIGHTENING.
+# The finer march's error is taken to be this part of the difference, as it would be if only its
+# steps were shorter. As a rule it is far less.
 ERROR_OVER_DIFFERENCE = 1 / 6
-# Two marches agree if, with their errors in proportion to their tolerances, the finer one's is under
-# this part of tol. However far apart those are, they may differ by no more than so many times tol.
-_NOMINAL_OVER_TOL = 1 / 32
+# Two marches agree if they differ by no more than so many times tol.
 _DIFFERENCE_OVER_TOL = 2.0
-# The first march tries a step of this part of the span. None of its steps or segments is longer than
-# the whole over this, and each later march adds one, so that no two marches are the same.
-_FIRST_TRY = 1e-3
-_PIECES = 3
 # What starts from zero is measured against at least this part of the largest that it will be.
 _FLOOR = 0.1
 # A first look at those sizes takes at most so many steps, to this tolerance for its data.
@@ -125,9 +121,9 @@ def march_until_agreement(
 ) -> Found:
     """`places` are those in space, those in time, and the boundary points."""
     kinds = kinds_of(course.system)
-    local_tol = max(min(_FIRST_OVER_TOL * tol, _LOOSEST), TIGHTENING * _TIGHTEST)
+    local_tol = max(min(_FIRST_OVER_TOL * tol, _LOOSEST), _TIGHTENING * _TIGHTEST)
     outset = Outset.of(course, places, local_tol, limits.max_segments)
-    effort = Effort(local_tol, 0 * outset.sizes, _PIECES, _FIRST_TRY * course.duration, *limits)
+    effort = Effort(local_tol, 0 * outset.sizes, None, *limits)
     starts_from_zero = outset.sizes == 0
     if (starts_from_zero & kinds.is_judged & (kinds.orders == 0)).any():
         rough = March(outset, effort._replace(tol=max(_LOOK_AHEAD[1], local_tol)))
@@ -153,8 +149,7 @@ def march_until_agreement(
             effort = effort._replace(
                 tol=max(effort.tol / verdict.tightening, _TIGHTEST),
                 floors=effort.floors if fine.failure else _FLOOR * starts_from_zero * verdict.sizes,
-                pieces=effort.pieces + 1,
-                first_length=min(fine.schedule.grid.lengths[0] / 2, effort.first_length),
+                coarser=None if fine.failure else fine.schedule.grid,
             )
             coarse = fine
 
@@ -171,7 +166,7 @@ class _Judgement(NamedTuple):
     sizes: AnyArray
     error: float = np.inf
     status: Status | None = None
-    tightening: float = TIGHTENING
+    tightening: float = _TIGHTENING
 
 
 def _judged(
@@ -185,13 +180,13 @@ def _judged(
 
     found = difference(course, fine.patches, fine.schedule, coarse.patches, min(fine.end, coarse.end))
     gap = max(float(found.errors.max()), abs(fine.end - coarse.end) / fine.end)
-    expected = gap * fine.tol / coarse.tol
-    if gap <= _DIFFERENCE_OVER_TOL * tol and expected <= _NOMINAL_OVER_TOL * tol:
+    if gap <= _DIFFERENCE_OVER_TOL * tol:
         return _Judgement(found.sizes, ERROR_OVER_DIFFERENCE * gap, status_at(Result.successful))
-    if marches >= _MOST_MARCHES or fine.tol < TIGHTENING / 3 * _TIGHTEST:
+    if marches >= _MOST_MARCHES or fine.tol <= _TIGHTEST:
         x, elapsed = found.first_over(tol, fine.schedule)
         time = course.origin + (elapsed if found.errors.max() > tol else fine.end)
         return _Judgement(found.sizes, gap, status_at(Result.marches_disagree, x, time))
     # If this march is not good enough either, the next one should be.
-    tightening = np.clip(np.nan_to_num(3 * expected / tol), TIGHTENING, _MOST_TIGHTENING)
+    expected = np.nan_to_num(gap * fine.tol / coarse.tol / tol)
+    tightening = np.clip(4 * expected, LEAST_TIGHTENING, _MOST_TIGHTENING)
     return _Judgement(found.sizes, tightening=float(tightening))

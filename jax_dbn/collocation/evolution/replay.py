@@ -31,7 +31,7 @@ from .course import Course, given_between
 from .equations import Frame, Instant, StepResidual, StepUnknowns
 from .linearisation import Scales, linearise_step
 from .local_error import leniency, step_errors, weights_of
-from .marches import ERROR_OVER_DIFFERENCE, TIGHTENING, Found
+from .marches import ERROR_OVER_DIFFERENCE, LEAST_TIGHTENING, Found
 from .newton import solve_step
 from .places import Axis, axes_of, moved_places, stated_values
 from .step import NEWTON_OVER_TOL, Stepped, equations_on, scales_from, stepped, transferred
@@ -264,7 +264,7 @@ def replay(
     error = xp.asarray(np.nan)
     if fixed.is_checked:
         _, coarse, own = marched(
-            constant, plan.coarse, lambda grid: _sampled(fine, grid), TIGHTENING * plan.local_tol
+            constant, plan.coarse, lambda grid: _sampled(fine, grid), LEAST_TIGHTENING * plan.local_tol
         )
         other, _ = _end(constant, coarse, fixed.stop)
         found = difference(constant, fine, schedule, coarse, xp.minimum(reached, other))

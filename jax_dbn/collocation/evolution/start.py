@@ -71,12 +71,9 @@ class Outset(NamedTuple):
         has_jump = _starts_with_jump(course, places[0], sizes, _AGREEMENT * tol)
         return cls(course, *places, lookout, nodes, sizes, has_jump)
 
-    def first_mesh(self, tol: float, widest: float, most: int) -> Float[np.ndarray, " node"]:
+    def first_mesh(self, tol: float, most: int) -> Float[np.ndarray, " node"]:
         fixed = np.asarray(self.in_space.values)
-        nodes = self.nodes
-        if np.diff(nodes).max() > 1.001 * widest:
-            nodes = mesh_for(nodes, np.minimum(np.diff(nodes), widest), fixed)
-        return _resolving(self.course, self.lookout, nodes, fixed, tol, most)
+        return _resolving(self.course, self.lookout, self.nodes, fixed, tol, most)
 
 
 def _resolving(

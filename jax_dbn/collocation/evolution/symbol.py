@@ -100,6 +100,11 @@ def may_move(model: TimeModel) -> bool:
     )
 
 
+def carries_jumps(model: TimeModel) -> bool:
+    """Whether some function has no diffusion: it is of an odd order in space, or a wave."""
+    return any(model.in_time[v] > 1 - order % 2 for v, order in model.in_space.items() if order)
+
+
 def speeds_of(queries: TimeQueries, name: str, x: np.ndarray) -> np.ndarray:
     """That of transport. For dispersion it is a number with the sign of the group velocity."""
     in_time, in_space = (_coefficient(queries, v, x) for v in _own_terms(queries.model)[name])
