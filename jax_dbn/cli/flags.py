@@ -51,13 +51,13 @@ def _new_file(suffixes: Sequence[str]) -> Callable[[str], Path]:
     return check
 
 
-def _add_outputs(parser: argparse.ArgumentParser, *suffixes: str) -> None:
+def _add_outputs(parser: argparse.ArgumentParser, *suffixes: str, animates: bool = False) -> None:
     add = parser.add_argument_group("output").add_argument
     add(
         "--plot",
-        type=_new_file(_PICTURES),
+        type=_new_file((*_PICTURES, ".gif") if animates else _PICTURES),
         metavar="FILE",
-        help="draw the result: .png, .svg or .pdf",
+        help="draw the result: .png, .svg or .pdf" + ", or animate it: .gif" * animates,
     )
     add(
         "--output",
@@ -90,7 +90,7 @@ def _add_statements(parser: argparse.ArgumentParser) -> None:
         ("--guess", "NAME=FORMULA", "a guess for an unknown function"),
     ):
         add(flag, action="append", default=[], metavar=form, help=text)
-    add("--variable", metavar="NAME", help="the independent variable (default: x)")
+    add("--variable", metavar="NAME", help="the independent variable, if the text does not name it")
     add(
         "--report", action="append", metavar="FORMULA", help="a number to print, or a curve to draw"
     )
@@ -135,6 +135,22 @@ def _add_follow(parser: argparse.ArgumentParser) -> None:
     add("--within", nargs=2, metavar=("LOW", "HIGH"), help="a wider range, to turn back past START")
     add("--tol", metavar="T", help="the largest relative error (default: 1e-6)")
     _add_outputs(parser, ".csv", ".json")
+
+
+def _add_evolve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    parser.description = "March time-dependent equations, or a problem file. Flags override the file."
+    parser.epilog = (
+        'example:\n  jax-dbn evolve "u_t = D*u_xx; u(x, 0) = 0; u(0, t) = 1; u_x(1, t) = 0" '
+        '--set D=0.1 --until 5 --report "u(1, t)" --plot u.gif'
+    )
+    _add_statements(parser)
+    _add_domain(parser)
+    add("--until", metavar="T", help="the time to march to")
+    add("--stop", metavar="CONDITION", help='end when it first holds, as in "u(1, t) = 0.5"')
+    add("--times", nargs="+", metavar="T", help="when to list and draw the results (default: evenly)")
+    add("--tol", metavar="T", help="the largest relative error (default: 1e-4)")
+    _add_outputs(parser, ".csv", ".json", ".npz", animates=True)
 
 
 def _sort_inputs(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> None:
@@ -270,6 +286,7 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"jax-dbn {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     _add_solve(commands.add_parser("solve", help="solve a boundary-value problem"))
+    _add_evolve(commands.add_parser("evolve", help="solve a time-dependent problem"))
     _add_eigenvalues(commands.add_parser("eigenvalues", help="find eigenvalues and their modes"))
     _add_follow(commands.add_parser("follow", help="follow a branch round its folds"))
     _add_approximate(commands.add_parser("approximate", help="approximate a function by a table"))
@@ -282,11 +299,12 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
         # Statements may also stand after a flag.
         flags.inputs += [_text(word) for word in rest if not word.startswith("--")]
         rest = [word for word in rest if word.startswith("--")]
-    if getattr(flags, "sweep", None):
-        # So may they, or a file, after the values of a sweep.
-        inputs = [word for word in flags.sweep[2:] if "=" in word or word.endswith(".toml")]
-        flags.inputs += inputs
-        flags.sweep = [word for word in flags.sweep if word not in inputs]
+    for flag, least in ("sweep", 2), ("times", 1):
+        if values := getattr(flags, flag, None):
+            # So may they, or a file, after a list of values.
+            inputs = [word for word in values[least:] if "=" in word or word.endswith(".toml")]
+            flags.inputs += inputs
+            setattr(flags, flag, [word for word in values if word not in inputs])
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if hasattr(flags, "inputs"):

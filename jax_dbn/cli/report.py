@@ -39,7 +39,10 @@ def deliver(report: Report, flags: argparse.Namespace) -> None:
     if flags.plot:
         from ..results.plotting import render
 
-        contents[flags.plot] = render(report.figure(), flags.plot)
+        own = report.files.get(flags.plot.suffix.lower())
+        picture = own() if own else render(report.figure(), flags.plot)
+        assert isinstance(picture, bytes)
+        contents[flags.plot] = picture
     write_atomically(contents)
     lines = [report.summary, *(f"Wrote {path}" for path in contents), ""]
     text = to_json(report.record) if flags.json else "\n".join(lines)

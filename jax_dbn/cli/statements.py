@@ -17,7 +17,7 @@ from ..runtime.words import suggest
 
 _PLAIN_KEYS = (
     *("variable", "domain", "interfaces", "report"),
-    *("count", "near", "vary", "within", *SIZE_KEYS),
+    *("count", "near", "vary", "within", "until", "stop", "times", *SIZE_KEYS),
 )
 
 

@@ -26,7 +26,7 @@ from .tables import TableOptions, read_series
 _LABELS = ("title",)
 KEYS = (
     *("equations", "variable", "domain", "interfaces", "parameters", "unknown", "guess", "report"),
-    *("count", "near", "vary", "within", *SIZE_KEYS, *_LABELS),
+    *("count", "near", "vary", "within", "until", "stop", "times", *SIZE_KEYS, *_LABELS),
 )
 _TABLE_KEYS = (
     "file",

@@ -81,7 +81,8 @@ class Factored(NamedTuple):
     """The LU factors of each of a stack of matrices, with pivoting among the columns.
 
     So the columns must be scaled alike, and the rows need not be. LAPACK takes one matrix at a
-    time, and is yet three times as quick as NumPy's inverse of them all.
+    time, and is yet three times as quick as NumPy's inverse of them all. Under JAX each solve with
+    pivots would be a loop, so there `factors` are the inverses.
     """
 
     factors: Any
@@ -91,14 +92,14 @@ class Factored(NamedTuple):
     def of(cls, matrices: AnyArray) -> "Factored":
         """On NumPy they are overwritten. A singular one gives solutions that are not finite."""
         if is_jax(matrices):
-            return cls(*jax.scipy.linalg.lu_factor(matrices.mT))
+            return cls(jnp.linalg.inv(matrices.mT), None)
         found = [lapack.dgetrf(matrix, 1) for matrix in matrices.mT]
         return cls([own[0] for own in found], [own[1] for own in found])
 
     def solve(self, sides: AnyArray) -> AnyArray:
         """Each matrix has a row of `sides` for each right-hand side. On NumPy they are overwritten."""
         if not isinstance(self.factors, list):
-            return jax.scipy.linalg.lu_solve((self.factors, self.pivots), sides.mT, trans=1).mT
+            return sides @ self.factors
         sides = np.ascontiguousarray(sides)
         for factors, pivots, own in zip(self.factors, self.pivots, sides.mT, strict=True):
             if own.size:

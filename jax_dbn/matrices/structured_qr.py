@@ -17,6 +17,7 @@ from functools import reduce
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
 from ..runtime.arrays import AnyArray, Count, is_jax, largest
@@ -27,10 +28,21 @@ from .blocks import product, term_by_term
 
 # Up to this many columns are eliminated without a loop, whose overhead would exceed their work.
 _UNROLLED = 3
+# With so many variables at a node, a call of LAPACK is quicker than our own reflections.
+_MANY_VARIABLES = 10
 
 
-def _eliminate(rows: AnyArray, columns: int) -> AnyArray:
+def _by_lapack(rows: AnyArray, columns: int) -> AnyArray:
+    reflections, triangle = jnp.linalg.qr(rows[:, :columns], mode="complete")
+    rows = reflections.T @ rows
+    triangle = triangle[:columns] + np.eye(columns) * precision(rows) ** 2
+    return jnp.concatenate([solve_triangular(triangle, rows[:columns]), rows[columns:]])
+
+
+def _eliminate(rows: AnyArray, columns: int, variables: int) -> AnyArray:
     """Reflect the first columns into a triangle, and reduce that to the identity."""
+    if variables >= _MANY_VARIABLES:
+        return _by_lapack(rows, columns)
     index = np.arange(len(rows))[:, None]
 
     def eliminate(k: Count, rows: AnyArray) -> AnyArray:
@@ -121,7 +133,7 @@ class StructuredQR:
         def step(pending: AnyArray, own: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
             pending = jnp.where(own[0], opening, pending) if points > 2 else pending
             pending = jnp.concatenate([pending[:, :d], zero, pending[:, d:], one, zero], axis=1)
-            rows = _eliminate(jnp.concatenate([pending, own[1]]), d)[:, d:]
+            rows = _eliminate(jnp.concatenate([pending, own[1]]), d, d)[:, d:]
             return rows[d:, : 2 * d], rows
 
         padding = np.block([[-one, zero, zero, zero], [zero] * 4])
@@ -206,4 +218,4 @@ def _dense_inverse(
     links = closing[:, :, None, :d] * right_end + closing[:, :, None, d:] * left_end
     matrix = jnp.concatenate([links.reshape(-1, size), conditions.swapaxes(0, 1).reshape(d, size)])
     row_sizes = divisor(abs(matrix).max(axis=1, keepdims=True))
-    return _eliminate(jnp.concatenate([matrix, np.eye(size)], axis=1) / row_sizes, size)[:, size:]
+    return _eliminate(jnp.concatenate([matrix, np.eye(size)], axis=1) / row_sizes, size, d)[:, size:]

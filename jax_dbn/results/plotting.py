@@ -18,14 +18,14 @@ FAINT = "#8a8f98"
 # Beyond this many, markers would hide the curve.
 MOST_MARKERS = 300
 # More panels or curves than this cannot be read.
-_MOST_PANELS = 12
+MOST_PANELS = 12
 # What XML, and so SVG, cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 # Values that span more than this factor get a logarithmic axis.
 _WIDE_RANGE = 50
 
 
-def _figure(size: tuple[float, float], interactive: bool) -> Figure:
+def blank_figure(size: tuple[float, float], interactive: bool) -> Figure:
     if not interactive:
         return Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
@@ -35,7 +35,7 @@ def _figure(size: tuple[float, float], interactive: bool) -> Figure:
 
 def new_figure(rows: list[float], *, interactive: bool = False) -> tuple[Figure, list[Axes]]:
     """Panels of the given relative heights, sharing x. pyplot knows only an interactive one."""
-    figure = _figure((7.5, 2.8 + 1.3 * len(rows)), interactive)
+    figure = blank_figure((7.5, 2.8 + 1.3 * len(rows)), interactive)
     axes = figure.subplots(len(rows), sharex=True, height_ratios=rows, squeeze=False)[:, 0]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
@@ -127,7 +127,7 @@ def plot_curves(
 
 
 def panels(count: int, interactive: bool = True) -> Any:
-    return np.array(new_figure([1] * min(count, _MOST_PANELS), interactive=interactive)[1])
+    return np.array(new_figure([1] * min(count, MOST_PANELS), interactive=interactive)[1])
 
 
 def draw(ax: Axes, x: np.ndarray, curve: np.ndarray) -> None:
@@ -142,9 +142,9 @@ def modes_figure(
 ) -> Figure:
     """The first modes one above the other, each labelled with its value, beside all the values."""
     variable, formula, eigenvalue = names
-    figure = _figure((9, 4.8), interactive)
+    figure = blank_figure((9, 4.8), interactive)
     left, right = figure.subplots(1, 2, width_ratios=[3, 1.3])
-    shown = modes[:_MOST_PANELS]
+    shown = modes[:MOST_PANELS]
     for level, mode in enumerate(shown):
         curve = np.asarray(mode(x))
         left.axhline(level, color=FAINT, linewidth=0.5)

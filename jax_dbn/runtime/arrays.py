@@ -134,14 +134,6 @@ def updated(array: AnyArray, index: Any, values: Any) -> AnyArray:
     return array
 
 
-def added(array: AnyArray, index: Any, values: AnyArray) -> AnyArray:
-    """With `array[index] += values`. On NumPy that changes the array itself."""
-    if is_jax(array):
-        return jnp.asarray(array).at[index].add(values)
-    array[index] += values
-    return array
-
-
 def sum_by(group: AnyArray, values: AnyArray, groups: int) -> AnyArray:
     """The sum of the values in each group, for ascending group numbers."""
     if isinstance(values, jax.Array):

@@ -52,7 +52,7 @@ def lagrange(points: np.ndarray, t: AnyArray, order: int = 0) -> Float[AnyArray,
 def contracted(left: AnyArray, matrix: AnyArray) -> AnyArray:
     """`left @ matrix` for a small matrix, as one product."""
     found = left.reshape(math.prod(left.shape[:-1]), left.shape[-1]) @ matrix
-    return found.reshape(*left.shape[:-1], *matrix.shape[1:])
+    return found.reshape(left.shape[:-1] + matrix.shape[1:])
 
 
 def gauss_points(nodes: Float[AnyArray, "*any node"]) -> Float[AnyArray, "*any segment point"]:

@@ -23,6 +23,7 @@ from ...results.time_queries import TimeQueries
 from ...runtime.arrays import AnyArray, Scalar
 from ...runtime.floats import precision
 from ...runtime.scalars import Scalars
+from ...runtime.trees import without_derivatives
 from ...splines.patches import LEVELS, Grid, Patches, gauss_points
 from .equations import Instant, stacked
 from .places import trees_of
@@ -72,6 +73,12 @@ class Course(NamedTuple):
         """The same slots, by their nodes."""
         named = dict(zip(self.model.points + self.model.places, self.slots, strict=True))
         return named | {LOW: 0, HIGH: -1}
+
+    def as_constant(self) -> Course:
+        """With no derivatives in any of its numbers."""
+        names = "low", "high", "origin", "duration"
+        numbers = without_derivatives({name: getattr(self, name) for name in names})
+        return self._replace(given=Given(without_derivatives(self.given.parameters), self.xp), **numbers)
 
     def queries(self, patches: Patches, elapsed: Scalar, tol: Scalar = 1e-8) -> TimeQueries:
         """On patches in real numbers."""

@@ -217,6 +217,8 @@ class StepEquations:
         xp = self.xp
         segments = self.shape[0]
         blank = xp.zeros((len(self.system.states), segments + 1, STAGES))
+        if self.is_padded:
+            functions = xp.where(self.in_use[:, None, None], functions, 0)
         unknowns = StepUnknowns(functions, blank, constants)
         last: Count = self.in_use.sum() - 1
         rows = []

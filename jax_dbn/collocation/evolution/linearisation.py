@@ -26,7 +26,7 @@ from ...formulas.tree import Node
 from ...matrices import almost_block_diagonal
 from ...matrices.almost_block_diagonal import AlmostBlockDiagonal
 from ...matrices.blocks import Factored
-from ...runtime.arrays import AnyArray, Scalar, added, is_jax, table
+from ...runtime.arrays import AnyArray, Scalar, is_jax, table
 from ...runtime.floats import divisor
 from ...splines.patches import POINTS, STAGES, contracted
 from .equations import StepEquations, StepResidual, StepUnknowns, stacked
@@ -224,15 +224,24 @@ def _segment_blocks(
 
     rates = equations.tables.rates[:, None, 1:, None] / equations.frame.length
     for index, equation in enumerate(system.equations):
-        own = slice(None), slice(None), slice(index * POINTS, (index + 1) * POINTS)
         for leaf, factor in gradients.partials(equation, of_rates=True).items():
             stored = gradients.of(leaf.operands[0])
             by_stage = stored[:, None] if stored.ndim == 2 else whole(stored).swapaxes(1, 2)[:, None]
-            found = added(found, own, factor[..., None] * rates * by_stage)
+            found = _added(found, index * POINTS, factor[..., None] * rates * by_stage)
     rows = found.shape[2]
     square, others = found[..., :rows], found[..., rows:].transpose(0, 3, 4, 1, 2)
     size = STAGES * rows
     return square.reshape(segments, size, size), others.reshape(segments, STAGES * others.shape[2], size)
+
+
+def _added(block: AnyArray, first: int, rows: AnyArray) -> AnyArray:
+    """To the rows of each stage from `first` on. On NumPy that changes the block itself."""
+    if not is_jax(block):
+        block[:, :, first : first + POINTS] += rows
+        return block
+    rows = rows.reshape(*[1] * (block.ndim - rows.ndim), *rows.shape)
+    spare = first, block.shape[2] - first - POINTS
+    return block + block.__array_namespace__().pad(rows, [(0, 0), (0, 0), spare, (0, 0), (0, 0)])
 
 
 def _on_the_diagonal(
@@ -325,7 +334,8 @@ def _condensed(equations: StepEquations, followed: AnyArray, conditions: AnyArra
     factors = almost_block_diagonal.factor(
         -links[..., :size],
         conditions * of_conditions[:, None],
-        equations.frame.boundary_nodes,
+        # The padding changes no variable, so the last node stands for the right end.
+        xp.append(equations.frame.boundary_nodes[:-1], segments),
         segments,
         following=links[..., size:],
     )

@@ -29,7 +29,7 @@ from ...splines.patches import LEVELS, Grid, Patches, along_mesh, gauss_points
 from .agreement import difference
 from .course import Course, given_between
 from .equations import Frame, Instant, StepResidual, StepUnknowns
-from .linearisation import Scales, linearise_step
+from .implicit import with_derivatives
 from .local_error import leniency, step_errors, weights_of
 from .marches import ERROR_OVER_DIFFERENCE, LEAST_TIGHTENING, Found
 from .newton import solve_step
@@ -64,47 +64,6 @@ class Numbers(NamedTuple):
     until: Scalar
 
 
-def _implicit(
-    course: Course, frame: Frame, start: Instant, solution: StepUnknowns, scales: Scales
-) -> StepUnknowns:
-    """The same solution, with its derivatives of every order."""
-    xp = course.xp
-    count = len(solution.states)
-
-    def residual(unknowns: StepUnknowns) -> StepUnknowns:
-        """In the shapes of the unknowns."""
-        own = equations_on(course, frame, start).residual(unknowns)
-        states = xp.concatenate([own.ties, own.conditions[:count, None]], axis=1)
-        return StepUnknowns(own.equations, states, own.conditions[count:])
-
-    def inverse() -> Callable[[StepUnknowns], StepUnknowns]:
-        equations = equations_on(_as_constant(course), *without_derivatives((frame, start)))
-        factors, _ = linearise_step(equations, solution, scales)
-
-        def solve(loads: StepUnknowns) -> StepUnknowns:
-            conditions = xp.concatenate([loads.states[:, -1], loads.constants])
-            own = StepResidual(loads.functions, loads.states[:, :-1], conditions)
-            return jax.tree.map(xp.negative, factors.solve(equations, own))
-
-        return solve
-
-    def tangent(jacobian: Callable[..., Any], loads: StepUnknowns) -> StepUnknowns:
-        return jax.lax.custom_linear_solve(
-            jacobian,
-            loads,
-            solve=lambda _, own: inverse()(own),
-            transpose_solve=lambda _, own: jax.vjp(inverse(), solution)[1](own)[0],
-        )
-
-    return jax.lax.custom_root(residual, solution, lambda _, found: found, tangent)
-
-
-def _as_constant(course: Course) -> Course:
-    numbers = without_derivatives((course.given.parameters, course[2:6]))
-    given = type(course.given)(numbers[0], course.xp)
-    return Course(course.system, given, *numbers[1], course.slots)
-
-
 class _Row(NamedTuple):
     """One step of a schedule."""
 
@@ -137,7 +96,7 @@ def _march(
     """`guesses` are on the same grid."""
     xp = course.xp
     system = course.system
-    constant = _as_constant(course)
+    constant = course.as_constant()
     scales = scales_from(course, plan.sizes)
     weights = weights_of(constant, plan.sizes)
 
@@ -156,7 +115,7 @@ def _march(
             equations, guess, scales, NEWTON_OVER_TOL * local_tol, np.True_
         )
         if xp is not np:
-            solution = _implicit(course, frame, start, solution, scales)
+            solution = with_derivatives(course, frame, start, solution, scales)
         step = stepped(equations_on(course, frame, start), solution, is_fresh)
 
         is_on_fixed = (without_derivatives(nodes[0])[:, None] == fixed).any(axis=1)
@@ -255,7 +214,7 @@ def replay(
 
     schedule, patches, report = marched(course, plan.fine, lambda _: guesses, plan.local_tol)
     end, is_covered = _end(course, patches, fixed.stop)
-    constant = _as_constant(course)
+    constant = course.as_constant()
     fine, schedule, reached = without_derivatives((patches, schedule, end))
     starts = schedule.grid.starts
     has_failed = ~report.has_converged & (starts < reached)
