@@ -131,7 +131,7 @@ def _summary(
             rows[f"|{name}| at the end"] = f"from {abs(values).min():.6g} to {abs(values).max():.6g}"
         else:
             rows[f"{name} at the end"] = f"from {values.min():.6g} to {values.max():.6g}"
-    lines = [aligned(heading, rows | {name: in_digits(value) for name, value in numbers.items()})]
+    lines = [aligned(heading, rows | {name: "not reached" if np.isnan(v) else in_digits(v) for name, v in numbers.items()})]
     if series:
         columns = [[name, *(in_digits(v, 8) for v in own)] for name, own in ({"t": times} | series).items()]
         padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
@@ -20,6 +21,7 @@ from ..formulas.sides import free_parts
 from ..runtime.words import counted
 from .evolution import Evolution
 from .plotting import LINE, MARK, MOST_MARKERS, MOST_PANELS, blank_figure, draw, label, new_figure
+from .status import Result
 from .writing import Where, write_atomically
 
 _PROFILES = 6
@@ -34,6 +36,9 @@ _CURVE_POINTS = 240
 _FRAMES = 60
 _MOST_FRAMES = 1000
 _FRAME_MILLISECONDS = 80
+_COLOURS = 64
+# Of a march that blows up, the profiles end at this part of its time, or they would all look flat.
+_BEFORE_A_BLOW_UP = 0.98
 
 
 class Curve(NamedTuple):
@@ -73,7 +78,8 @@ def _curves(s: Evolution, formulas: Sequence[str] | None) -> list[Curve]:
 
 def _times(s: Evolution, times: Any, count: int) -> np.ndarray:
     if times is None:
-        return np.linspace(float(s.start), float(s.end), count)
+        part = _BEFORE_A_BLOW_UP if s.result == Result.blow_up else 1
+        return np.linspace(float(s.start), float(s.end - (1 - part) * (s.end - s.start)), count)
     times = np.ravel(np.asarray(times, float))
     if not times.size:
         raise ValueError("times must hold at least one time.")
@@ -186,15 +192,19 @@ def animation(s: Evolution, formulas: Sequence[str] | None, times: Any, title: s
     axes = figure.subplots(len(curves), squeeze=False)[:, 0]
     movers = [_mover(ax, s, curve, times) for ax, curve in zip(axes, curves, strict=True)]
 
+    # All that stays is drawn once.
+    label(axes[0], title=title or " ")
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+    clock = axes[0].text(1, 1.02, "", transform=axes[0].transAxes, ha="right", va="bottom")
     frames = []
     for index, t in enumerate(times):
-        for move in movers:
-            move(index)
-        label(axes[0], title=f"{title}: " * bool(title) + f"t = {t:.4g}")
-        canvas.draw()
-        # The layout of the first frame is kept, or the axes would tremble.
-        figure.set_layout_engine("none")
-        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize(64))
+        canvas.restore_region(background)
+        clock.set_text(f"t = {t:.4g}")
+        for artist in [clock, *(artist for move in movers for artist in move(index))]:
+            figure.draw_artist(artist)
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        frames.append(image.quantize(_COLOURS, Image.Quantize.FASTOCTREE))
     buffer = io.BytesIO()
     frames[0].save(
         buffer, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MILLISECONDS, loop=0
@@ -202,15 +212,20 @@ def animation(s: Evolution, formulas: Sequence[str] | None, times: Any, title: s
     return buffer.getvalue()
 
 
-def _mover(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> Callable[[int], None]:
-    """Draws what stays on a panel. Returns the function that draws a frame of it."""
+def _mover(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> Callable[[int], list[Artist]]:
+    """Draws what stays on a panel. Returns the function that gives what moves in a frame."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25)
     (dots,) = ax.plot([], [], "o", color=MARK, markersize=3 if curve.in_space else 6, zorder=3)
     if not curve.in_space:
         _draw_curve(ax, s, curve)
         heights = np.real(curve.at(s.domain[0], times))
-        return lambda index: dots.set_data(times[index : index + 1], heights[index : index + 1])
+
+        def move_dot(index: int) -> list[Artist]:
+            dots.set_data(times[index : index + 1], heights[index : index + 1])
+            return [dots]
+
+        return move_dot
 
     meshes = [mesh_at(s, t) for t in times]
     places = [_along(nodes, 600) for nodes in meshes]
@@ -222,10 +237,11 @@ def _mover(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> Callable[
     ax.autoscale_view()
     label(ax, x=s.model.names.variable, y=curve.title(s))
 
-    def move(index: int) -> None:
+    def move(index: int) -> list[Artist]:
         line.set_data(places[index], profiles[index])
         breakpoints = meshes[index][1:-1][:MOST_MARKERS]
         dots.set_data(breakpoints, curve.real(breakpoints, times[index]))
+        return [line, dots]
 
     return move
 
