@@ -49,6 +49,7 @@ MARCH = dict.fromkeys(("start", "end", "until", "error_estimate", "tol"), ("f", 
 _PATCHES = {"starts": ("f", "s"), "lengths": ("f", "s"), "nodes": ("f", "s2N")}
 _PATCHES |= {"fields": ("fc", "Fsnlk"), "constants": ("fc", "usl")}
 _PLAN = {"plan_boundary_points": ("f", "B"), "plan_sizes": ("f", "Q"), "plan_local_tol": ("f", "")}
+_PLAN |= {"plan_least_sizes": ("f", "Q")}
 for _march, _steps, _nodes in ("plan_fine", "s", "N"), ("plan_coarse", "S", "M"):
     _PLAN |= {f"{_march}_{name}": ("f", _steps) for name in ("starts", "lengths", "since_break")}
     _PLAN |= {f"{_march}_{name}": ("b", _steps) for name in ("after_jump", "is_fresh")}

@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     Attributes:
         boundary_points: The ends, and between them the points that the conditions read.
         sizes: The largest magnitude of each field, and then of each function of time alone.
+        least_sizes: Under these, a quantity is rounding.
         local_tol: That of the finer march.
     """
 
@@ -56,4 +57,5 @@ class Plan(NamedTuple):
     in_time: Places
     boundary_points: Float[AnyArray, " boundary_point"]
     sizes: Float[AnyArray, " quantity"]
+    least_sizes: Float[AnyArray, " quantity"]
     local_tol: Float[AnyArray, ""]

@@ -16,6 +16,7 @@ from jaxtyping import Float, Inexact, Int
 from numpy.polynomial import legendre, polynomial
 
 from ..runtime.arrays import AnyArray, namespace, table
+from ..runtime.control import each
 from ..runtime.floats import divisor
 from ..runtime.trees import assembled
 from .basis import gauss, shapes
@@ -166,6 +167,21 @@ class Patches(NamedTuple):
         step, tau = self.grid.locate(elapsed)
         values = (self.fields[:, step] * lagrange(LEVELS, tau)[:, None]).sum(axis=-2)
         return self.grid.mesh_at(elapsed), values
+
+    def on(self, grid: Grid) -> Patches:
+        """The interpolants on other steps and meshes."""
+        xp = namespace(self, grid)
+
+        def at_level(elapsed: AnyArray, nodes: AnyArray) -> tuple[AnyArray, AnyArray]:
+            constants = [self.constant(index, elapsed) for index in range(len(self.constants))]
+            return along_mesh(*self.at_time(elapsed), gauss_points(nodes)), xp.asarray(constants)
+
+        before, after = grid.nodes[:, :1], grid.nodes[:, 1:]
+        nodes = before + LEVELS[:, None] * (after - before)
+        times = xp.where(grid.starts < np.inf, grid.starts, 0)[:, None] + grid.lengths[:, None] * LEVELS
+        fields, constants = each(at_level, times.ravel(), nodes.reshape(times.size, -1))
+        fields = fields.reshape(*times.shape, *fields.shape[1:]).transpose(2, 0, 3, 1, 4)
+        return Patches(grid, fields, constants.T.reshape(len(self.constants), *times.shape))
 
     def field(self, index: int, x: AnyArray, elapsed: AnyArray, in_x: int = 0, in_t: int = 0) -> Any:
         """One field, or a derivative of it. x and the time broadcast together."""

@@ -59,11 +59,11 @@ def sizes_until(
 
 
 def difference(
-    course: Course, fine: Patches, schedule: Schedule, coarse: Patches, end: Scalar
+    course: Course, fine: Patches, schedule: Schedule, coarse: Patches, end: Scalar, least: AnyArray
 ) -> Difference:
-    """Up to the time `end` from the start."""
+    """Up to the time `end` from the start. No size counts as under the `least`."""
     xp = course.xp
-    sizes = sizes_until(course, fine, schedule, end)
+    sizes = xp.maximum(sizes_until(course, fine, schedule, end), least)
     weights = weights_of(course, sizes)[:, None, None] * _is_held(course, schedule, end)
     count = len(fine.fields)
 

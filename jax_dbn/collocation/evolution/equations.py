@@ -27,7 +27,7 @@ from .scheme import step_tables
 from .system import StepSystem, Tie
 
 # The last stage stands so many roundings before the end of its step, where the data may switch.
-_ROUNDINGS = 16
+_ROUNDINGS = 8
 
 
 class StepUnknowns(NamedTuple):
@@ -103,7 +103,7 @@ class StepEquations:
         self.widths = self._used(nodes[1:] - nodes[:-1])[..., None]
         self.x = left + self.widths * tables.points
         paths = shifts[:-1, None] + (shifts[1:] - shifts[:-1])[:, None] * tables.points
-        margin = _ROUNDINGS * precision(nodes) * (abs(frame.time) + frame.length)
+        margin = _ROUNDINGS * precision(nodes) * (abs(frame.time) + frame.length) * system.may_switch
         self.times = frame.time + xp.minimum(
             frame.length * tables.stages, frame.length - xp.minimum(margin, frame.length / 8)
         )

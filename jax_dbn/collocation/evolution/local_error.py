@@ -51,6 +51,11 @@ class Kinds(NamedTuple):
     polynomials: np.ndarray
     leaders: np.ndarray
 
+    @property
+    def is_function(self) -> np.ndarray:
+        """Whether each is one of the user's own."""
+        return self.is_judged & (self.orders == 0)
+
 
 @functools.lru_cache(64)
 def kinds_of(system: StepSystem) -> Kinds:
@@ -101,14 +106,14 @@ def weights_of(course: Course, sizes: Float[AnyArray, " quantity"]) -> Float[Any
     return kinds.is_judged / divisor(scales)
 
 
-def leniency(course: Course, since_break: Scalar, after_jump: Flag) -> Float[AnyArray, " quantity"]:
+def leniency(course: Course, since_break: float, after_jump: bool) -> Float[np.ndarray, " quantity"]:
     """By how much an error may exceed the tolerance soon after a break.
 
-    Diffusion forgets an early error far faster than this. Derivatives are allowed it after any
-    break, since even a kink in the data makes them grow as the root of the time.
+    Diffusion forgets an early error faster than this. Derivatives are allowed it after any break,
+    since even a kink in the data makes them grow as the root of the time.
     """
-    early = course.xp.maximum(SETTLING * course.duration / since_break, 1)
-    return course.xp.where(kinds_of(course.system).orders > 0, early**2, early ** (1 * after_jump))
+    early = max(SETTLING * float(course.duration) / since_break, 1)
+    return np.where((kinds_of(course.system).orders > 0) | after_jump, early, 1)
 
 
 class Stepped(NamedTuple):
@@ -122,7 +127,8 @@ class Stepped(NamedTuple):
     def end(self) -> Instant:
         return Instant(self.fields[:, :, -1], self.constants[:, -1])
 
-    def sizes(self, course: Course, levels: slice = slice(None)) -> Float[AnyArray, " quantity"]:
+    def sizes(self, course: Course, at_end: bool) -> Float[AnyArray, " quantity"]:
+        levels = slice(-1 if at_end else 0, None)
         of_fields = abs(self.fields[:, :, levels]).reshape(len(self.fields), -1).max(axis=1)
         sizes = course.xp.concatenate([of_fields, abs(self.constants[:, levels]).max(axis=1)])
         return shared_by_parts(course.system, sizes)
@@ -180,9 +186,9 @@ def step_errors(
     is_fixed: Bool[AnyArray, " node"],
     weights: Float[AnyArray, " quantity"],
     is_fresh: Flag,
-    is_across_jump: Flag,
+    is_unjudged: Flag,
 ) -> StepErrors:
-    """A step that starts across a jump is judged only at its end."""
+    """A step that `is_unjudged` in time is judged in space only at its end."""
     fields, constants, mismatches = step
     xp = fields.__array_namespace__()
     kinds = kinds_of(system)
@@ -195,7 +201,7 @@ def step_errors(
     def worst(errors: AnyArray, of_fields: Any = slice(count)) -> Float[AnyArray, " segment"]:
         return ((errors - rounding[of_fields]) * weights[of_fields, None]).max(axis=0, initial=0)
 
-    counts = (np.arange(STAGES) == STAGES - 1) | ~is_across_jump
+    counts = (np.arange(STAGES) == STAGES - 1) | ~is_unjudged
     in_space = worst((errors_in_space(system, fields[:, :, 1:]) * counts[:, None]).max(axis=1))
     at_fixed = xp.stack([is_fixed[:-1], is_fixed[1:]], axis=1)
     jumps = xp.where(at_fixed, mismatches, 0).max(axis=2)[kinds.polynomials]
@@ -206,4 +212,4 @@ def step_errors(
     by_level = constants[..., None, None]
     of_constants = _errors_in_time(by_level, kinds.remembers[count:], is_fresh)[:, 0] * weights[count:]
     in_time = xp.concatenate([in_time, of_constants.max(initial=0)[None]])
-    return StepErrors(in_space, in_time * ~is_across_jump)
+    return StepErrors(in_space, in_time * ~is_unjudged)

@@ -14,8 +14,9 @@ from ...runtime.progress import meter
 from ...splines.patches import Patches
 from .agreement import difference, sizes_until
 from .course import Course
-from .local_error import kinds_of
-from .march import Effort, Failure, March
+from .diagnosis import Failure
+from .floors import floors_from, look_ahead, rounding_floors
+from .march import Effort, March
 from .start import Outset
 from .stop import Stop
 
@@ -34,10 +35,6 @@ _MOST_MARCHES = 6
 ERROR_OVER_DIFFERENCE = 1 / 6
 # Two marches agree if they differ by no more than so many times tol.
 _DIFFERENCE_OVER_TOL = 2.0
-# What starts from zero is measured against at least this part of the largest that it will be.
-_FLOOR = 0.1
-# A first look at those sizes takes at most so many steps, to this tolerance for its data.
-_LOOK_AHEAD = 60, 1e-3
 # Beyond a stop, a march goes on by this part of its time or of its steps, for a replay to use.
 _BEYOND_A_STOP = 0.25
 _LEAST_STEPS_BEYOND = 3
@@ -78,21 +75,22 @@ def _run(march: March, stop: Stop | None, show: Callable[[March], None]) -> _Mar
     steps = march.record.steps
     failure = None
     end = sign = None
-    while march.elapsed < course.duration and end is None and not (failure := march.advance()):
+    while march.pace.elapsed < course.duration and end is None and not (failure := march.advance()):
         show(march)
         if stop is not None:
             last = steps[-1].patches()
             sign = _first_sign(stop, course, last) if sign is None else sign
             holds, time = stop.first_time(course, last, sign)
             end = float(time) if holds else None
-    if end is not None:
+    if failure is None and (failure := march.check_posedness()):
+        end = end if end is not None and end <= march.pace.elapsed else None
+        failure = failure if end is None else None
+    elif end is not None:
         most = len(steps) + max(_LEAST_STEPS_BEYOND, _BEYOND_A_STOP * len(steps))
         furthest = min((1 + _BEYOND_A_STOP) * end, course.duration)
-        while march.elapsed < furthest and len(steps) < most and not march.advance():
+        while march.pace.elapsed < furthest and len(steps) < most and not march.advance():
             pass
-    elif failure is None:
-        failure = march.ill_posed()
-    end = march.elapsed if end is None else end
+    end = march.pace.elapsed if end is None else end
     return _Marched(*march.record.arrays(march.nodes), end, failure, march.effort.tol)
 
 
@@ -103,15 +101,6 @@ def _first_sign(stop: Stop, course: Course, first_step: Patches) -> Scalar:
     return sign
 
 
-def _look_ahead(march: March) -> np.ndarray:
-    """The sizes that a few long steps reach, whatever their errors. Zero if they do not get far."""
-    most, _ = _LOOK_AHEAD
-    for _ in range(most):
-        if march.elapsed >= march.course.duration or not march.take_rough_step():
-            break
-    return march.sizes
-
-
 def march_until_agreement(
     course: Course,
     places: tuple[Places, Places, np.ndarray],
@@ -120,22 +109,20 @@ def march_until_agreement(
     limits: Limits,
 ) -> Found:
     """`places` are those in space, those in time, and the boundary points."""
-    kinds = kinds_of(course.system)
     local_tol = max(min(_FIRST_OVER_TOL * tol, _LOOSEST), _TIGHTENING * _TIGHTEST)
     outset = Outset.of(course, places, local_tol, limits.max_segments)
     effort = Effort(local_tol, 0 * outset.sizes, None, *limits)
-    starts_from_zero = outset.sizes == 0
-    if (starts_from_zero & kinds.is_judged & (kinds.orders == 0)).any():
-        rough = March(outset, effort._replace(tol=max(_LOOK_AHEAD[1], local_tol)))
-        effort = effort._replace(floors=_FLOOR * starts_from_zero * _look_ahead(rough))
+    sizes = look_ahead(outset, effort)
+    least = rounding_floors(outset, tol, sizes)
+    effort = effort._replace(floors=np.maximum(floors_from(outset, sizes), least))
 
     stats = dict.fromkeys(("marches", "total_steps", "rejected"), 0)
     coarse: _Marched | None = None
     with meter("Marching") as show:
 
         def show_progress(own: March) -> None:
-            note = f"march {stats['marches']}, t = {course.origin + own.elapsed:.4g}"
-            show(own.elapsed / course.duration, f"{note}, {own.nodes.size - 1} segments")
+            note = f"march {stats['marches']}, t = {course.origin + own.pace.elapsed:.4g}"
+            show(own.pace.elapsed / course.duration, f"{note}, {own.nodes.size - 1} segments")
 
         while True:
             stats["marches"] += 1
@@ -143,19 +130,19 @@ def march_until_agreement(
             fine = _run(march, stop, show_progress)
             stats["total_steps"] += len(march.record.steps)
             stats["rejected"] += march.record.rejected
-            verdict = _judged(course, fine, coarse, tol, stats["marches"])
+            verdict = _judged(course, fine, coarse, least, tol, stats["marches"])
             if verdict.status is not None:
                 break
             effort = effort._replace(
                 tol=max(effort.tol / verdict.tightening, _TIGHTEST),
-                floors=effort.floors if fine.failure else _FLOOR * starts_from_zero * verdict.sizes,
+                floors=effort.floors if fine.failure else np.maximum(floors_from(outset, verdict.sizes), least),
                 coarser=None if fine.failure else fine.schedule.grid,
             )
             coarse = fine
 
     grid = fine.schedule.grid
     stats |= {"num_steps": int((grid.starts < fine.end).sum()), "max_segments": grid.nodes.shape[2] - 1}
-    plan = Plan(fine.schedule, (coarse or fine).schedule, *places, verdict.sizes, np.asarray(fine.tol))
+    plan = Plan(fine.schedule, (coarse or fine).schedule, *places, verdict.sizes, least, np.asarray(fine.tol))
     counts: dict[str, AnyArray] = {name: np.asarray(count)[()] for name, count in stats.items()}
     return Found(fine.patches, plan, fine.end, verdict.error, verdict.status, counts)
 
@@ -170,7 +157,7 @@ class _Judgement(NamedTuple):
 
 
 def _judged(
-    course: Course, fine: _Marched, coarse: _Marched | None, tol: float, marches: int
+    course: Course, fine: _Marched, coarse: _Marched | None, least: np.ndarray, tol: float, marches: int
 ) -> _Judgement:
     if fine.failure or coarse is None or coarse.failure:
         sizes = sizes_until(course, fine.patches, fine.schedule, fine.end)
@@ -178,7 +165,7 @@ def _judged(
             return _Judgement(sizes, status=status_at(*fine.failure, course.origin + fine.end))
         return _Judgement(sizes)
 
-    found = difference(course, fine.patches, fine.schedule, coarse.patches, min(fine.end, coarse.end))
+    found = difference(course, fine.patches, fine.schedule, coarse.patches, min(fine.end, coarse.end), least)
     gap = max(float(found.errors.max()), abs(fine.end - coarse.end) / fine.end)
     if gap <= _DIFFERENCE_OVER_TOL * tol:
         return _Judgement(found.sizes, ERROR_OVER_DIFFERENCE * gap, status_at(Result.successful))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...splines.mesh import float_spacing
-from ...splines.patches import POINTS
+from ...splines.patches import POINTS, Grid
 from ..adaptive.mesh_selection import NARROWEST
 
 # A segment may become so many times narrower, or wider, at once.
@@ -18,7 +18,11 @@ _MOST_COARSENED = 2.5
 # The bound on |H'|. Neighbours then differ in width by at most the exponential of this.
 _TAPER = 0.9
 # A graded mesh has widths that fall by this factor toward each of its points.
-_GRADING = 4.0
+_GRADING = 16.0
+# No segment and no step is longer than the whole over this.
+LEAST_PIECES = 3
+# Those of a march are so many times shorter than those of the march before.
+FINER = 1.35
 
 
 def wanted_widths(
@@ -29,6 +33,19 @@ def wanted_widths(
     # The error of a segment that is far from resolved falls more slowly than its order says.
     factors = np.where(factors < 1 / 2, 2 * factors**2, factors)
     return np.diff(nodes) * factors.clip(1 / _MOST_REFINED, _MOST_COARSENED if may_coarsen else 1.1)
+
+
+def widest_allowed(
+    nodes: Float[np.ndarray, " node"], coarser: Grid | None, elapsed: float
+) -> Float[np.ndarray, " segment"]:
+    """For each segment, given the march before this one."""
+    widest = np.full(nodes.size - 1, (nodes[-1] - nodes[0]) / LEAST_PIECES)
+    if coarser is None:
+        return widest
+    mesh = coarser.mesh_at(np.minimum(elapsed, coarser.starts[-1] + coarser.lengths[-1]))
+    mesh = mesh[: np.searchsorted(mesh, mesh[-1]) + 1]
+    widths = np.interp(nodes[1:] + nodes[:-1], mesh[1:] + mesh[:-1], np.diff(mesh))
+    return np.minimum(widest, widths / FINER)
 
 
 def narrowest(nodes: Float[np.ndarray, " node"]) -> Float[np.ndarray, " node"]:
@@ -71,4 +88,4 @@ def graded_toward(
 ) -> Float[np.ndarray, " segment"]:
     """Widths that are narrower on both sides of each of these nodes."""
     is_at = np.isin(nodes, points)
-    return np.diff(nodes) / np.where(is_at[1:] | is_at[:-1], _GRADING**2, 1)
+    return np.diff(nodes) / np.where(is_at[1:] | is_at[:-1], _GRADING, 1)

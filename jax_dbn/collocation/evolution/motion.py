@@ -16,11 +16,21 @@ from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 
 from ...runtime.floats import divisor
+from .course import Course
+from .equations import Instant
+from .pace import MOST_GROWTH, Pace
+from .record import Taken
 from .scheme import step_tables
+from .step import transferred
+from .symbol import may_move
 
 _SPRINGS = 1e-5
 # No segment may lose more than this part of its width in a step.
 _MOST_SHRINKING = 0.7
+# The nodes move only if that slows the change so many times.
+_LEAST_GAIN = 2.0
+# A function counts as varying by at least this part of its size.
+_LEAST_RANGE = 1e-3
 
 
 class Motion(NamedTuple):
@@ -31,15 +41,15 @@ class Motion(NamedTuple):
     longest_step: float
 
 
-def slopes_of(nodes: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "field segment point"]:
+def _slopes_of(nodes: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "field segment point"]:
     return values @ step_tables().strong / np.diff(nodes)[:, None]
 
 
-def at_gauss_points(nodal: Float[np.ndarray, " node"]) -> Float[np.ndarray, "segment point"]:
+def _at_gauss_points(nodal: Float[np.ndarray, " node"]) -> Float[np.ndarray, "segment point"]:
     return nodal[:-1, None] + np.diff(nodal)[:, None] * step_tables().points
 
 
-def best_motion(
+def _best_motion(
     nodes: Float[np.ndarray, " node"],
     is_fixed: Bool[np.ndarray, " node"],
     values: Float[np.ndarray, "field segment point"],
@@ -49,7 +59,7 @@ def best_motion(
     """For functions that are scaled to vary by about 1. The velocities are held within `bounds`."""
     tables = step_tables()
     widths = np.diff(nodes)
-    slopes = slopes_of(nodes, values)
+    slopes = _slopes_of(nodes, values)
     hats = np.stack([1 - tables.points, tables.points])
     squares = (slopes**2).sum(axis=0) * tables.weights
     left, mixed, right = (hats[[0, 0, 1]] * hats[[0, 1, 1]]) @ squares.T
@@ -67,7 +77,71 @@ def best_motion(
     def change(along_paths: np.ndarray) -> float:
         return float(np.sqrt((along_paths**2 @ tables.weights).sum()))
 
-    moving = change(rates + at_gauss_points(velocities) * slopes)
+    moving = change(rates + _at_gauss_points(velocities) * slopes)
     shrinking = (-np.diff(velocities) / widths).max()
     longest = _MOST_SHRINKING / shrinking if shrinking > 0 else np.inf
     return Motion(velocities, change(rates) / divisor(np.asarray(moving)), longest)
+
+
+class Steering:
+    """Decides before each step whether the nodes move, and how.
+
+    Attributes:
+        fields: The functions that have a rate.
+        last: The mesh at the end of the last step, and their u_t there.
+        gain: That of the last motion, or 1 at rest.
+    """
+
+    def __init__(self, course: Course):
+        model = course.model
+        self.may_move = may_move(model)
+        has_rate = (model.in_time.get(str(v.name), 0) > 0 and not v.order for v in model.fields)
+        self.fields = np.flatnonzero(course.system.for_each_part(has_rate))
+        self.last: tuple[np.ndarray, np.ndarray] | None = None
+        self.gain = 1.0
+
+    def remember(self, step: Taken) -> None:
+        if self.may_move:
+            values = step.fields[self.fields]
+            shifts = _at_gauss_points(step.nodes[1] - step.nodes[0])
+            changes = step_tables().rates[-1] @ values - shifts * _slopes_of(step.nodes[1], values[:, :, -1])
+            self.last = step.nodes[1], changes / step.length
+
+    def forget(self) -> None:
+        """The next step is taken at rest."""
+        self.last = None
+        self.gain = 1.0
+
+    def motion(
+        self,
+        nodes: Float[np.ndarray, " node"],
+        is_fixed: Bool[np.ndarray, " node"],
+        start: Instant,
+        sizes: Float[np.ndarray, " quantity"],
+        bounds: tuple[np.ndarray, np.ndarray],
+        pace: Pace,
+    ) -> Motion:
+        """They move if that allows a longer step. The pace's length follows a change of mind.
+
+        Where a pulse leaves through an end, the nodes pile up, and so it is better that they rest.
+        """
+        at_rest = Motion(np.zeros_like(nodes), 1.0, np.inf)
+        if self.last is None:
+            return at_rest
+        values = start.fields[self.fields]
+        ranges = np.maximum(np.ptp(values, axis=(1, 2)), _LEAST_RANGE * sizes[self.fields])
+        weights = (1 / np.where(ranges > 0, ranges, np.inf))[:, None, None]
+        rates = transferred(*self.last, nodes)
+        best = _best_motion(nodes, is_fixed, values * weights, rates * weights, bounds)
+
+        was_moving = self.gain > 1
+        resting_length = pace.length
+        if was_moving and best.gain > 1:
+            resting_length = max(pace.length, pace.right_length) / best.gain
+        if best.gain > _LEAST_GAIN and best.longest_step > resting_length:
+            pace.length *= 1 if was_moving else min(best.gain, MOST_GROWTH)
+            self.gain = best.gain
+            return best
+        pace.length = min(resting_length, MOST_GROWTH * pace.length)
+        self.gain = 1.0
+        return at_rest

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ...results.schedule import Schedule
 from ...splines.patches import Grid, Patches
 from .course import Course
+from .equations import Instant
 
 # The most numbers that the patches of one march may hold: a gigabyte.
 MAX_NUMBERS = 2**27
@@ -27,6 +28,10 @@ class Taken(NamedTuple):
     since_break: float
     after_jump: bool
     is_fresh: bool
+
+    @property
+    def end(self) -> Instant:
+        return Instant(self.fields[:, :, -1], self.constants[:, -1])
 
     def patches(self) -> Patches:
         grid = Grid(np.array([self.start]), np.array([self.length]), self.nodes[None])

@@ -22,7 +22,7 @@ from ...splines.patches import contracted
 from .course import Course, has_initial_delta
 from .equations import Instant
 from .local_error import errors_in_space, shared_by_parts
-from .meshes import mesh_for, wanted_widths
+from .meshes import LEAST_PIECES, mesh_for, wanted_widths
 from .places import Corner
 from .scheme import step_tables
 from .visibility import Lookout
@@ -31,8 +31,6 @@ from .visibility import Lookout
 _MOST_ROUNDS = 12
 # It aims at this part of the tolerance.
 _TARGET = 0.03
-# It begins with at least so many segments.
-_LEAST_SEGMENTS = 3
 # The data agree if they do so to this part of the tolerance.
 _AGREEMENT = 0.01
 
@@ -65,7 +63,7 @@ class Outset(NamedTuple):
         """`places` are its next three fields. The mesh gets no more than `most` segments."""
         fixed = np.asarray(places[0].values)
         lookout = Lookout(course)
-        nodes = mesh_for(fixed, np.full(fixed.size - 1, course.length / _LEAST_SEGMENTS), fixed)
+        nodes = mesh_for(fixed, np.full(fixed.size - 1, course.length / LEAST_PIECES), fixed)
         nodes = _resolving(course, lookout, nodes, fixed, tol, most)
         sizes = np.nan_to_num(sizes_of(course, course.initial(nodes, with_deltas=False)))
         has_jump = _starts_with_jump(course, places[0], sizes, _AGREEMENT * tol)

@@ -146,6 +146,20 @@ def flow_of(queries: TimeQueries, nodes: Float[np.ndarray, " node"]) -> Flow:
     return Flow(leans, (least, most))
 
 
+def sizes_of_terms(
+    course: Course, queries: TimeQueries, x: np.ndarray, shares: np.ndarray
+) -> Float[np.ndarray, "equation function"]:
+    """The mean size of each function's terms, were it 1 and to vary over the domain and the span."""
+    names = list(course.model.in_space)
+    sizes = np.zeros((len(names), len(names)))
+    for entry in _entries(course.model):
+        mean = abs(_coefficient(queries, entry, x)) @ shares
+        sizes[entry.row, names.index(entry.name)] += mean / (
+            course.duration**entry.rates * course.length**entry.order
+        )
+    return sizes
+
+
 def _growth_rates(
     queries: TimeQueries, x: Float[np.ndarray, " point"], numbers: Float[np.ndarray, " wave"]
 ) -> Complex[np.ndarray, "wave point root"]:

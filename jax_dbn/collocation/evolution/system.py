@@ -22,8 +22,10 @@ import numpy as np
 
 from ...formulas.calculus import differentials
 from ...formulas.evaluation import Evaluator
+from ...formulas.rates import TIME
+from ...formulas.thresholds import Levels, thresholds
 from ...formulas.time_model import Role, TimeModel
-from ...formulas.tree import ONE, ZERO, Node, combined, node, number, walk
+from ...formulas.tree import ONE, ZERO, Node, X, combined, node, number, substituted, walk
 from ...runtime.scalars import Scalars
 
 _UNKNOWN = "derivative", "constant", "value", "slope", "rate"
@@ -94,6 +96,12 @@ class StepSystem:
     def unknown_fields(self) -> np.ndarray:
         """Which field each function is."""
         return np.array([self.fields.index(node("unknown", value=k)) for k in range(self.functions)])
+
+    @functools.cached_property
+    def may_switch(self) -> bool:
+        """Whether some of the data may jump in time."""
+        in_time = (substituted(root, {TIME: X}) for data in self.data for root in data.roots)
+        return any(v.is_jump or v.levels is Levels.ROWS for v in thresholds(tuple(in_time)))
 
     @functools.cached_property
     def rates(self) -> list[Node]:

@@ -17,9 +17,9 @@ from ...formulas.evaluation import Evaluator
 from ...formulas.rates import TIME
 from ...formulas.time_model import VELOCITY, TimeModel
 from ...formulas.tree import Node, X, parts, walk
-from ...runtime.arrays import even_samples
+from ...runtime.arrays import AnyArray, Flag, Scalar, even_samples
 from ...runtime.floats import divisor
-from ...splines.patches import LEVELS, along_mesh, gauss_points, lagrange, segment_of
+from ...splines.patches import LEVELS, Grid, along_mesh, gauss_points, lagrange, segment_of
 from .course import Course
 from .places import trees_of
 from .scheme import step_tables
@@ -36,6 +36,9 @@ _OVER_TOL = 30.0
 _FEW_SAMPLES = 4
 # Before the march, the size of each datum is taken on a square grid with so many points a side.
 _FIRST_LOOK = 48
+# A replay samples data of both x and t on one of this size, and allows them this much more range.
+_ROUGH_LOOK = 384
+_RANGE_MISSED = 1.5
 
 
 @functools.lru_cache(64)
@@ -55,24 +58,53 @@ def _data(model: TimeModel) -> dict[tuple[bool, bool], list[Node]]:
     return {kind: [*roots] for kind, roots in found.items()}
 
 
+def _values(course: Course, roots: list[Node], x: AnyArray, elapsed: Scalar) -> list[AnyArray]:
+    given = course.given.with_numbers({TIME.value: course.origin + elapsed})
+    return _evaluator(tuple(roots))(course.xp, lambda part, *v: x if part is X else given(part, *v))
+
+
+_evaluator = functools.lru_cache(256)(Evaluator)
+
+
 class _Data:
     """Some formulas, and the largest magnitude that each has shown."""
 
     def __init__(self, course: Course, roots: list[Node]):
         self.course = course
-        self.evaluator = Evaluator(roots)
+        self.roots = roots
         self.sizes = np.zeros(len(roots))
 
     def at(self, x: np.ndarray, elapsed: np.ndarray | float) -> np.ndarray:
-        given = self.course.given.with_numbers({TIME.value: self.course.origin + elapsed})
-        rows = self.evaluator(np, lambda part, *v: x if part is X else given(part, *v))
-        values = np.stack([row + np.zeros(np.broadcast(x, elapsed).shape) for row in rows])
+        rows = _values(self.course, self.roots, x, elapsed)
+        values = np.array([row + np.zeros(np.broadcast(x, elapsed).shape) for row in rows])
         return np.where(np.isfinite(values), values, 0)
 
     def scaled(self, errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The worst of each datum's errors, which lie along the first axis, over its size."""
         self.sizes = np.maximum(self.sizes, sizes)
         return (errors.T / divisor(self.sizes)).max(axis=-1) / _OVER_TOL
+
+
+def misses_data(course: Course, grid: Grid, end: Scalar) -> Flag:
+    """A rougher check, on either back end, of steps that were chosen for other parameters.
+
+    It is whether the data range far more widely on an even grid than at the points of those steps.
+    """
+    xp = course.xp
+    before, after = grid.nodes[:, :1], grid.nodes[:, 1:]
+    nodes = before + LEVELS[1:, None] * (after - before)
+    x = gauss_points(nodes)
+    x = xp.where((nodes[..., 1:] > nodes[..., :-1])[..., None], x, x[:, :, :1])
+    times = xp.minimum(grid.starts[:, None] + grid.lengths[:, None] * LEVELS[1:], end)[..., None, None]
+    is_missed = xp.zeros((), bool)
+    for (in_x, in_t), roots in _data(course.model).items():
+        counts = (_ROUGH_LOOK, _ROUGH_LOOK) if in_x and in_t else (_IN_SPACE, _IN_TIME[0])
+        even = course.low + course.length * even_samples(counts[0]), end * even_samples(counts[1])[:, None]
+        pairs = zip(_values(course, roots, x, times), _values(course, roots, *even), strict=True)
+        for own, others in pairs:
+            seen, there = (xp.ptp(xp.where(xp.isfinite(v), xp.real(v), 0)) for v in (own, others))
+            is_missed |= there > _RANGE_MISSED * seen + 1e-6 * abs(own).max()
+    return is_missed
 
 
 class Lookout:
