@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -11,6 +11,10 @@ from jax.extend.core import concrete_or_error
 from .compiling import at_once, is_transformed
 from .functions import jaxpr_of
 from .trees import Tree, is_traced
+
+
+# Changes the value behind a tracer. It also gets the name of what holds that.
+Nudge: TypeAlias = Callable[[np.ndarray, str], np.ndarray]
 
 
 class NotKnown(Exception):
@@ -44,15 +48,16 @@ def values_if_known(tree: Tree) -> Tree:
     return tree
 
 
-def as_plain(name: str, stated: Any) -> Any:
+def as_plain(name: str, stated: Any, nudge: Nudge | None = None) -> Any:
     """A number, a table or a function of the user's, as an eager call would have been given it."""
     if callable(stated):
-        return _PlainFunction(name, stated)
+        return _PlainFunction(name, stated, nudge)
 
     def doubled(leaf: Any) -> Any:
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
-        return values_of(leaf).astype(np.result_type(leaf.dtype, float))
+        value = values_of(leaf).astype(np.result_type(leaf.dtype, float))
+        return np.asarray(nudge(value, name)) if nudge else value
 
     return jax.tree.map(doubled, stated)
 
@@ -60,7 +65,8 @@ def as_plain(name: str, stated: Any) -> Any:
 class _PlainFunction:
     """A JAX function, with the values of any tracers that it closes over."""
 
-    def __init__(self, name: str, function: Callable[..., Any]):
+    def __init__(self, name: str, function: Callable[..., Any], nudge: Nudge | None):
+        self.nudge = nudge
         self.name = name
         self.__wrapped__ = function
         self._traces: dict[Any, tuple[Any, list[Any], Any]] = {}
@@ -70,6 +76,10 @@ class _PlainFunction:
         if like not in self._traces:
             with at_once():
                 traced, result = jaxpr_of(self.name, self.__wrapped__, *like)
-            self._traces[like] = traced.jaxpr, values_of(traced.consts), jax.tree.structure(result)
+            numbers = values_of(traced.consts)
+            if self.nudge:
+                pairs = zip(as_plain(self.name, traced.consts, self.nudge), numbers, strict=True)
+                numbers = [np.asarray(new, old.dtype) for new, old in pairs]
+            self._traces[like] = traced.jaxpr, numbers, jax.tree.structure(result)
         jaxpr, numbers, structure = self._traces[like]
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, numbers, *arguments))

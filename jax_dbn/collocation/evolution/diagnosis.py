@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...results.status import Result
-from ...splines.patches import gauss_points
+from ...splines.patches import LEVELS, gauss_points, lagrange
 from .course import SETTLING, Course
 from .equations import Instant, StepEquations
 from .local_error import kinds_of
@@ -22,8 +22,12 @@ _BLOWING_UP = 1.01
 _RECENT_STEPS = 10
 # Or if it ends near overflow.
 _HUGE = 1e250
-# One that carries a jump gives up if, at the pace of so many steps, it would not reach its end.
-_STALLED_STEPS = 300
+# One that carries a jump gives up if, at the pace of so many steps, it would not reach its end, and
+# if they cover less than so many times what as many covered before them.
+_STALLED_STEPS = 10
+_STILL_GROWING = 3.0
+# The time at which a problem turns ill-posed is found to so many bits of a step.
+_BISECTIONS = 24
 
 
 class Failure(NamedTuple):
@@ -40,16 +44,25 @@ def ill_posed(course: Course, nodes: np.ndarray, instant: Instant, elapsed: floa
     return found and Failure(*found)
 
 
-def first_ill_posed(course: Course, steps: list[Taken], first: int) -> tuple[int, Failure] | None:
-    """If the last step ends ill-posed, the first that does so from that one on."""
+def first_ill_posed(course: Course, steps: list[Taken], first: int) -> tuple[int, float, Failure] | None:
+    """If the last step ends ill-posed: the step from `first` on, and the time, at which that began."""
 
-    def at_end_of(index: int) -> Failure | None:
+    def within(index: int, tau: float) -> Failure | None:
         step = steps[index]
-        return ill_posed(course, step.nodes[1], step.end, step.start + step.length)
+        weights = lagrange(LEVELS, np.asarray(tau))
+        nodes = step.nodes[0] + tau * (step.nodes[1] - step.nodes[0])
+        instant = Instant(weights @ step.fields, step.constants @ weights)
+        return ill_posed(course, nodes, instant, step.start + tau * step.length)
 
-    if not steps or not at_end_of(-1):
+    if not (failure := within(-1, 1)):
         return None
-    return next((v, found) for v in range(min(first, len(steps) - 1), len(steps)) if (found := at_end_of(v)))
+    index = next(v for v in range(min(first, len(steps) - 1), len(steps)) if within(v, 1))
+    early, late = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (early + late) / 2
+        found = within(index, middle)
+        early, late, failure = (early, middle, found) if found else (middle, late, failure)
+    return index, steps[index].start + early * steps[index].length, failure
 
 
 def blow_up(course: Course, steps: list[Taken], sizes: np.ndarray, pace: Pace) -> Failure | None:
@@ -69,10 +82,11 @@ def blow_up(course: Course, steps: list[Taken], sizes: np.ndarray, pace: Pace) -
 
 def stalled(course: Course, steps: list[Taken], pace: Pace, max_steps: int) -> Failure | None:
     """Nothing smooths a jump that is carried, so the steps after it never grow."""
-    if not pace.after_jump or pace.since_restart < _STALLED_STEPS or not carries_jumps(course.model):
+    is_due = pace.after_jump and pace.since_restart >= 2 * _STALLED_STEPS
+    if not is_due or not carries_jumps(course.model):
         return None
-    length = (pace.elapsed - steps[-_STALLED_STEPS].start) / _STALLED_STEPS
-    if length * max_steps > course.duration:
+    earlier, recent = np.diff([steps[-2 * _STALLED_STEPS].start, steps[-_STALLED_STEPS].start, pace.elapsed])
+    if recent / _STALLED_STEPS * max_steps > course.duration or recent > _STILL_GROWING * earlier:
         return None
     nodes = steps[-1].nodes[1]
     return Failure(Result.front_unresolved, float(nodes[np.diff(nodes).argmin()]))

@@ -32,6 +32,10 @@ _LEAST_SLOPE = 1e-3
 _ROUNDINGS = 30.0
 # The tail of a series is at most so many times its last pair of modes.
 _SLOWEST_TAIL = 1.5
+# One in time whose tail is over this part of that pair is noise, up to so many times the error in
+# space.
+_NO_DECAY = 0.7
+_NOISE_OVER_SPACE = 3.0
 
 
 class Kinds(NamedTuple):
@@ -162,8 +166,8 @@ def errors_in_space(
 
 def _errors_in_time(
     values: Float[AnyArray, "quantity level point segment"], remembers: np.ndarray, is_fresh: Flag
-) -> Float[AnyArray, "quantity segment"]:
-    """What has no memory is judged by its stages alone.
+) -> tuple[Float[AnyArray, "quantity segment"], Bool[AnyArray, "quantity segment"]]:
+    """Also whether each series fails to decay. What has no memory is judged by its stages alone.
 
     Its start comes from another mesh, and that difference would not shrink with the step. Its series
     is so a mode short, and the tail is taken one mode further, unless the step is fresh.
@@ -176,7 +180,7 @@ def _errors_in_time(
     last_four = abs(modes).reshape(count, 4, points, segments).max(axis=2)
     last, tail = _last_pair_and_tail(last_four.swapaxes(1, 2))
     further = xp.minimum(xp.sqrt(tail / divisor(2 * last)), 1)
-    return tail * xp.where(remembers[:, None] | is_fresh, 1, further)
+    return tail * xp.where(remembers[:, None] | is_fresh, 1, further), tail > _NO_DECAY * last
 
 
 def step_errors(
@@ -208,8 +212,13 @@ def step_errors(
     in_space = xp.maximum(in_space, worst(jumps, kinds.leaders))
 
     by_level = fields.transpose(0, 2, 3, 1).reshape(count, STAGES + 1, POINTS, -1)
-    in_time = worst(_errors_in_time(by_level, kinds.remembers[:count], is_fresh))
+    errors, is_noise = _errors_in_time(by_level, kinds.remembers[:count], is_fresh)
+    # A corner that crosses a segment leaves noise of the size of the error in space. So does a change
+    # of mesh. No shorter step would lessen that.
+    padded = xp.concatenate([in_space[:1], in_space, in_space[-1:]])
+    nearby = xp.maximum(in_space, xp.maximum(padded[2:], padded[:-2]))
+    in_time = worst(errors - is_noise * _NOISE_OVER_SPACE * nearby / divisor(weights[:count, None]))
     by_level = constants[..., None, None]
-    of_constants = _errors_in_time(by_level, kinds.remembers[count:], is_fresh)[:, 0] * weights[count:]
+    of_constants = _errors_in_time(by_level, kinds.remembers[count:], is_fresh)[0][:, 0] * weights[count:]
     in_time = xp.concatenate([in_time, of_constants.max(initial=0)[None]])
     return StepErrors(in_space, in_time * ~is_unjudged)

@@ -37,6 +37,8 @@ _TOO_WIDE = 1.1
 # A step is tried at most so often. A rough one is tried so often.
 _MOST_TRIES = 60
 _ROUGH_TRIES = 8
+# If Newton's method fails across a jump, the mesh is graded toward it at most so often.
+_MOST_GRADINGS = 4
 # Each mesh leaves flaws of the size of the tolerance, and finer ones only look closer at those. So
 # after so many tries, the first whose error was under so many times the tolerance is taken.
 _PATIENT_TRIES = 5
@@ -132,7 +134,7 @@ class March:
         return bool(lapse >= _CHECKED_EVERY[1] * self.course.duration)
 
     def check_posedness(self) -> Failure | None:
-        """Any steps that went on while the problem was ill-posed are taken back."""
+        """Any part that was marched while the problem was ill-posed is taken back."""
         steps = self.record.steps
         if not steps:
             return diagnosis.ill_posed(self.course, self.nodes, self._start(), 0.0)
@@ -140,10 +142,8 @@ class March:
         self.checked = len(steps)
         if found is None:
             return None
-        index, failure = found
-        self.pace.elapsed = steps[index].start
-        self.nodes = steps[index].nodes[0]
-        del steps[index:]
+        index, self.pace.elapsed, failure = found
+        del steps[index + 1 :]
         return failure
 
     def _may_have_met_a_jump(self) -> bool:
@@ -156,6 +156,7 @@ class March:
         pace = self.pace
         failure = Failure(Result.step_failed, float(self.course.low))
         tolerable = None
+        failures = refinements = 0
         for tries in range(_MOST_TRIES):
             start = self._start()
             frame = self._frame(start)
@@ -176,7 +177,10 @@ class March:
             if tried is None and unseen.max() <= 1:
                 pace.shorten(frame.length, None)
                 # Across a jump, a shorter step is the same problem on a finer scale.
-                if pace.is_unjudged and not self._remesh(graded_toward(self.nodes, self.fixed)):
+                failures += 1
+                if pace.is_unjudged and (
+                    failures > _MOST_GRADINGS or not self._remesh(graded_toward(self.nodes, self.fixed))
+                ):
                     break
             if in_time.max() > 1:
                 failure = Failure(Result.step_failed, float(self.nodes[in_time.argmax()]))
@@ -184,7 +188,10 @@ class March:
             # The errors in space of a step that is far too long say little.
             if in_space.max() > max(1, in_time.max() ** 0.5):
                 failure = Failure(Result.front_unresolved, float(self.nodes[in_space.argmax()]))
-                if not self._remesh(wanted_widths(self.nodes, in_space / _TARGET, may_coarsen=False)):
+                # If one refinement was not enough, the error falls more slowly than its order says.
+                refinements += 1
+                excess = in_space / _TARGET * np.maximum(in_space, 1) ** min(refinements - 1, 2)
+                if not self._remesh(wanted_widths(self.nodes, excess, may_coarsen=False)):
                     break
         if tolerable is None:
             return failure
@@ -240,7 +247,8 @@ class March:
     def _unseen(self, frame: Frame) -> Float[np.ndarray, " segment"]:
         """What each segment misses of the data, over the tolerance."""
         lookout = self.outset.lookout
-        return lookout.in_space(self.pace.elapsed, frame.length, frame.nodes) / self.effort.tol
+        errors = lookout.in_space(self.pace.elapsed, frame.length, frame.nodes) / self.effort.tol
+        return np.where(lookout.are_narrow(frame.nodes[0]), np.minimum(errors, _TARGET), errors)
 
     def _attempt(self, frame: Frame, start: Instant, unseen: np.ndarray) -> _Tried | None:
         """`None` if Newton's method fails."""
@@ -258,7 +266,8 @@ class March:
         step = stepped(equations, unknowns, is_fresh)
         weights = weights_of(course, np.maximum(self.sizes, step.sizes(course, pace.is_unjudged)))
         allowed = tol * leniency(course, pace.end_of(frame.length) - pace.last_break, pace.after_jump)
-        fixed = is_fixed(self.nodes, self.fixed)
+        # After one step, a delta has still left a corner on its node.
+        fixed = is_fixed(self.nodes, self.fixed) & ~(is_fresh & has_initial_delta(course.model))
         in_space, in_time = step_errors(
             course.system, step, self.nodes, fixed, weights / allowed, is_fresh, is_unjudged
         )

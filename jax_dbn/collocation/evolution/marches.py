@@ -34,7 +34,7 @@ _MOST_MARCHES = 6
 # steps were shorter. As a rule it is far less.
 ERROR_OVER_DIFFERENCE = 1 / 6
 # Two marches agree if they differ by no more than so many times tol.
-_DIFFERENCE_OVER_TOL = 2.0
+_DIFFERENCE_OVER_TOL = 3.0
 # Beyond a stop, a march goes on by this part of its time or of its steps, for a replay to use.
 _BEYOND_A_STOP = 0.25
 _LEAST_STEPS_BEYOND = 3

@@ -20,7 +20,7 @@ from .start import Outset
 # A new step aims at this part of the tolerance.
 _TARGET = 0.35
 # An error under this part of it tells little of the length that would reach it.
-_TELLING = 0.01
+_TELLING = 0.02
 # A step is at most so many times as long as the last. If that one had to be tried again, so many.
 MOST_GROWTH = 6.0
 _GROWTH_AFTER_REJECTION = 1.5
@@ -140,6 +140,7 @@ class Pace:
         meets_break = self.end_of(length) == self.next_break < self.duration
         most = 1 if self.is_unjudged else _GROWTH_AFTER_REJECTION if was_rejected else MOST_GROWTH
         right = length * (_TARGET / max(error, 1e-30)) ** (1 / (STAGES + 2))
+        right *= max(_TELLING / max(error, 1e-30), 1) ** (1 / (STAGES + 2))
         trend = float(np.clip(right / self.right_length, 1 / 2, 1)) if self._is_telling else 1
         self.elapsed = self.end_of(length)
         self.since_restart += 1

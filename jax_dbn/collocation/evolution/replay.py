@@ -25,7 +25,7 @@ from ...splines.mesh import interpolate
 from ...splines.network import locate
 from ...splines.patches import Grid, Patches
 from .agreement import difference
-from .course import Course, given_between
+from .course import Course, given_between, in_users_numbers
 from .equations import Frame, Instant
 from .implicit import with_derivatives
 from .local_error import Stepped
@@ -186,9 +186,11 @@ def _end(course: Course, patches: Patches, stop: Stop | None) -> tuple[Scalar, F
 
 
 def replay(
-    xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: Plan, guesses: Patches, tol: Scalar
-) -> tuple[Course, Found]:
-    """`guesses` are the patches of the earlier solution, in real numbers."""
+    xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: Plan, earlier: Patches, tol: Scalar
+) -> tuple[Scalar, Found]:
+    """Also the time of the start. These patches, and the `earlier`, are in the user's numbers."""
+    split = fixed.scalars.split
+    guesses = Patches(earlier.grid, split(earlier.fields, 0), split(earlier.constants, 0))
     course, stretch, fits = _posed(xp, fixed, numbers, plan)
     schedule = stretch.of(plan.fine)
     patches, has_converged = _march(course, plan.fine, schedule, guesses, plan, plan.local_tol)
@@ -206,7 +208,9 @@ def replay(
         looser = LEAST_TIGHTENING * plan.local_tol
         coarse, _ = _march(constant, plan.coarse, own, fine.on(own.grid), plan, looser)
         other, _ = _end(constant, coarse, fixed.stop)
-        found = difference(constant, fine, schedule, coarse, xp.minimum(reached, other), plan.least_sizes)
+        # The guess leaves its rounding in a solution that has become far smaller.
+        least = xp.maximum(plan.least_sizes, xp.minimum(_ROUNDINGS * precision(starts) / tol, 1) * plan.sizes)
+        found = difference(constant, fine, schedule, coarse, xp.minimum(reached, other), least)
         gap = xp.maximum(found.errors.max(), abs(other / reached - 1))
         error = xp.where(misses_data(constant, schedule.grid, reached), 1, ERROR_OVER_DIFFERENCE * gap)
         where, since = found.first_over(tol / ERROR_OVER_DIFFERENCE, schedule)
@@ -215,4 +219,4 @@ def replay(
     result = xp.where(is_met, np.int32(Result.successful), np.int32(Result.steps_too_coarse))
     code = xp.where(is_sound, result, np.int32(Result.replay_failed))
     status = Status(code, xp.asarray(x), xp.asarray(constant.origin + elapsed))
-    return course, Found(patches, plan, end, error, status, {})
+    return course.origin, Found(in_users_numbers(patches, fixed.scalars), plan, end, error, status, {})

@@ -11,7 +11,7 @@ import functools
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...formulas.evaluation import Evaluator
 from ...formulas.rates import TIME
@@ -33,12 +33,13 @@ _LEAST_SAMPLES = 12
 # at any time. A solution is smoother than its data.
 _OVER_TOL = 30.0
 # A segment of so few samples is left to the solution's own errors.
-_FEW_SAMPLES = 4
-# Before the march, the size of each datum is taken on a square grid with so many points a side.
-_FIRST_LOOK = 48
-# A replay samples data of both x and t on one of this size, and allows them this much more range.
-_ROUGH_LOOK = 384
+_FEW_SAMPLES = 8
+# Data of both x and t are sampled on a square grid with so many points a side.
+_ROUGH_LOOK = 320
+# In a replay, the data may range so many times more widely than the steps have seen.
 _RANGE_MISSED = 1.5
+# What is made of these alone has long tails, and so hides nothing.
+_ARITHMETIC = "add", "subtract", "multiply", "divide", "negative", "pow", "variable", "parameter"
 
 
 @functools.lru_cache(64)
@@ -53,7 +54,8 @@ def _data(model: TimeModel) -> dict[tuple[bool, bool], list[Node]]:
         reads[part] = own.union(*(reads[operand] for operand in part.operands))
         for operand in part.operands:
             inner = reads[operand]
-            if inner and "unknown" not in inner and inner != reads[part] and operand.operands:
+            is_datum = inner and "unknown" not in inner and inner != reads[part]
+            if is_datum and any(reads[v] and v.kind not in _ARITHMETIC for v in walk([operand])):
                 found.setdefault((X in inner, TIME in inner), {})[operand] = None
     return {kind: [*roots] for kind, roots in found.items()}
 
@@ -77,7 +79,8 @@ class _Data:
     def at(self, x: np.ndarray, elapsed: np.ndarray | float) -> np.ndarray:
         rows = _values(self.course, self.roots, x, elapsed)
         values = np.array([row + np.zeros(np.broadcast(x, elapsed).shape) for row in rows])
-        return np.where(np.isfinite(values), values, 0)
+        values[~np.isfinite(values)] = 0
+        return values
 
     def scaled(self, errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The worst of each datum's errors, which lie along the first axis, over its size."""
@@ -114,11 +117,23 @@ class Lookout:
         self.course = course
         self.data = {kind: _Data(course, roots) for kind, roots in _data(course.model).items()}
         self.samples = course.low + course.length * even_samples(_IN_SPACE)
+        self.times = course.duration * even_samples(_ROUGH_LOOK)
+        self.masses = np.zeros((0, _ROUGH_LOOK))
         for (in_x, in_t), data in self.data.items():
-            x = course.low + course.length * even_samples(_FIRST_LOOK if in_x else 1)
-            count = 1 if not in_t else _FIRST_LOOK if in_x else _IN_TIME[0]
-            values = data.at(x, course.duration * even_samples(count)[:, None])
-            data.sizes = abs(values).mean(axis=2).max(axis=1)
+            x = course.low + course.length * even_samples(_ROUGH_LOOK if in_x else 1)
+            count = 1 if not in_t else _ROUGH_LOOK if in_x else _IN_TIME[0]
+            masses = abs(data.at(x, course.duration * even_samples(count)[:, None])).mean(axis=2)
+            data.sizes = masses.max(axis=1)
+            self.masses = masses if in_x and in_t else self.masses
+
+    def _most_unusual(self, elapsed: float, length: float) -> float:
+        """The part of a step at which the data of both x and t are furthest from their usual."""
+        first, last = np.searchsorted(self.times, [elapsed, elapsed + length])
+        if last - first < 3 or not self.masses.size:
+            return 0.5
+        masses = self.masses[:, first:last] / divisor(self.masses.max(axis=1, keepdims=True))
+        offsets = abs(masses - np.median(masses, axis=1, keepdims=True)).max(axis=0)
+        return float(self.times[first + offsets.argmax()] - elapsed) / length
 
     def in_time(self, elapsed: float, length: float, nodes: Float[np.ndarray, "2 node"]) -> float:
         """Along the paths of the Gauss points."""
@@ -148,11 +163,11 @@ class Lookout:
     def in_space(
         self, elapsed: float, length: float, nodes: Float[np.ndarray, "2 node"]
     ) -> Float[np.ndarray, " segment"]:
-        """In the middle of a step and at its end."""
+        """Within a step, and at its end."""
         worst = np.zeros(nodes.shape[1] - 1)
         moves = bool((nodes[0] != nodes[1]).any())
         for (in_x, in_t), data in self.data.items():
-            for tau in () if not in_x else (0.5, 0.999) if in_t or moves else (0.0,):
+            for tau in () if not in_x else (self._most_unusual(elapsed, length), 0.999) if in_t or moves else (0.0,):
                 mesh = nodes[0] + tau * (nodes[1] - nodes[0])
                 time = elapsed + tau * length
                 values = data.at(self.samples, time)
@@ -165,7 +180,11 @@ class Lookout:
         errors = abs(along_mesh(mesh, own, self.samples) - values) / _IN_SPACE
         segments = segment_of(mesh, self.samples)
         sums = [np.bincount(segments, row, mesh.size - 1) for row in errors]
-        return np.array(sums) * (np.bincount(segments, minlength=mesh.size - 1) > _FEW_SAMPLES)
+        return np.array(sums)
+
+    def are_narrow(self, mesh: Float[np.ndarray, " node"]) -> Bool[np.ndarray, " segment"]:
+        """Those segments whose own points sample the data as finely as anything here does."""
+        return np.diff(mesh) < _FEW_SAMPLES * self.course.length / _IN_SPACE
 
     def in_initial_data(self, mesh: Float[np.ndarray, " node"]) -> Float[np.ndarray, " segment"]:
         """The tolerance holds for these at every point, and not only in the mean."""
@@ -173,6 +192,7 @@ class Lookout:
             return np.zeros(mesh.size - 1)
         data, values = self.initial
         errors = self._unseen(mesh, data.at(gauss_points(mesh), 0.0), values)
+        errors *= ~self.are_narrow(mesh)
         return data.scaled(errors * self.course.length / np.diff(mesh), abs(values).max(axis=1))
 
     @functools.cached_property

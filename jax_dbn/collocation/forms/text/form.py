@@ -17,7 +17,7 @@ from ....problems.request import Request
 from ....results.solution import Solution, SystemSolution, check_kind
 from ....results.text_solution import TextSolution
 from ....runtime.arrays import AnyArray, certainly, table
-from ....runtime.concrete import as_plain
+from ....runtime.concrete import Nudge, as_plain
 from ....runtime.scalars import Scalars
 from ....runtime.trees import replaced
 from ...adaptive.outcome import Outcome
@@ -123,10 +123,10 @@ class TextForm:
             yield SecondTry(posed, variant.effort, partial(keeps_signs, variant.positive))
 
 
-def with_plain_values(problem: Equations) -> Equations:
+def with_plain_values(problem: Equations, nudge: Nudge | None = None) -> Equations:
     """In place of its tracers. Where one is `NotKnown`, this or a solve raises that."""
     fields = {
-        field: {name: as_plain(name, value) for name, value in getattr(problem, field).items()}
+        field: {name: as_plain(name, value, nudge) for name, value in getattr(problem, field).items()}
         for field in ("parameters", "unknown", "guess")
     }
     fields |= as_plain("a place", {"domain": problem.domain, "interfaces": problem.interfaces})
