@@ -120,7 +120,9 @@ CASES = {
         (0, 1),
         known=tuple(
             Known(name, 0.1, 1, value)
-            for name, value in zip("uvpq", ("0.401898", "0.335814", "0.454971", "0.043304"), strict=True)
+            for name, value in zip(
+                "uvpq", ("0.401898", "0.335814", "0.454971", "0.043304"), strict=True
+            )
         ),
     ),
     "heat": Case(
@@ -321,7 +323,9 @@ def march(case: Case, tol: float, units: Units = DISGUISES["as stated"], **optio
     problem = dbn.Equations(case.text, case.parameters, domain=case.domain)
     if units != Units():
         text = _rewritten(case.text, problem.reading.functions, units)
-        problem = dbn.Equations(text, case.parameters, domain=sorted(units.x * v for v in case.domain))
+        problem = dbn.Equations(
+            text, case.parameters, domain=sorted(units.x * v for v in case.domain)
+        )
     return dbn.evolve(problem, units.t * case.span[1], tol=tol, **options)
 
 
@@ -329,7 +333,9 @@ def true_error(case: Case, s, units: Units = DISGUISES["as stated"]) -> float:
     """The largest, relative to its function's size. A known value is allowed its rounding."""
     functions = s.model.functions
     start, end = case.span
-    times = np.r_[np.linspace(start, end, 38)[1:], start + (end - start) * np.geomspace(SETTLING, 1, 12)]
+    times = np.r_[
+        np.linspace(start, end, 38)[1:], start + (end - start) * np.geomspace(SETTLING, 1, 12)
+    ]
     times = times if case.jump else np.r_[start, start + (end - start) * 1e-6, times]
     errors = []
     if case.exact:

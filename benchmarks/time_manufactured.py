@@ -35,7 +35,9 @@ class Manufactured(NamedTuple):
     def exact(self, x, t):
         shapes = {"sin": np.sin, "tanh": np.tanh, "sech": lambda z: 1 / np.cosh(z)}
         return sum(
-            size * shapes[name](steepness * (x - place - speed * t - bend * t**2)) * np.exp(-decay * t)
+            size
+            * shapes[name](steepness * (x - place - speed * t - bend * t**2))
+            * np.exp(-decay * t)
             for name, (size, steepness, place, speed, bend, decay) in self.terms
         )
 
@@ -49,14 +51,18 @@ def manufactured(seed: int) -> Manufactured:
     terms = []
     for name in random.choice(["sin", "tanh", "sech"], random.integers(1, 4)):
         steepest = 10 if name == "sin" else 100 if (in_space, in_time) == (2, 1) else 25
-        numbers = random.uniform([0.3, 0, low, -1, -0.3, -0.5], [1, np.log(steepest), high, 1, 0.3, 2])
+        numbers = random.uniform(
+            [0.3, 0, low, -1, -0.3, -0.5], [1, np.log(steepest), high, 1, 0.3, 2]
+        )
         numbers[1] = np.exp(numbers[1])
         terms.append((str(name), tuple(numbers.round(3).tolist())))
     solution = " + ".join(
         "{1}*{0}({2}*(x - ({3}) - ({4})*t - ({5})*t^2))*exp(-({6})*t)".format(name, *numbers)
         for name, numbers in terms
     )
-    operator = operator.format(D=f"{10 ** random.uniform(-2.5, 0):.3g}", a=f"({random.uniform(-1, 1):.2f})")
+    operator = operator.format(
+        D=f"{10 ** random.uniform(-2.5, 0):.3g}", a=f"({random.uniform(-1, 1):.2f})"
+    )
 
     def at_end(end, outward):
         if in_space == 4:
@@ -65,10 +71,18 @@ def manufactured(seed: int) -> Manufactured:
             return [f"U({end}, t)", f"U_x({end}, t)"][: (in_space + outward * (in_space - 2)) // 2]
         robin = f"U_x({end}, t) + ({outward})*U({end}, t)"
         # Where a flow enters, a condition on the slope alone would leave the level ill-determined.
-        choices = [f"U({end}, t)", robin, f"U_x({end}, t)"][: 1 if kind in ("Burgers", "capacity") else 3]
+        choices = [f"U({end}, t)", robin, f"U_x({end}, t)"][
+            : 1 if kind in ("Burgers", "capacity") else 3
+        ]
         return [str(random.choice(choices))]
 
-    sides = [operator, "U(x, 0)", *["U_t(x, 0)"] * (in_time - 1), *at_end(low, -1), *at_end(high, 1)]
+    sides = [
+        operator,
+        "U(x, 0)",
+        *["U_t(x, 0)"] * (in_time - 1),
+        *at_end(low, -1),
+        *at_end(high, 1),
+    ]
     statements = [f"{side.replace('U', 'u')} = {side.replace('U', 'chosen')}" for side in sides]
     text = "\n".join([f"chosen = {solution}", *statements])
     return Manufactured(kind, text, (low, high), round(random.uniform(0.3, 1.5), 2), terms)

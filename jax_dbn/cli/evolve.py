@@ -47,7 +47,9 @@ def run(flags: argparse.Namespace) -> Report:
     until = _real("until", settings.get("until", 0), problem)
     asked = [_real("times", v, problem) for v in as_list("times", settings.get("times", []), None)]
     if asked and not max(asked) <= until:
-        raise ValueError(f"times must not pass until, which is {until:g}, but one is {max(asked):g}.")
+        raise ValueError(
+            f"times must not pass until, which is {until:g}, but one is {max(asked):g}."
+        )
     stop = as_text("stop", settings["stop"]) if "stop" in settings else None
     s = evolve(problem, until, stop=stop, throw=False, **options_among(study, "tol"))
     if not s.success and s.end == s.start:
@@ -84,7 +86,9 @@ def _report(study: Study, s: Evolution, asked: list[float]) -> Report:
     def figure() -> Any:
         from ..results.time_plots import plot_evolution
 
-        figure = plot_evolution(s, curves, times if asked else None, None, interactive=False)[0].figure
+        figure = plot_evolution(s, curves, times if asked else None, None, interactive=False)[
+            0
+        ].figure
         if study.title:
             from ..results.plotting import label
 
@@ -115,25 +119,45 @@ def _report(study: Study, s: Evolution, asked: list[float]) -> Report:
 
 
 def _summary(
-    title: str | None, s: Evolution, numbers: dict[str, Any], times: np.ndarray, series: dict[str, Any]
+    title: str | None,
+    s: Evolution,
+    numbers: dict[str, Any],
+    times: np.ndarray,
+    series: dict[str, Any],
 ) -> str:
     steps = counted(int(s.stats["num_steps"]), "step")
     segments = counted(int(s.stats["max_segments"]), "segment")
-    heading = f"{title or 'Marched'}: t = {s.start:.8g} to {s.end:.8g}, in {steps} on at most {segments}"
-    rows = {"estimated error": f"{float(s.error_estimate):.2g}" if s.error_estimate < np.inf else "not known"}
+    heading = (
+        f"{title or 'Marched'}: t = {s.start:.8g} to {s.end:.8g}, in {steps} on at most {segments}"
+    )
+    rows = {
+        "estimated error": f"{float(s.error_estimate):.2g}"
+        if s.error_estimate < np.inf
+        else "not known"
+    }
     last = s.at(s.end)
-    x = np.union1d(np.linspace(*s.domain, _EVEN_PLACES), last.breakpoints)
+    x = np.union1d(np.linspace(s.domain[0], s.domain[1], _EVEN_PLACES), last.breakpoints)
     for name in s.model.functions:
         answer = last[name]
         if not callable(answer):
             rows[f"{name} at the end"] = in_digits(answer, 6)
         elif np.iscomplexobj(values := answer(x)):
-            rows[f"|{name}| at the end"] = f"from {abs(values).min():.6g} to {abs(values).max():.6g}"
+            rows[f"|{name}| at the end"] = (
+                f"from {abs(values).min():.6g} to {abs(values).max():.6g}"
+            )
         else:
             rows[f"{name} at the end"] = f"from {values.min():.6g} to {values.max():.6g}"
-    lines = [aligned(heading, rows | {name: "not reached" if np.isnan(v) else in_digits(v) for name, v in numbers.items()})]
+    lines = [
+        aligned(
+            heading,
+            rows
+            | {name: "not reached" if np.isnan(v) else in_digits(v) for name, v in numbers.items()},
+        )
+    ]
     if series:
-        columns = [[name, *(in_digits(v, 8) for v in own)] for name, own in ({"t": times} | series).items()]
+        columns = [
+            [name, *(in_digits(v, 8) for v in own)] for name, own in ({"t": times} | series).items()
+        ]
         padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
         lines += ["", *(f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True))]
     remarks = s.message.removeprefix("The solve succeeded.").strip() if s.success else ""
@@ -145,7 +169,14 @@ def _table(s: Evolution, curves: list[str], times: np.ndarray) -> str:
     from ..results.time_plots import curve_of
 
     some = times[np.unique(np.linspace(0, times.size - 1, _MESHES).astype(int))]
-    x = np.unique(np.concatenate([np.linspace(*s.domain, _EVEN_PLACES), *(s.at(t).breakpoints for t in some)]))
+    x = np.unique(
+        np.concatenate(
+            [
+                np.linspace(s.domain[0], s.domain[1], _EVEN_PLACES),
+                *(s.at(t).breakpoints for t in some),
+            ]
+        )
+    )
     columns = {"t": times.repeat(x.size), s.model.names.variable: np.tile(x, times.size)}
     columns |= {formula: curve_of(s, formula).at(x, times[:, None]).ravel() for formula in curves}
     table = with_parts(columns)

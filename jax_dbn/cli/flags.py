@@ -139,7 +139,9 @@ def _add_follow(parser: argparse.ArgumentParser) -> None:
 
 def _add_evolve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    parser.description = "March time-dependent equations, or a problem file. Flags override the file."
+    parser.description = (
+        "March time-dependent equations, or a problem file. Flags override the file."
+    )
     parser.epilog = (
         'example:\n  jax-dbn evolve "u_t = D*u_xx; u(x, 0) = 0; u(0, t) = 1; u_x(1, t) = 0" '
         '--set D=0.1 --until 5 --report "u(1, t)" --plot u.gif'
@@ -148,7 +150,12 @@ def _add_evolve(parser: argparse.ArgumentParser) -> None:
     _add_domain(parser)
     add("--until", metavar="T", help="the time to march to")
     add("--stop", metavar="CONDITION", help='end when it first holds, as in "u(1, t) = 0.5"')
-    add("--times", nargs="+", metavar="T", help="when to list and draw the results (default: evenly)")
+    add(
+        "--times",
+        nargs="+",
+        metavar="T",
+        help="when to list and draw the results (default: evenly)",
+    )
     add("--tol", metavar="T", help="the largest relative error (default: 1e-4)")
     _add_outputs(parser, ".csv", ".json", ".npz", animates=True)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .isolation import isolated
 from .notation import TIME_NAME
 from .primes import along_x
-from .rates import TIME, UNKNOWN_KINDS, Sampled, at_time, multiplied_out, sampled_in
+from .rates import UNKNOWN_KINDS, Sampled, at_time, multiplied_out, sampled_in
 from .sides import is_free
 from .splitting import Statement
 from .statements import Text

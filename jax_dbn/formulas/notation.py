@@ -18,7 +18,9 @@ _NUMERATOR = re.compile(
     rf"(?<![\w.])(?P<d>[d∂])(?P<power>{_POWER}|\d(?=[^\W\d]|[(\[/]))?"
     rf"(?:(?<=[\W\d])\s*)?(?P<name>{NAME})?\s*"
 )
-_WHOLE_DENOMINATOR = re.compile(rf"/\s*(?P<d>[d∂])(?:(?<=∂)\s*)?(?P<name>{NAME})(?P<power>{_POWER})?")
+_WHOLE_DENOMINATOR = re.compile(
+    rf"/\s*(?P<d>[d∂])(?:(?<=∂)\s*)?(?P<name>{NAME})(?P<power>{_POWER})?"
+)
 _MIXED_FACTOR = re.compile(rf"\s*[d∂](?P<name>[^\W\d²³⁴⁵⁶⁷⁸⁹])(?P<power>{_POWER})?")
 _SUBSCRIPTED = re.compile(rf"(?<![\w.])(?:{NAME})(?:(?<=_)\{{\w+\}})?")
 

@@ -97,7 +97,9 @@ class _Survey:
         for mention in self.mentions:
             name, underscore, letters = mention.word.rpartition("_")
             is_subject = self.counts[name] > 0 or len(self._subscripts_of(name)) > 1
-            is_subject = is_subject or bool(mention.arguments) if name else mention.follows_a_bracket
+            is_subject = (
+                is_subject or bool(mention.arguments) if name else mention.follows_a_bracket
+            )
             is_free = mention.word not in self.kept and name not in self.given
             if underscore and is_subject and is_free and len({*letters} - {TIME_NAME}) <= 1:
                 yield letters
@@ -138,7 +140,9 @@ def _variable(survey: _Survey, has_time: bool) -> str:
         calls = survey.at_place_and_time()
         by_arguments = [v.arguments[0] for v in calls if v.arguments[1] != TIME_NAME]
     by_arguments.sort(key=lambda name: name != USUAL_VARIABLE)
-    candidates = [v for v in (*survey.named, *by_subscripts, *by_arguments) if survey.is_undefined(v)]
+    candidates = [
+        v for v in (*survey.named, *by_subscripts, *by_arguments) if survey.is_undefined(v)
+    ]
     if has_time:
         candidates = [name for name in candidates if name != TIME_NAME]
     return candidates[0] if candidates else USUAL_VARIABLE
@@ -161,7 +165,7 @@ def notation_of(statements: list[Statement], given: set[str], variable: str) -> 
     notation = Notation(variable, has_time, frozenset(survey.kept), frozenset())
 
     # A name takes subscripts if it is also written in another way. A lone D_x is just a name.
-    spellings = collections.defaultdict(set)
+    spellings: dict[str, set[str]] = collections.defaultdict(set)
     is_used = set()
     for mention in survey.mentions:
         name, marks = notation.without_subscripts(mention.word)

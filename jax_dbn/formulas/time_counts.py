@@ -99,13 +99,18 @@ def check_conditions(text: Text, in_space: dict[str, int], jumps: int) -> None:
     own = [text.conditions[index][1].text for index, slot in pairs if needs[slot] == name]
     if name in in_space:
         order = in_space[name]
-        need = f"{name} is of order {order} in {variable}, so it takes {counted(order, 'condition')}"
+        need = (
+            f"{name} is of order {order} in {variable}, so it takes {counted(order, 'condition')}"
+        )
     else:
         need = f"{name} depends on time alone, so it takes 1 equation"
     has = f"It has: {'; '.join(dict.fromkeys(own))}" if own else "It has none."
     if not is_short:
         raise text.conditions[spare[-1]][1].error(f"this condition is one too many. {need}. {has}")
     noun = "a boundary condition" if name in in_space else "an equation"
-    statement = next(own for root, own in text.equations + text.conditions + text.initial
-                     if name in names_read_by(root))
+    statement = next(
+        own
+        for root, own in text.equations + text.conditions + text.initial
+        if name in names_read_by(root)
+    )
     raise statement.error(f"{noun} is missing for {name}. {need}. {has}")

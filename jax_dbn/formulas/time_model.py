@@ -19,7 +19,7 @@ from .initial_data import InitialData, initial_data
 from .language import Names
 from .model import check_points, points_in, with_running_integrals
 from .primes import along_x, orders_in, without_deltas, without_primes
-from .rates import UNKNOWN_KINDS, multiplied_out, rate
+from .rates import UNKNOWN_KINDS, multiplied_out
 from .sides import at_leaves, free_parts
 from .statements import Text, read
 from .thresholds import thresholds
@@ -122,7 +122,9 @@ class _Trees:
         rows = reduced.reduction.rows
         self.equations = rows[: len(rows) - len(self.brackets)]
         definitions = rows[len(self.equations) :]
-        self.definitions = [substituted(v, {derivative(k, 0): ZERO}) for k, v in enumerate(definitions)]
+        self.definitions = [
+            substituted(v, {derivative(k, 0): ZERO}) for k, v in enumerate(definitions)
+        ]
         self.stored = [*dict.fromkeys(v.operands[0] for v in parts(self.equations, "rate"))]
         self.can_move = all(map(self._has_slope, self.stored))
         self._values: dict[Node, Node] = {}
@@ -161,7 +163,9 @@ class _Trees:
         steps = self.reduced.steps
         if state not in steps.formulas:
             return self.value(state)
-        return self.value(state) - substituted(steps.formulas[state], {steps.continuous[state]: ZERO})
+        return self.value(state) - substituted(
+            steps.formulas[state], {steps.continuous[state]: ZERO}
+        )
 
     def as_written(self, root: Node) -> Node:
         """A formula in the user's own functions."""

@@ -24,7 +24,7 @@ from .jumps import (
     steps_of,
 )
 from .model import cleared, with_numbers_named
-from .primes import along_x, may_jump, orders_in, with_deltas, without_primes
+from .primes import along_x, may_jump, orders_in, with_deltas
 from .rates import rate, varies_in_time
 from .sides import at, free_parts
 from .splitting import Stated
@@ -259,13 +259,16 @@ def _check_loads(text: Text, reduction: Reduction, whole: Reduction, jumping: li
     for root, statement in text.equations + text.conditions:
         column = max(statement.text.find("delta"), 0)
         if parts(parts([root], "integral"), "delta"):
-            raise statement.error("write the value at that point in place of this integral.", column)
+            raise statement.error(
+                "write the value at that point in place of this integral.", column
+            )
         for delta in parts([root], "delta"):
             if varies_in_time(delta.operands[1]):
                 raise statement.error("this point moves, which cannot be solved for.", column)
             if not parts(whole.tops.values(), "delta"):
                 raise statement.error(
-                    "a delta needs an equation that can be solved for a derivative in space.", column
+                    "a delta needs an equation that can be solved for a derivative in space.",
+                    column,
                 )
     if set(jumping) - set(reduction.states):
         raise ValueError("A function with no derivative in space takes no condition on a jump.")

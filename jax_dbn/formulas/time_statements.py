@@ -68,7 +68,9 @@ def sorted_in_time(rows: list[Stated], language: TimeLanguage) -> tuple[list[Sta
     surplus = max(len(equations) - len(language.in_space), 0)
     for row in sorted(doubtful, key=_likeness_to_an_equation)[:surplus]:
         equations.remove(row)
-    conditions = [_at_its_place(row, language.given.variable) for row in rows if row not in equations]
+    conditions = [
+        _at_its_place(row, language.given.variable) for row in rows if row not in equations
+    ]
     return equations, [(_flattened(root), statement) for root, statement in conditions], initial
 
 

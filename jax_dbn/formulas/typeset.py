@@ -102,4 +102,8 @@ def typeset(statements: list[Statement], variable: str) -> str:
     for statement in statements:
         first, *rest = (_latex(syntax.tree)[0] for _, syntax in statement.syntax())
         lines.append(f"{first} &= {' = '.join(rest)}")
-    return "$$\\begin{aligned}" + r" \\ ".join(lines).replace(_VARIABLE, _name(variable)) + "\\end{aligned}$$"
+    return (
+        "$$\\begin{aligned}"
+        + r" \\ ".join(lines).replace(_VARIABLE, _name(variable))
+        + "\\end{aligned}$$"
+    )

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from ..formulas.expressions import quoted
 from ..formulas.given import Given, value_of
+from ..formulas.language import Language, Names
 from ..formulas.sides import free_parts
 from ..formulas.spelling import normal
-from ..formulas.language import Language, Names
 from ..formulas.tree import Node, node, number, parts
 from ..problems.equations import Equations, as_parameter
 from ..problems.tables import is_table

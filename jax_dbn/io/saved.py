@@ -10,9 +10,10 @@ import numpy as np
 
 from ..collocation.forms.text.longer import lengthened
 from ..formulas.first_order import ReductionRules
-from ..formulas.model import Model, model_of
 from ..formulas.language import Names
+from ..formulas.model import Model, model_of
 from ..formulas.stored import from_json
+from ..formulas.time_model import time_model_of
 from ..formulas.tree import parts
 from ..regression.constraints import Constraints
 from ..regression.data import Data
@@ -37,11 +38,10 @@ from ..results.archive import (
     field_of,
     read,
 )
+from ..results.evolution import Evolution
 from ..results.solution import Solution, SystemSolution
 from ..results.status import Status
 from ..results.text_solution import TextSolution
-from ..results.evolution import Evolution
-from ..formulas.time_model import time_model_of
 from ..results.time_archive import patches_and_plan, quantities_of
 from ..results.writing import Where
 from ..runtime.floats import in_64_bit_mode
@@ -113,7 +113,9 @@ def _evolution(header: dict[str, Any], arrays: dict[str, Any]) -> Evolution | So
     counts = patches.fields.shape[-5], patches.constants.shape[-3]
     if header["quantities"] != quantities_of(model) or counts[0] != len(model.fields):
         raise ValueError("its fields are not those of its text")
-    if counts[1] != len(model.constants) or len(header["slots"]) != len(model.points + model.places):
+    if counts[1] != len(model.constants) or len(header["slots"]) != len(
+        model.points + model.places
+    ):
         raise ValueError("its functions of time or its points are not those of its text")
     evolution = assembled(
         Evolution,

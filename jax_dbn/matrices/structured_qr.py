@@ -218,4 +218,6 @@ def _dense_inverse(
     links = closing[:, :, None, :d] * right_end + closing[:, :, None, d:] * left_end
     matrix = jnp.concatenate([links.reshape(-1, size), conditions.swapaxes(0, 1).reshape(d, size)])
     row_sizes = divisor(abs(matrix).max(axis=1, keepdims=True))
-    return _eliminate(jnp.concatenate([matrix, np.eye(size)], axis=1) / row_sizes, size, d)[:, size:]
+    return _eliminate(jnp.concatenate([matrix, np.eye(size)], axis=1) / row_sizes, size, d)[
+        :, size:
+    ]

@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 
 from ..formulas.first_order import ReductionRules
+from ..formulas.language import Names
 from ..formulas.model import Model, model_of
 from ..formulas.spelling import normal
-from ..formulas.language import Names
 from ..formulas.statements import read
 from ..formulas.time_model import TimeModel, time_model_of
 from ..formulas.typeset import typeset

@@ -53,7 +53,10 @@ _PLAN |= {"plan_least_sizes": ("f", "Q")}
 for _march, _steps, _nodes in ("plan_fine", "s", "N"), ("plan_coarse", "S", "M"):
     _PLAN |= {f"{_march}_{name}": ("f", _steps) for name in ("starts", "lengths", "since_break")}
     _PLAN |= {f"{_march}_{name}": ("b", _steps) for name in ("after_jump", "is_fresh")}
-    _PLAN |= {f"{_march}_nodes": ("f", f"{_steps}2{_nodes}"), f"{_march}_leans": ("f", f"{_steps}m")}
+    _PLAN |= {
+        f"{_march}_nodes": ("f", f"{_steps}2{_nodes}"),
+        f"{_march}_leans": ("f", f"{_steps}m"),
+    }
 for _axis, _places in ("plan_in_space", "X"), ("plan_in_time", "T"):
     _PLAN |= {f"{_axis}_{name}": ("i", _places) for name in ("owners", "ranks", "corners")}
     _PLAN |= {f"{_axis}_values": ("f", _places)}

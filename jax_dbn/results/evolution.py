@@ -85,7 +85,7 @@ class Evolution(WithStatus):
         return with_any_leaves(self.given)
 
     @property
-    def domain(self) -> Float[AnyArray, " 2"]:
+    def domain(self) -> Float[Any, " 2"]:
         """Its two ends."""
         nodes = self.patches.grid.nodes
         return nodes[..., 0, 0, :: nodes.shape[-1] - 1]
@@ -221,10 +221,14 @@ def values_on(s: Evolution, roots: list[Node], x: Any, t: Any) -> list[AnyArray]
     return _unless_beyond(values, times, [s.start, s.end], "t")
 
 
-def _unless_beyond(values: list[AnyArray], extent: AnyArray, ends: Any, name: str) -> list[AnyArray]:
+def _unless_beyond(
+    values: list[AnyArray], extent: AnyArray, ends: Any, name: str
+) -> list[AnyArray]:
     extent, (low, high) = values_if_known((extent, list(ends)))
     with numpy_rules():
-        margin = _BEYOND_AN_END * (high - low) + _ROUNDINGS * precision(high) * (abs(low) + abs(high))
+        margin = _BEYOND_AN_END * (high - low) + _ROUNDINGS * precision(high) * (
+            abs(low) + abs(high)
+        )
         is_inside = (extent[0] >= low - margin) & (extent[1] <= high + margin)
     if is_traced(is_inside) or np.isnan(high):
         return [value * jnp.where(is_inside, 1, np.nan).astype(value.dtype) for value in values]

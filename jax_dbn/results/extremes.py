@@ -126,9 +126,7 @@ def _edges(queries: OnAMesh, subject: Node) -> Float[AnyArray, " edge"]:
 def _margins(queries: OnAMesh, subject: Node, ends: Float[AnyArray, " 2"]) -> Float[AnyArray, " 2"]:
     """From an end with a removable singularity, such as that of u/x, to where rounding allows."""
     xp = queries.xp
-    margins = (
-        precision(ends) ** 0.5 * without_derivatives(queries.span) * np.array([1, -1])
-    )
+    margins = precision(ends) ** 0.5 * without_derivatives(queries.span) * np.array([1, -1])
     x = ends + margins * np.array([[0], [1], [100]])
     at_end, near, further = without_derivatives(queries.along(subject, x))
     return xp.where(~xp.isfinite(at_end) & (abs(near - further) <= _LEVEL * abs(near)), margins, 0)

@@ -1,6 +1,6 @@
 """What a march leaves behind so that it can be replayed with other parameters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
@@ -18,10 +18,10 @@ class Places(NamedTuple):
         corners: Whether the data jump there, or only have a kink.
     """
 
-    values: Float[AnyArray, " place"]
-    owners: Int[AnyArray, " place"]
-    ranks: Int[AnyArray, " place"]
-    corners: Int[AnyArray, " place"]
+    values: Float[Any, " place"]
+    owners: Int[Any, " place"]
+    ranks: Int[Any, " place"]
+    corners: Int[Any, " place"]
 
 
 class Schedule(NamedTuple):

@@ -20,7 +20,7 @@ def quantities_of(model: TimeModel) -> list[list[Any]]:
 
 def _flat(prefix: str, record: Any) -> dict[str, Any]:
     """The arrays of nested named tuples. A grid's own name is left out."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in record._asdict().items():
         if isinstance(value, tuple):
             found |= _flat(prefix if name == "grid" else f"{prefix}{name}_", value)

@@ -13,14 +13,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 from PIL import Image
 
 from ..formulas.rates import varies_in_time
 from ..formulas.sides import free_parts
 from ..runtime.words import counted
 from .evolution import Evolution
-from .plotting import LINE, MARK, MOST_MARKERS, MOST_PANELS, blank_figure, draw, label, new_figure
+from .plotting import LINE, MARK, MOST_MARKERS, MOST_PANELS, blank_figure, draw, label
 from .status import Result
 from .writing import Where, write_atomically
 
@@ -110,7 +109,7 @@ def _draw_profiles(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> N
 def _draw_map(ax: Axes, s: Evolution, curve: Curve) -> None:
     """With the path of each breakpoint through each step."""
     start, end = float(s.start), float(s.end)
-    x = np.linspace(*np.asarray(s.domain), _MAP_CELLS[0] + 1)
+    x = np.linspace(s.domain[0], s.domain[1], _MAP_CELLS[0] + 1)
     t = np.linspace(start, end, _MAP_CELLS[1] + 1)
     values = curve.real((x[1:] + x[:-1]) / 2, (t[1:, None] + t[:-1, None]) / 2)
     image = ax.pcolormesh(x, t, values, cmap="YlGnBu", rasterized=True)
@@ -133,7 +132,7 @@ def _draw_curve(ax: Axes, s: Evolution, curve: Curve) -> None:
         along = _along(np.asarray(s.times), _CURVE_POINTS)
         values = curve.at(s.domain[0], along)
     else:
-        along = np.union1d(np.linspace(*np.asarray(s.domain), 1000), s.patches.grid.nodes[:, 0])
+        along = np.union1d(np.linspace(s.domain[0], s.domain[1], 1000), s.patches.grid.nodes[:, 0])
         values = curve.at(along, s.start)
     draw(ax, along, values)
     if np.iscomplexobj(values):
@@ -160,7 +159,9 @@ def plot_evolution(
     else:
         rows = [[ax] for ax in np.ravel(np.array(given, object))]
         if len(rows) > len(curves) or not all(isinstance(ax, Axes) for (ax,) in rows):
-            raise TypeError(f"ax must be Matplotlib axes, at most one for each of {len(curves)} curves.")
+            raise TypeError(
+                f"ax must be Matplotlib axes, at most one for each of {len(curves)} curves."
+            )
 
     has_legend = times.size > _MOST_IN_A_LEGEND
     for (ax, *beside), curve in zip(rows, curves, strict=False):
@@ -212,7 +213,9 @@ def animation(s: Evolution, formulas: Sequence[str] | None, times: Any, title: s
     return buffer.getvalue()
 
 
-def _mover(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> Callable[[int], list[Artist]]:
+def _mover(
+    ax: Axes, s: Evolution, curve: Curve, times: np.ndarray
+) -> Callable[[int], list[Artist]]:
     """Draws what stays on a panel. Returns the function that gives what moves in a frame."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25)
@@ -233,7 +236,9 @@ def _mover(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> Callable[
     (line,) = ax.plot([], [], color=LINE)
     every = np.concatenate(profiles)
     every = every[np.isfinite(every)]
-    ax.update_datalim([(x, y) for x in s.domain for y in (every.min(), every.max())] if every.size else [])
+    ax.update_datalim(
+        [(x, y) for x in s.domain for y in (every.min(), every.max())] if every.size else []
+    )
     ax.autoscale_view()
     label(ax, x=s.model.names.variable, y=curve.title(s))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,13 @@ class TimeQueries:
     sides: Sides = (0, 0)
 
     def __init__(
-        self, model: TimeModel, patches: Patches, given: Given, origin: Scalar, tol: Scalar, t: Scalar
+        self,
+        model: TimeModel,
+        patches: Patches,
+        given: Given,
+        origin: Scalar,
+        tol: Scalar,
+        t: Scalar,
     ):
         self.model = model
         self.patches = patches
@@ -71,7 +78,7 @@ class TimeQueries:
     def _unknown(self, leaf: Node, x: AnyArray, side: Count) -> AnyArray:
         name, rates, _ = sampled_in(leaf)
         if leaf.kind == "constant":
-            index = [constant.name for constant in self.model.constants].index(name)
+            index = [constant.name for constant in self.model.constants].index(str(name))
             return self.patches.constant(index, self._elapsed(leaf), rates)
         if is_jax(side) or side:
             x = OPERATIONS["beside"].apply(self.xp, x, side, self.span)
@@ -89,7 +96,7 @@ class TimeQueries:
         if not reads_time(part) or not self.t.size:
             return self.at(self.origin)._at_one(part)
         times = self.t.ravel()
-        order = slice(None)
+        order: Any = slice(None)
         if self.xp is np:
             times, order = np.unique(times, return_inverse=True)
         return each(lambda t: self.at(t)._at_one(part), times)[order].reshape(self.t.shape)

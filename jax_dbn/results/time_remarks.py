@@ -38,7 +38,11 @@ def _arguments(root: Node, name: str) -> Iterator[Node]:
             yield part.operands[0]
         elif not is_free(part):
             for inner in _arguments(part.operands[0], name):
-                yield node("at", inner, part.operands[1], value=part.value) if part.kind == "at" else inner
+                yield (
+                    node("at", inner, part.operands[1], value=part.value)
+                    if part.kind == "at"
+                    else inner
+                )
 
 
 def _on_tables(s: Evolution) -> Iterator[str]:
@@ -46,7 +50,7 @@ def _on_tables(s: Evolution) -> Iterator[str]:
 
     text = s.model.text
     roots = [multiplied_out(root) for root, _ in text.equations + text.conditions + text.initial]
-    x = np.linspace(*np.asarray(s.domain), _SAMPLES)
+    x = np.linspace(s.domain[0], s.domain[1], _SAMPLES)
     t = np.linspace(float(s.start), float(s.end), _SAMPLES)[:, None]
     for name, table in s.parameters.items():
         arguments = [v for root in roots for v in _arguments(root, name)]

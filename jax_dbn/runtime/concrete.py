@@ -12,7 +12,6 @@ from .compiling import at_once, is_transformed
 from .functions import jaxpr_of
 from .trees import Tree, is_traced
 
-
 # Changes the value behind a tracer. It also gets the name of what holds that.
 Nudge: TypeAlias = Callable[[np.ndarray, str], np.ndarray]
 
@@ -56,7 +55,7 @@ def as_plain(name: str, stated: Any, nudge: Nudge | None = None) -> Any:
     def doubled(leaf: Any) -> Any:
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
-        value = values_of(leaf).astype(np.result_type(leaf.dtype, float))
+        value = np.asarray(values_of(leaf), np.result_type(leaf.dtype, float))
         return np.asarray(nudge(value, name)) if nudge else value
 
     return jax.tree.map(doubled, stated)

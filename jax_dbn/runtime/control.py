@@ -146,7 +146,7 @@ def accumulate(body: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, rows:
     columns, structure = jax.tree.flatten(rows)
     outputs = []
     for leaves in zip(*columns, strict=True):
-        start, output = body(start, structure.unflatten(leaves))
+        start, output = body(start, jax.tree.unflatten(structure, leaves))
         outputs.append(output)
     return jax.tree.map(lambda *results: np.stack(results), *outputs)
 

@@ -38,7 +38,7 @@ def _lagrange_powers(points: tuple[float, ...], order: int) -> np.ndarray:
     return polynomial.polyder(powers, order, scl=2) if order < len(points) else 0 * powers[:1]
 
 
-def lagrange(points: np.ndarray, t: AnyArray, order: int = 0) -> Float[AnyArray, "*t point"]:
+def lagrange(points: np.ndarray, t: AnyArray, order: int = 0) -> Float[Any, "*t point"]:
     """The weights of values at these points in their interpolant at t, or in a derivative of it."""
     xp = namespace(t)
     coefficients = table(xp, _lagrange_powers(tuple(points.tolist()), order))
@@ -50,18 +50,18 @@ def lagrange(points: np.ndarray, t: AnyArray, order: int = 0) -> Float[AnyArray,
     return contracted(rows, coefficients).reshape(*centred.shape, points.size)
 
 
-def contracted(left: AnyArray, matrix: AnyArray) -> AnyArray:
+def contracted(left: AnyArray, matrix: AnyArray) -> Any:
     """`left @ matrix` for a small matrix, as one product."""
     found = left.reshape(math.prod(left.shape[:-1]), left.shape[-1]) @ matrix
     return found.reshape(left.shape[:-1] + matrix.shape[1:])
 
 
-def gauss_points(nodes: Float[AnyArray, "*any node"]) -> Float[AnyArray, "*any segment point"]:
+def gauss_points(nodes: Float[AnyArray, "*any node"]) -> Float[Any, "*any segment point"]:
     widths = nodes[..., 1:] - nodes[..., :-1]
     return nodes[..., :-1, None] + widths[..., None] * table(namespace(nodes), gauss(POINTS)[0])
 
 
-def segment_of(nodes: Float[AnyArray, " node"], x: AnyArray) -> Int[AnyArray, "..."]:
+def segment_of(nodes: Float[AnyArray, " node"], x: AnyArray) -> Int[Any, "..."]:
     """That which holds each x, and never one of the padding."""
     xp = namespace(nodes, x)
     last = xp.searchsorted(nodes, nodes[-1]) - 1
@@ -73,7 +73,7 @@ def along_mesh(
     values: Inexact[AnyArray, "*any segment point"],
     x: Float[AnyArray, "*x"],
     order: int = 0,
-) -> Inexact[AnyArray, "*any *x"]:
+) -> Inexact[Any, "*any *x"]:
     """Polynomials on one mesh at x, or their derivatives."""
     xp = namespace(nodes, values, x)
     segment = segment_of(nodes, x)
@@ -114,7 +114,7 @@ class Grid(NamedTuple):
         step = xp.maximum(xp.searchsorted(self.starts, elapsed) - 1, 0)
         return step, (elapsed - self.starts[step]) / self.lengths[step]
 
-    def mesh_at(self, elapsed: AnyArray) -> Float[AnyArray, " node"]:
+    def mesh_at(self, elapsed: AnyArray) -> Float[Any, " node"]:
         step, tau = self.locate(elapsed)
         before, after = self.nodes[step]
         return before + tau * (after - before)
@@ -162,7 +162,9 @@ class Patches(NamedTuple):
         found = (self.constants[index][step] * lagrange(LEVELS, tau, in_t)).sum(axis=-1)
         return found / self.grid.lengths[step] ** in_t
 
-    def at_time(self, elapsed: AnyArray) -> tuple[AnyArray, Inexact[AnyArray, "field segment point"]]:
+    def at_time(
+        self, elapsed: AnyArray
+    ) -> tuple[AnyArray, Inexact[AnyArray, "field segment point"]]:
         """The mesh at one time, and every field on it."""
         step, tau = self.grid.locate(elapsed)
         values = (self.fields[:, step] * lagrange(LEVELS, tau)[:, None]).sum(axis=-2)
@@ -178,12 +180,16 @@ class Patches(NamedTuple):
 
         before, after = grid.nodes[:, :1], grid.nodes[:, 1:]
         nodes = before + LEVELS[:, None] * (after - before)
-        times = xp.where(grid.starts < np.inf, grid.starts, 0)[:, None] + grid.lengths[:, None] * LEVELS
+        times = (
+            xp.where(grid.starts < np.inf, grid.starts, 0)[:, None] + grid.lengths[:, None] * LEVELS
+        )
         fields, constants = each(at_level, times.ravel(), nodes.reshape(times.size, -1))
         fields = fields.reshape(*times.shape, *fields.shape[1:]).transpose(2, 0, 3, 1, 4)
         return Patches(grid, fields, constants.T.reshape(len(self.constants), *times.shape))
 
-    def field(self, index: int, x: AnyArray, elapsed: AnyArray, in_x: int = 0, in_t: int = 0) -> Any:
+    def field(
+        self, index: int, x: AnyArray, elapsed: AnyArray, in_x: int = 0, in_t: int = 0
+    ) -> Any:
         """One field, or a derivative of it. x and the time broadcast together."""
         xp = namespace(self, x, elapsed)
         if np.ndim(elapsed) == 0 and not in_t:
@@ -225,5 +231,7 @@ class Patches(NamedTuple):
         for term, factor in _chain_rule(in_x, in_t).items():
             levels = (patch * lagrange(gauss(POINTS)[0], xi, term.across)[..., None, :]).sum(-1)
             own = (levels * lagrange(LEVELS, tau, term.along)).sum(-1) / lengths**term.along
-            total += factor * own * velocity**term.moves * stretch**term.stretches / width**term.widths
+            total += (
+                factor * own * velocity**term.moves * stretch**term.stretches / width**term.widths
+            )
         return total

@@ -193,7 +193,7 @@ def corners_between(
 
     each = np.arange(rows.size)
     radius = 2 * (x[1] - x[0])
-    while rows.size and radius > float_spacing(np.float64(length), length) / 16:
+    while rows.size and radius > float_spacing(np.asarray(length), length) / 16:
         x = np.clip(centres[:, None] + radius * np.linspace(-1, 1, 17), x.min(), x.max())
         bends = second_differences(x)[rows, each]
         centres = np.where(bends.any(axis=1), x[each, bends.argmax(axis=1) + 1], centres)

@@ -35,7 +35,9 @@ class Difference(NamedTuple):
         return self.places[step], schedule.grid.starts[step]
 
 
-def _is_held(course: Course, schedule: Schedule, end: Scalar) -> Bool[AnyArray, "quantity step level"]:
+def _is_held(
+    course: Course, schedule: Schedule, end: Scalar
+) -> Bool[AnyArray, "quantity step level"]:
     """Where the tolerance holds."""
     grid = schedule.grid
     since_break = schedule.since_break[:, None] - grid.lengths[:, None] * (1 - LEVELS)
@@ -83,6 +85,8 @@ def difference(
         return error, x.ravel()[gaps.argmax()]
 
     steps = xp.arange(fine.grid.starts.size)
-    errors, places = each(at_level, xp.repeat(steps, _COMPARED.size), xp.tile(_COMPARED, steps.size))
+    errors, places = each(
+        at_level, xp.repeat(steps, _COMPARED.size), xp.tile(_COMPARED, steps.size)
+    )
     errors = errors.reshape(steps.size, -1)
     return Difference(errors.max(axis=1), places[:: _COMPARED.size], sizes)

@@ -44,7 +44,9 @@ def time_model(problem: Equations) -> TimeModel:
     return problem.reading
 
 
-def replayed_like(problem: Equations, init: Evolution, stop: Stop | None, is_checked: bool) -> Replayed:
+def replayed_like(
+    problem: Equations, init: Evolution, stop: Stop | None, is_checked: bool
+) -> Replayed:
     scalars = Scalars.of(init.patches.fields)
     now, then = (Scalars.of(*jax.tree.leaves(own)) for own in (problem.parameters, init.parameters))
     if scalars is Scalars.REAL and now is not then:

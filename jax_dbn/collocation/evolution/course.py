@@ -14,11 +14,10 @@ from ...formulas.evaluation import Evaluator
 from ...formulas.given import Given, value_of
 from ...formulas.jumps import point_loads
 from ...formulas.model import HIGH, LOW
-from ...formulas.primes import without_deltas
 from ...formulas.rates import TIME
 from ...formulas.sides import domain_numbers
 from ...formulas.time_model import VELOCITY, TimeModel
-from ...formulas.tree import Node, X, parts
+from ...formulas.tree import Node, parts
 from ...results.time_queries import TimeQueries
 from ...runtime.arrays import AnyArray, Scalar
 from ...runtime.floats import precision
@@ -49,10 +48,10 @@ class Course(NamedTuple):
 
     system: StepSystem
     given: Given
-    low: Scalar
-    high: Scalar
-    origin: Scalar
-    duration: Scalar
+    low: Float[Any, ""]
+    high: Float[Any, ""]
+    origin: Float[Any, ""]
+    duration: Float[Any, ""]
     slots: tuple[int, ...]
     guesses: Mapping[str | None, Node] = {}
 
@@ -65,7 +64,7 @@ class Course(NamedTuple):
         return self.system.model
 
     @property
-    def length(self) -> Scalar:
+    def length(self) -> Float[Any, ""]:
         return self.high - self.low
 
     @property
@@ -78,7 +77,9 @@ class Course(NamedTuple):
         """With no derivatives in any of its numbers."""
         names = "low", "high", "origin", "duration"
         numbers = without_derivatives({name: getattr(self, name) for name in names})
-        return self._replace(given=Given(without_derivatives(self.given.parameters), self.xp), **numbers)
+        return self._replace(
+            given=Given(without_derivatives(self.given.parameters), self.xp), **numbers
+        )
 
     def queries(self, patches: Patches, elapsed: Scalar, tol: Scalar = 1e-8) -> TimeQueries:
         """On patches in real numbers."""
@@ -106,7 +107,9 @@ class Course(NamedTuple):
                 for place, load in point_loads(field.initial).items():
                     where = xp.real(value(place))
                     fields[-1] = fields[-1] + value(load, where) * self._delta(nodes, where)
-        constants = [value(own.initial or self.guesses.get(own.name)) for own in self.model.constants]
+        constants = [
+            value(own.initial or self.guesses.get(own.name)) for own in self.model.constants
+        ]
         split = self.system.scalars.split
         return Instant(split(stacked(xp, fields, x.shape), 0), split(stacked(xp, constants, ()), 0))
 
@@ -132,7 +135,9 @@ def in_users_numbers(patches: Patches, scalars: Scalars) -> Patches:
     return patches._replace(fields=fields, constants=scalars.join(patches.constants, 0))
 
 
-def given_between(parameters: Mapping[str, Any], low: Scalar, high: Scalar, xp: ModuleType) -> Given:
+def given_between(
+    parameters: Mapping[str, Any], low: Scalar, high: Scalar, xp: ModuleType
+) -> Given:
     return Given({**parameters, **domain_numbers(low, high - low)}, xp)
 
 

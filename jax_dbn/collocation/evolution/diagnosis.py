@@ -35,7 +35,9 @@ class Failure(NamedTuple):
     x: float
 
 
-def ill_posed(course: Course, nodes: np.ndarray, instant: Instant, elapsed: float) -> Failure | None:
+def ill_posed(
+    course: Course, nodes: np.ndarray, instant: Instant, elapsed: float
+) -> Failure | None:
     """With the coefficients of that instant, in the middle of each segment and near both ends."""
     points = gauss_points(nodes)
     x = np.concatenate([points[0, :1], points[:, points.shape[1] // 2], points[-1, -1:]])
@@ -44,7 +46,9 @@ def ill_posed(course: Course, nodes: np.ndarray, instant: Instant, elapsed: floa
     return found and Failure(*found)
 
 
-def first_ill_posed(course: Course, steps: list[Taken], first: int) -> tuple[int, float, Failure] | None:
+def first_ill_posed(
+    course: Course, steps: list[Taken], first: int
+) -> tuple[int, float, Failure] | None:
     """If the last step ends ill-posed: the step from `first` on, and the time, at which that began."""
 
     def within(index: int, tau: float) -> Failure | None:
@@ -85,7 +89,9 @@ def stalled(course: Course, steps: list[Taken], pace: Pace, max_steps: int) -> F
     is_due = pace.after_jump and pace.since_restart >= 2 * _STALLED_STEPS
     if not is_due or not carries_jumps(course.model):
         return None
-    earlier, recent = np.diff([steps[-2 * _STALLED_STEPS].start, steps[-_STALLED_STEPS].start, pace.elapsed])
+    earlier, recent = np.diff(
+        [steps[-2 * _STALLED_STEPS].start, steps[-_STALLED_STEPS].start, pace.elapsed]
+    )
     if recent / _STALLED_STEPS * max_steps > course.duration or recent > _STILL_GROWING * earlier:
         return None
     nodes = steps[-1].nodes[1]
@@ -97,7 +103,9 @@ def not_finite(equations: StepEquations, otherwise: float) -> Failure | None:
     residual = equations.residual(unchanged(equations))
     is_undefined = ~np.isfinite(residual.equations).all(axis=(0, 2))
     if is_undefined.any():
-        return Failure(Result.not_finite_in_time, float(equations.x[:, 0].flat[is_undefined.argmax()]))
+        return Failure(
+            Result.not_finite_in_time, float(equations.x[:, 0].flat[is_undefined.argmax()])
+        )
     if np.isfinite(residual.conditions).all():
         return None
     row = np.isfinite(residual.conditions).all(axis=1).argmin()

@@ -31,7 +31,9 @@ def marched(problem: Equations, asked: Asked) -> Evolution:
         asked.max_segments or _USUAL_SEGMENTS + _SEGMENTS_A_POINT * (in_space.values.size - 2),
     )
     if (regions := in_space.values.size - 1) > limits.max_segments:
-        raise ValueError(f"max_segments must be at least {regions}, for a node on every fixed point.")
+        raise ValueError(
+            f"max_segments must be at least {regions}, for a node on every fixed point."
+        )
     found = march_until_agreement(course, places, tol, asked.stop, limits)
     found = found._replace(patches=in_users_numbers(found.patches, course.system.scalars))
     return result_of(problem, problem.parameters, asked, found, course.origin, course.slots)

@@ -33,9 +33,9 @@ _ROUNDINGS = 8
 class StepUnknowns(NamedTuple):
     """Or a change in them."""
 
-    functions: Float[AnyArray, "function segment stage point"]
-    states: Float[AnyArray, "state node stage"]
-    constants: Float[AnyArray, "constant stage"]
+    functions: Float[Any, "function segment stage point"]
+    states: Float[Any, "state node stage"]
+    constants: Float[Any, "constant stage"]
 
     def plus(self, change: StepUnknowns, factor: Scalar = 1.0) -> StepUnknowns:
         return StepUnknowns(*(own + factor * more for own, more in zip(self, change, strict=True)))
@@ -50,8 +50,8 @@ class StepResidual(NamedTuple):
 class Instant(NamedTuple):
     """All that a step needs of the past, on its own mesh."""
 
-    fields: Float[AnyArray, "field segment point"]
-    constants: Float[AnyArray, " constant"]
+    fields: Float[Any, "field segment point"]
+    constants: Float[Any, " constant"]
 
 
 class Frame(NamedTuple):
@@ -64,9 +64,9 @@ class Frame(NamedTuple):
         boundary_nodes: The index of each of the `boundary_points`.
     """
 
-    time: Scalar
-    length: Scalar
-    nodes: Float[AnyArray, "2 node"]
+    time: Float[Any, ""]
+    length: Float[Any, ""]
+    nodes: Float[Any, "2 node"]
     leans: Float[AnyArray, " state"]
     boundary_nodes: AnyArray
 
@@ -103,7 +103,9 @@ class StepEquations:
         self.widths = self._used(nodes[1:] - nodes[:-1])[..., None]
         self.x = left + self.widths * tables.points
         paths = shifts[:-1, None] + (shifts[1:] - shifts[:-1])[:, None] * tables.points
-        margin = _ROUNDINGS * precision(nodes) * (abs(frame.time) + frame.length) * system.may_switch
+        margin = (
+            _ROUNDINGS * precision(nodes) * (abs(frame.time) + frame.length) * system.may_switch
+        )
         self.times = frame.time + xp.minimum(
             frame.length * tables.stages, frame.length - xp.minimum(margin, frame.length / 8)
         )
@@ -127,7 +129,9 @@ class StepEquations:
     def full(self, values: Any) -> Float[AnyArray, "segment stage point"]:
         return values if np.shape(values) == self.shape else values + self.xp.zeros(self.shape)
 
-    def evaluated(self, trees: Evaluator, unknowns: StepUnknowns, is_weak: bool = True) -> list[Any]:
+    def evaluated(
+        self, trees: Evaluator, unknowns: StepUnknowns, is_weak: bool = True
+    ) -> list[Any]:
         """Along the domain. Unless `is_weak`, no slope reads the nodes."""
         tables = self.tables
         functions = self._used(unknowns.functions, axis=1)
@@ -242,7 +246,9 @@ class StepEquations:
         xp = self.xp
         count = len(self.system.fields)
         values = stacked(xp, self.evaluated(self.system.of_fields, unknowns), self.shape)
-        states, factors = values[count:, :, -1].reshape(2, len(unknowns.states), self.shape[0], POINTS)
+        states, factors = values[count:, :, -1].reshape(
+            2, len(unknowns.states), self.shape[0], POINTS
+        )
         at_nodes = xp.stack(self._at_both_nodes(unknowns.states[..., -1]), axis=-1)
         jumps = abs(contracted(states, self.tables.at_ends) - at_nodes)
         factors = factors.max(axis=-1, keepdims=True)
@@ -254,5 +260,3 @@ def stacked(xp: Any, rows: list[Any], shape: tuple[int, ...]) -> AnyArray:
     if not rows:
         return xp.zeros((0, *shape))
     return xp.asarray([row if np.shape(row) == shape else row + xp.zeros(shape) for row in rows])
-
-

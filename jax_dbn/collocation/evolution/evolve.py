@@ -75,7 +75,9 @@ def evolve(
     _check_init(init, bool(adapt), model)
     asked = Asked(
         until=_checked_until(until),
-        tol=np.asarray(np.inf) if not adapt and certainly(tol == np.inf) else as_positive("tol", tol),
+        tol=np.asarray(np.inf)
+        if not adapt and certainly(tol == np.inf)
+        else as_positive("tol", tol),
         stop=None if stop is None else read_stop(model, stop),
         init=None if adapt else init,
         max_steps=None if max_steps is None else as_count("max_steps", max_steps, 1),
@@ -104,7 +106,9 @@ def evolve(
 def _checked_until(until: Any) -> Any:
     until = as_number("until", until)
     if not is_traced(until) and not np.isfinite(until):
-        raise ValueError(f"until must be finite, but it is {until}. With stop, give a generous one.")
+        raise ValueError(
+            f"until must be finite, but it is {until}. With stop, give a generous one."
+        )
     return until
 
 
@@ -140,7 +144,9 @@ def _of_known_values(problem: Equations, asked: Asked, has_tracers: bool) -> Evo
                 return replayed(plain, asked, init)
             found = marched(plain, asked)
             if has_tracers and found.success:
-                return resolving_derivatives(functools.partial(with_plain_values, problem), asked, found)
+                return resolving_derivatives(
+                    functools.partial(with_plain_values, problem), asked, found
+                )
             return found
     except NotKnown:
         return None

@@ -25,7 +25,9 @@ _ROUGH_TOL = 1e-2
 _ROUNDING = 1e-12
 
 
-def floors_from(outset: Outset, sizes: Float[np.ndarray, " quantity"]) -> Float[np.ndarray, " quantity"]:
+def floors_from(
+    outset: Outset, sizes: Float[np.ndarray, " quantity"]
+) -> Float[np.ndarray, " quantity"]:
     """From the largest magnitudes that an earlier march has reached."""
     return _PART_OF_LARGEST * sizes * (outset.sizes == 0)
 
@@ -41,7 +43,9 @@ def look_ahead(outset: Outset, effort: Effort) -> Float[np.ndarray, " quantity"]
     return march.sizes
 
 
-def rounding_floors(outset: Outset, tol: float, sizes: np.ndarray) -> Float[np.ndarray, " quantity"]:
+def rounding_floors(
+    outset: Outset, tol: float, sizes: np.ndarray
+) -> Float[np.ndarray, " quantity"]:
     """For each function that starts from zero, the size whose `tol` is the rounding of its source."""
     course = outset.course
     names = [field.name if not field.order else None for field in course.model.fields]

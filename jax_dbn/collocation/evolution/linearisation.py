@@ -110,7 +110,9 @@ class _Gradients:
         return {leaf: xp.where(xp.isfinite(v), v, 0)[..., None] for leaf, v in found.items()}
 
     def of_state(self, state: int, end: int) -> Float[AnyArray, " column"]:
-        return self.scale_of(state) * self.columns[self.local + self.system.ends.index((state, end))]
+        return (
+            self.scale_of(state) * self.columns[self.local + self.system.ends.index((state, end))]
+        )
 
     def scale_of(self, state: int) -> Scalar:
         """What it would be, were the functions to vary by their scale across the widest segment."""
@@ -122,7 +124,9 @@ class _Gradients:
             sizes = abs(gradient).reshape(-1, gradient.shape[-2] * gradient.shape[-1]).max(axis=1)
             size = xp.where(sizes > 0, sizes, sizes.max()).min()
             is_integral = self.system.roles[state] is Role.INTEGRAL
-            self._of_states[state] = divisor(size * self.equations.widths.max() if is_integral else size)
+            self._of_states[state] = divisor(
+                size * self.equations.widths.max() if is_integral else size
+            )
         return self._of_states[state]
 
     def of(self, tree: Node) -> Float[AnyArray, "*any point column"]:
@@ -140,7 +144,9 @@ class _Gradients:
             return self.scales.constants[leaf.value] * column
         inner = self.of(leaf.operands[0])
         if leaf.value is None:
-            return self.equations.xp.matmul(tables.strong.T, inner) / self.equations.widths[..., None]
+            return (
+                self.equations.xp.matmul(tables.strong.T, inner) / self.equations.widths[..., None]
+            )
         lifts = sum(tables.lifts[end][:, None] * self.of_state(leaf.value, end) for end in (0, 1))
         weak = self.equations.xp.matmul(tables.weak.T, inner) + lifts
         return weak / self.equations.widths[..., None]
@@ -201,7 +207,8 @@ class StepLinearisation(NamedTuple):
 def _segment_blocks(
     gradients: _Gradients,
 ) -> tuple[
-    Float[AnyArray, "segment stage*row stage*row"], Float[AnyArray, "segment stage*variable stage*row"]
+    Float[AnyArray, "segment stage*row stage*row"],
+    Float[AnyArray, "segment stage*variable stage*row"],
 ]:
     """The equations and the ties: in the segment's own columns, and transposed in the others."""
     equations = gradients.equations
@@ -226,12 +233,16 @@ def _segment_blocks(
     for index, equation in enumerate(system.equations):
         for leaf, factor in gradients.partials(equation, of_rates=True).items():
             stored = gradients.of(leaf.operands[0])
-            by_stage = stored[:, None] if stored.ndim == 2 else whole(stored).swapaxes(1, 2)[:, None]
+            by_stage = (
+                stored[:, None] if stored.ndim == 2 else whole(stored).swapaxes(1, 2)[:, None]
+            )
             found = _added(found, index * POINTS, factor[..., None] * rates * by_stage)
     rows = found.shape[2]
     square, others = found[..., :rows], found[..., rows:].transpose(0, 3, 4, 1, 2)
     size = STAGES * rows
-    return square.reshape(segments, size, size), others.reshape(segments, STAGES * others.shape[2], size)
+    return square.reshape(segments, size, size), others.reshape(
+        segments, STAGES * others.shape[2], size
+    )
 
 
 def _added(block: AnyArray, first: int, rows: AnyArray) -> AnyArray:
@@ -274,7 +285,9 @@ def _condition_blocks(
         read = [equations.points[leaf.value[0]] for leaf in entries if leaf.kind == "value"]
         row = xp.zeros((points, STAGES, STAGES, variables))
         for leaf, entry in entries.items():
-            point = equations.points[leaf.value[0]] if leaf.kind == "value" else max(read, default=0)
+            point = (
+                equations.points[leaf.value[0]] if leaf.kind == "value" else max(read, default=0)
+            )
             variable = leaf.value[1] if leaf.kind == "value" else m + leaf.value
             factor = xp.where(xp.isfinite(values[entry]), values[entry], 0)[..., None]
             coupling = factor * (rates if leaf.kind == "rate" else np.eye(STAGES))
@@ -291,7 +304,9 @@ def linearise_step(
     xp = equations.xp
     along = system.linearised_segments
     at_points = system.linearised_conditions
-    values = dict(zip(along.evaluate.roots, equations.evaluated(along.evaluate, unknowns), strict=True))
+    values = dict(
+        zip(along.evaluate.roots, equations.evaluated(along.evaluate, unknowns), strict=True)
+    )
     found = equations.evaluated_at_points(at_points.evaluate, unknowns)
     of_conditions = dict(zip(at_points.evaluate.roots, found, strict=True))
     residual = equations.residual_of(
@@ -307,7 +322,9 @@ def linearise_step(
     of_variables = xp.concatenate([of_states, scales.constants])
     at_nodes = None
     if of_variables.size:
-        conditions = _condition_blocks(equations, of_conditions) * xp.concatenate([of_variables] * STAGES)
+        conditions = _condition_blocks(equations, of_conditions) * xp.concatenate(
+            [of_variables] * STAGES
+        )
         at_nodes = _condensed(equations, followed, conditions)
     if equations.is_padded:
         followed = xp.where(equations.in_use[:, None, None], followed, 0)

@@ -11,12 +11,12 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ...formulas.time_model import Role
-from ...runtime.arrays import AnyArray, Flag, Scalar
+from ...runtime.arrays import AnyArray, Flag
 from ...runtime.floats import divisor, precision
-from ...splines.patches import POINTS, STAGES, contracted
+from ...splines.patches import POINTS, STAGES
 from ..one_mesh.local_error import last_pair_and_tail
 from .course import SETTLING, Course
 from .equations import Instant
@@ -78,8 +78,12 @@ def kinds_of(system: StepSystem) -> Kinds:
     polynomials = np.flatnonzero([role is not Role.INTEGRAL for role in system.roles])
     return Kinds(
         polynomials=polynomials,
-        leaders=system.for_each_part(state.field for state in model.states).astype(int)[polynomials],
-        orders=each([field.order for field in model.fields], [0] * len(model.constants)).astype(int),
+        leaders=system.for_each_part(state.field for state in model.states).astype(int)[
+            polynomials
+        ],
+        orders=each([field.order for field in model.fields], [0] * len(model.constants)).astype(
+            int
+        ),
         owners=each(
             [names.index(name) if name else index for index, name in enumerate(names)],
             [*range(first_constant, first_constant + len(model.constants))],
@@ -110,7 +114,9 @@ def weights_of(course: Course, sizes: Float[AnyArray, " quantity"]) -> Float[Any
     return kinds.is_judged / divisor(scales)
 
 
-def leniency(course: Course, since_break: float, after_jump: bool) -> Float[np.ndarray, " quantity"]:
+def leniency(
+    course: Course, since_break: float, after_jump: bool
+) -> Float[np.ndarray, " quantity"]:
     """By how much an error may exceed the tolerance soon after a break.
 
     Diffusion forgets an early error faster than this. Derivatives are allowed it after any break,
@@ -219,6 +225,8 @@ def step_errors(
     nearby = xp.maximum(in_space, xp.maximum(padded[2:], padded[:-2]))
     in_time = worst(errors - is_noise * _NOISE_OVER_SPACE * nearby / divisor(weights[:count, None]))
     by_level = constants[..., None, None]
-    of_constants = _errors_in_time(by_level, kinds.remembers[count:], is_fresh)[0][:, 0] * weights[count:]
+    of_constants = (
+        _errors_in_time(by_level, kinds.remembers[count:], is_fresh)[0][:, 0] * weights[count:]
+    )
     in_time = xp.concatenate([in_time, of_constants.max(initial=0)[None]])
     return StepErrors(in_space, in_time * ~is_unjudged)

@@ -114,7 +114,10 @@ class March:
             return failure
         if (failure := self._try_until_accepted()) is None:
             return None
-        if cause := diagnosis.blow_up(course, steps, self.sizes, self.pace) or self.check_posedness():
+        if (
+            cause := diagnosis.blow_up(course, steps, self.sizes, self.pace)
+            or self.check_posedness()
+        ):
             return cause
         if self._may_have_met_a_jump():
             self.pace.restart(is_jump=True)
@@ -179,7 +182,8 @@ class March:
                 # Across a jump, a shorter step is the same problem on a finer scale.
                 failures += 1
                 if pace.is_unjudged and (
-                    failures > _MOST_GRADINGS or not self._remesh(graded_toward(self.nodes, self.fixed))
+                    failures > _MOST_GRADINGS
+                    or not self._remesh(graded_toward(self.nodes, self.fixed))
                 ):
                     break
             if in_time.max() > 1:
@@ -230,14 +234,19 @@ class March:
         flow = Flow.free(course.model, self.nodes)
         if carried_functions(course.model):
             soon = pace.elapsed + pace.proposed(np.inf) / 2
-            flow = flow_of(course.queries(course.standing_still(self.nodes, start), soon), self.nodes)
+            flow = flow_of(
+                course.queries(course.standing_still(self.nodes, start), soon), self.nodes
+            )
         fixed = is_fixed(self.nodes, self.fixed)
         motion = self.steering.motion(self.nodes, fixed, start, self.sizes, flow.bounds, pace)
         length = pace.proposed(motion.longest_step)
         while True:
             nodes = np.array([self.nodes, self.nodes + length * motion.velocities])
             is_short = length < _SHORTEST_TO_SEE * course.duration
-            if is_short or self.outset.lookout.in_time(pace.elapsed, length, nodes) <= self.effort.tol:
+            if (
+                is_short
+                or self.outset.lookout.in_time(pace.elapsed, length, nodes) <= self.effort.tol
+            ):
                 break
             length *= _TO_SEE_MORE
         leans = course.system.for_each_part(flow.leans)
@@ -265,13 +274,17 @@ class March:
             return None
         step = stepped(equations, unknowns, is_fresh)
         weights = weights_of(course, np.maximum(self.sizes, step.sizes(course, pace.is_unjudged)))
-        allowed = tol * leniency(course, pace.end_of(frame.length) - pace.last_break, pace.after_jump)
+        allowed = tol * leniency(
+            course, pace.end_of(frame.length) - pace.last_break, pace.after_jump
+        )
         # After one step, a delta has still left a corner on its node.
         fixed = is_fixed(self.nodes, self.fixed) & ~(is_fresh & has_initial_delta(course.model))
         in_space, in_time = step_errors(
             course.system, step, self.nodes, fixed, weights / allowed, is_fresh, is_unjudged
         )
-        errors = StepErrors(np.maximum(in_space, unseen), in_time * pace.heeds_its_error(frame.length))
+        errors = StepErrors(
+            np.maximum(in_space, unseen), in_time * pace.heeds_its_error(frame.length)
+        )
         return _Tried(frame, step, errors) if np.isfinite(in_space.max() + in_time.max()) else None
 
     def _accept(self, tried: _Tried, was_rejected: bool) -> None:
@@ -304,6 +317,7 @@ class March:
         wanted = wanted_widths(self.nodes, errors / _TARGET, may_coarsen=not self.pace.is_unjudged)
         widths = np.diff(self.nodes)
         widest = widest_allowed(self.nodes, self.effort.coarser, self.pace.elapsed)
+        widest = (widest[1:] + widest[:-1]) / 2
         stretches = widths / self.widths_as_made
         is_distorted = max(stretches.max(), 1 / stretches.min()) > _DISTORTED
         if errors.max() > _KEPT_UP_TO or is_distorted or (widths > _TOO_WIDE * widest).any():
@@ -314,7 +328,7 @@ class March:
     def _remesh(self, widths: Float[np.ndarray, " segment"], most: int | None = None) -> bool:
         """Whether there is a new mesh of no more than so many segments."""
         widest = widest_allowed(self.nodes, self.effort.coarser, self.pace.elapsed)
-        nodes = mesh_for(self.nodes, np.minimum(widths, widest), self.fixed)
+        nodes = mesh_for(self.nodes, widths, self.fixed, widest)
         if nodes.size - 1 > (most or self.effort.max_segments) or np.array_equal(nodes, self.nodes):
             return False
         self.nodes = nodes

@@ -23,6 +23,8 @@ from .stop import Stop
 # The first march's local tolerance over tol, and the loosest that it is.
 _FIRST_OVER_TOL = 6.0
 _LOOSEST = 3e-3
+# After a corner of the data in time, local errors are not overestimated as they are elsewhere.
+_FIRST_WITH_CORNERS = 2.0
 # The second march is so many times tighter. A later one is as much tighter as it seems to need.
 _TIGHTENING = 64.0
 LEAST_TIGHTENING = 8.0
@@ -109,7 +111,8 @@ def march_until_agreement(
     limits: Limits,
 ) -> Found:
     """`places` are those in space, those in time, and the boundary points."""
-    local_tol = max(min(_FIRST_OVER_TOL * tol, _LOOSEST), _TIGHTENING * _TIGHTEST)
+    over_tol = _FIRST_WITH_CORNERS if places[1].values.size > 2 else _FIRST_OVER_TOL
+    local_tol = max(min(over_tol * tol, _LOOSEST), _TIGHTENING * _TIGHTEST)
     outset = Outset.of(course, places, local_tol, limits.max_segments)
     effort = Effort(local_tol, 0 * outset.sizes, None, *limits)
     sizes = look_ahead(outset, effort)
@@ -135,14 +138,26 @@ def march_until_agreement(
                 break
             effort = effort._replace(
                 tol=max(effort.tol / verdict.tightening, _TIGHTEST),
-                floors=effort.floors if fine.failure else np.maximum(floors_from(outset, verdict.sizes), least),
+                floors=effort.floors
+                if fine.failure
+                else np.maximum(floors_from(outset, verdict.sizes), least),
                 coarser=None if fine.failure else fine.schedule.grid,
             )
             coarse = fine
 
     grid = fine.schedule.grid
-    stats |= {"num_steps": int((grid.starts < fine.end).sum()), "max_segments": grid.nodes.shape[2] - 1}
-    plan = Plan(fine.schedule, (coarse or fine).schedule, *places, verdict.sizes, least, np.asarray(fine.tol))
+    stats |= {
+        "num_steps": int((grid.starts < fine.end).sum()),
+        "max_segments": grid.nodes.shape[2] - 1,
+    }
+    plan = Plan(
+        fine.schedule,
+        (coarse or fine).schedule,
+        *places,
+        verdict.sizes,
+        least,
+        np.asarray(fine.tol),
+    )
     counts: dict[str, AnyArray] = {name: np.asarray(count)[()] for name, count in stats.items()}
     return Found(fine.patches, plan, fine.end, verdict.error, verdict.status, counts)
 
@@ -157,7 +172,12 @@ class _Judgement(NamedTuple):
 
 
 def _judged(
-    course: Course, fine: _Marched, coarse: _Marched | None, least: np.ndarray, tol: float, marches: int
+    course: Course,
+    fine: _Marched,
+    coarse: _Marched | None,
+    least: np.ndarray,
+    tol: float,
+    marches: int,
 ) -> _Judgement:
     if fine.failure or coarse is None or coarse.failure:
         sizes = sizes_until(course, fine.patches, fine.schedule, fine.end)
@@ -165,7 +185,9 @@ def _judged(
             return _Judgement(sizes, status=status_at(*fine.failure, course.origin + fine.end))
         return _Judgement(sizes)
 
-    found = difference(course, fine.patches, fine.schedule, coarse.patches, min(fine.end, coarse.end), least)
+    found = difference(
+        course, fine.patches, fine.schedule, coarse.patches, min(fine.end, coarse.end), least
+    )
     gap = max(float(found.errors.max()), abs(fine.end - coarse.end) / fine.end)
     if gap <= _DIFFERENCE_OVER_TOL * tol:
         return _Judgement(found.sizes, ERROR_OVER_DIFFERENCE * gap, status_at(Result.successful))

@@ -37,14 +37,14 @@ def wanted_widths(
 
 def widest_allowed(
     nodes: Float[np.ndarray, " node"], coarser: Grid | None, elapsed: float
-) -> Float[np.ndarray, " segment"]:
-    """For each segment, given the march before this one."""
-    widest = np.full(nodes.size - 1, (nodes[-1] - nodes[0]) / LEAST_PIECES)
+) -> Float[np.ndarray, " node"]:
+    """At each node, given the march before this one."""
+    widest = np.full(nodes.size, (nodes[-1] - nodes[0]) / LEAST_PIECES)
     if coarser is None:
         return widest
     mesh = coarser.mesh_at(np.minimum(elapsed, coarser.starts[-1] + coarser.lengths[-1]))
     mesh = mesh[: np.searchsorted(mesh, mesh[-1]) + 1]
-    widths = np.interp(nodes[1:] + nodes[:-1], mesh[1:] + mesh[:-1], np.diff(mesh))
+    widths = np.interp(2 * nodes, mesh[1:] + mesh[:-1], np.diff(mesh))
     return np.minimum(widest, widths / FINER)
 
 
@@ -58,10 +58,10 @@ def mesh_for(
     nodes: Float[np.ndarray, " node"],
     widths: Float[np.ndarray, " segment"],
     fixed: Float[np.ndarray, " fixed_point"],
+    widest: Float[np.ndarray, " node"] | float = np.inf,
 ) -> Float[np.ndarray, " new_node"]:
     """One whose segments are no wider than those wanted on `nodes`, with a node on each fixed point."""
-    local = np.minimum(np.r_[widths, np.inf], np.r_[np.inf, widths])
-    local = np.maximum(local, narrowest(nodes))
+    local = np.minimum(np.minimum(np.append(widths, np.inf), np.append(np.inf, widths)), widest)
     rise = _TAPER * (nodes - nodes[0])
     from_left = np.minimum.accumulate(local - rise) + rise
     from_right = np.minimum.accumulate((local + rise)[::-1])[::-1] - rise
@@ -71,10 +71,10 @@ def mesh_for(
     growth = np.log(local[1:] / local[:-1])
     growth = np.where(abs(growth) < 1e-8, 1e-8, growth)
     shares = np.diff(nodes) / local[:-1] * growth / np.expm1(growth)
-    levels = np.r_[0, np.cumsum(shares)]
+    levels = np.append(0, np.cumsum(shares))
     at_fixed = levels[np.searchsorted(nodes, fixed)]
     counts = np.maximum(np.ceil(np.diff(at_fixed) - 1e-6), 1).astype(int)
-    slots = np.r_[0, np.cumsum(counts)]
+    slots = np.append(0, np.cumsum(counts))
     wanted = np.interp(np.arange(slots[-1] + 1), slots, at_fixed)
     segment = np.clip(np.searchsorted(levels, wanted, "right") - 1, 0, shares.size - 1)
     part = np.expm1(growth[segment] * (wanted - levels[segment]) / shares[segment])

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 
 from ...runtime.floats import divisor
+from ...splines.patches import LEVELS, STAGES, gauss_points
 from .course import Course
 from .equations import Instant
 from .pace import MOST_GROWTH, Pace
@@ -27,8 +28,12 @@ from .symbol import may_move
 _SPRINGS = 1e-5
 # No segment may lose more than this part of its width in a step.
 _MOST_SHRINKING = 0.7
-# The nodes move only if that slows the change so many times.
+# The nodes move only if that slows the change so many times. Under the second number that proves
+# little: a solution that grows beside a steady corner changes more slowly along paths into that
+# corner, and yet far less smoothly. The last step must then have allowed so much longer a step.
 _LEAST_GAIN = 2.0
+_SURE_GAIN = 100.0
+_LEAST_LENGTHENING = 1.2
 # A function counts as varying by at least this part of its size.
 _LEAST_RANGE = 1e-3
 
@@ -88,7 +93,7 @@ class Steering:
 
     Attributes:
         fields: The functions that have a rate.
-        last: The mesh at the end of the last step, and their u_t there.
+        last: The last step, and their u_t at its end.
         gain: That of the last motion, or 1 at rest.
     """
 
@@ -97,15 +102,17 @@ class Steering:
         self.may_move = may_move(model)
         has_rate = (model.in_time.get(str(v.name), 0) > 0 and not v.order for v in model.fields)
         self.fields = np.flatnonzero(course.system.for_each_part(has_rate))
-        self.last: tuple[np.ndarray, np.ndarray] | None = None
+        self.last: tuple[Taken, np.ndarray] | None = None
         self.gain = 1.0
 
     def remember(self, step: Taken) -> None:
         if self.may_move:
             values = step.fields[self.fields]
             shifts = _at_gauss_points(step.nodes[1] - step.nodes[0])
-            changes = step_tables().rates[-1] @ values - shifts * _slopes_of(step.nodes[1], values[:, :, -1])
-            self.last = step.nodes[1], changes / step.length
+            changes = step_tables().rates[-1] @ values - shifts * _slopes_of(
+                step.nodes[1], values[:, :, -1]
+            )
+            self.last = step, changes / step.length
 
     def forget(self) -> None:
         """The next step is taken at rest."""
@@ -131,17 +138,42 @@ class Steering:
         values = start.fields[self.fields]
         ranges = np.maximum(np.ptp(values, axis=(1, 2)), _LEAST_RANGE * sizes[self.fields])
         weights = (1 / np.where(ranges > 0, ranges, np.inf))[:, None, None]
-        rates = transferred(*self.last, nodes)
+        step, rates = self.last
+        rates = transferred(step.nodes[1], rates, nodes)
         best = _best_motion(nodes, is_fixed, values * weights, rates * weights, bounds)
+        is_better = best.gain > _LEAST_GAIN
+        if is_better and best.gain < _SURE_GAIN:
+            best = best._replace(gain=self._lengthening(step, nodes, best.velocities, weights))
+            is_better = best.gain > _LEAST_LENGTHENING
 
         was_moving = self.gain > 1
         resting_length = pace.length
-        if was_moving and best.gain > 1:
-            resting_length = max(pace.length, pace.right_length) / best.gain
-        if best.gain > _LEAST_GAIN and best.longest_step > resting_length:
+        if was_moving and best.gain > 0:
+            resting_length = max(pace.length, pace.right_length) / max(best.gain, 1 / 2)
+        if is_better and best.longest_step > resting_length:
             pace.length *= 1 if was_moving else min(best.gain, MOST_GROWTH)
             self.gain = best.gain
             return best
         pace.length = min(resting_length, MOST_GROWTH * pace.length)
         self.gain = 1.0
         return at_rest
+
+    def _lengthening(
+        self, step: Taken, nodes: np.ndarray, velocities: np.ndarray, weights: np.ndarray
+    ) -> float:
+        """How much longer that step could have been along such paths than at rest.
+
+        It is told by the last Legendre modes in time along each, of degrees 4 and 5.
+        """
+        ends = gauss_points(nodes)[:, 1::3].ravel()
+        back = step.length * (LEVELS[:, None] - 1)
+        paths = (ends + back * _at_gauss_points(velocities)[:, 1::3].ravel()).clip(
+            nodes[0], nodes[-1]
+        )
+        x = np.array([ends + 0 * back, paths])
+        patches = step.patches()
+        times = step.start + step.length + back
+        values = np.array([patches.field(index, x, times) for index in self.fields])
+        modes = abs(step_tables().modes_in_time[2:] @ values).sum(axis=2)
+        at_rest, moving = (modes * weights).max(axis=(0, 2))
+        return float((at_rest / divisor(np.asarray(moving))) ** (1 / (STAGES - 1 / 2)))

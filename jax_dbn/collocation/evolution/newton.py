@@ -10,9 +10,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from ...runtime.arrays import AnyArray, Count, Flag, Scalar, choose
+from ...runtime.arrays import Count, Flag, Scalar, choose
 from ...runtime.control import cond, while_loop
 from ...runtime.floats import divisor, precision
 from .equations import StepEquations, StepUnknowns
@@ -45,7 +44,7 @@ class _Search(NamedTuple):
 
 class _Round(NamedTuple):
     unknowns: StepUnknowns
-    count: Count
+    number: Count
     has_converged: Flag
     has_failed: Flag
 
@@ -100,18 +99,29 @@ def solve_step(
 
         first_size = norm(change)
         start = _Search(
-            last.unknowns, change, first_size, one, first_size <= tol, ~(first_size < np.inf), no, no
+            last.unknowns,
+            change,
+            first_size,
+            one,
+            first_size <= tol,
+            ~(first_size < np.inf),
+            no,
+            no,
         )
-        found = while_loop(lambda v: ~(v.has_converged | v.has_failed | v.is_stale), try_step, start)
+        found = while_loop(
+            lambda v: ~(v.has_converged | v.has_failed | v.is_stale), try_step, start
+        )
         unknowns = cond(
             found.has_converged, lambda: found.unknowns.plus(found.change), lambda: found.unknowns
         )
-        is_spent = last.count + 1 >= choose(is_patient, *_MOST_ROUNDS[::-1])
-        return _Round(unknowns, last.count + 1, found.has_converged, found.has_failed | is_spent)
+        is_spent = last.number + 1 >= choose(is_patient, *_MOST_ROUNDS[::-1])
+        return _Round(unknowns, last.number + 1, found.has_converged, found.has_failed | is_spent)
 
     one = xp.ones(())[()]
     no = one < 0
     last = while_loop(
-        lambda v: ~(v.has_converged | v.has_failed), run_round, _Round(guess, xp.zeros((), int), no, no)
+        lambda v: ~(v.has_converged | v.has_failed),
+        run_round,
+        _Round(guess, xp.zeros((), int), no, no),
     )
     return last.unknowns, last.has_converged

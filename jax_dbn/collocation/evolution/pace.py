@@ -24,6 +24,8 @@ _TELLING = 0.02
 # A step is at most so many times as long as the last. If that one had to be tried again, so many.
 MOST_GROWTH = 6.0
 _GROWTH_AFTER_REJECTION = 1.5
+# The first step after a kink has a far larger error than the second, which is so much longer.
+_GROWTH_AFTER_KINK = 4.0
 # One on which Newton's method fails is tried again this much shorter.
 AFTER_FAILURE = 0.25
 # The first step that is tried, as a part of the span of time.
@@ -102,7 +104,9 @@ class Pace:
         length = min(self.length, longest, self._finer_than_before())
         remaining = self.next_break - self.elapsed
         # The last steps before a break share what is left, so that none is a sliver.
-        return remaining / math.ceil(remaining / length / 1.02) if remaining < 3 * length else length
+        return (
+            remaining / math.ceil(remaining / length / 1.02) if remaining < 3 * length else length
+        )
 
     def _finer_than_before(self) -> float:
         """Where the coarser march passes from one step to the next, the longer of them counts."""
@@ -150,6 +154,7 @@ class Pace:
         self._rejected = None
         if was_at_kink:
             self._length_after_kink = self.length if was_rejected else 2 * self.length
+            self.length = _GROWTH_AFTER_KINK * length
 
         if meets_break and self.corners[np.searchsorted(self.breaks, self.elapsed)] == Corner.JUMP:
             self.restart(is_jump=True)

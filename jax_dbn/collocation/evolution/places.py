@@ -24,7 +24,7 @@ from ...formulas.thresholds import Levels, Threshold, stated_places, thresholds
 from ...formulas.time_model import VELOCITY, TimeModel
 from ...formulas.tree import Node, X, derivative, parts, substituted, walk
 from ...results.schedule import Places
-from ...runtime.arrays import AnyArray, even_samples, is_jax
+from ...runtime.arrays import AnyArray, even_samples
 from ...runtime.floats import divisor, precision
 from ..adaptive.features import corners_between
 from ..forms.text.interfaces import sharp_rows
@@ -153,7 +153,9 @@ def _sought(
         return places, np.round(passed), corners
     ranks = np.searchsorted((levels[1:] + levels[:-1]) / 2, passed)
     # Two rows of a table with one x make a jump.
-    repeats = np.searchsorted(levels, levels[ranks], "right") - np.searchsorted(levels, levels[ranks])
+    repeats = np.searchsorted(levels, levels[ranks], "right") - np.searchsorted(
+        levels, levels[ranks]
+    )
     return places, ranks, np.where((repeats > 1) & (corners == Corner.KINK), Corner.JUMP, corners)
 
 
@@ -166,7 +168,9 @@ def find_places(
     corners = np.r_[[*axis.stated.values()], np.full(passed.size, Corner.JUMP)]
     columns = [(stated, np.arange(stated.size), np.zeros(stated.size), corners)]
     for owner, (threshold, corner) in enumerate(axis.sought.items(), stated.size):
-        values, ranks, corners = _sought(threshold, corner, given, low + (high - low) * _SAMPLES, tol)
+        values, ranks, corners = _sought(
+            threshold, corner, given, low + (high - low) * _SAMPLES, tol
+        )
         columns.append((values, np.full(values.size, owner), ranks, corners))
     for call, corner in axis.opaque.items():
         if callable(given.parameters[call.value[0]]):
@@ -188,7 +192,9 @@ def find_places(
         next(v for v in (Corner.JUMP, Corner.KINK, Corner.INITIAL) if v in corners[group])
         for group in groups
     ]
-    return Places(values[kept], owners[kept].astype(int), ranks[kept].astype(int), np.array(strongest))
+    return Places(
+        values[kept], owners[kept].astype(int), ranks[kept].astype(int), np.array(strongest)
+    )
 
 
 def moved_places(places: Places, axis: Axis, given: Given, passed: AnyArray) -> AnyArray:
@@ -204,7 +210,11 @@ def moved_places(places: Places, axis: Axis, given: Given, passed: AnyArray) -> 
         levels = levels_of(threshold, given.parameters)
         if levels is not None and not levels.size:
             continue
-        level = places.ranks if levels is None else xp.take(xp.asarray(levels), places.ranks, mode="clip")
+        level = (
+            places.ranks
+            if levels is None
+            else xp.take(xp.asarray(levels), places.ranks, mode="clip")
+        )
         is_own = owners == owner
         # The others are evaluated at one of its own, where it is known to be defined.
         x = xp.where(is_own, old, old[is_own.argmax()])
@@ -226,5 +236,3 @@ def has_moving_jump(model: TimeModel) -> bool:
         if threshold.is_jump and not (leaves <= {X} or leaves <= {derivative("the time", 0)}):
             return True
     return False
-
-

@@ -63,7 +63,9 @@ def _guesses(problem: Equations, model: TimeModel, parameters: dict[str, Any]) -
         if model.in_time[name]:
             raise ValueError(f"{name} has an initial condition, so it takes no guess.")
         if isinstance(value, str):
-            found[name] = at_time(multiplied_out(model.text.language.formula(value)), model.data.time)
+            found[name] = at_time(
+                multiplied_out(model.text.language.formula(value)), model.data.time
+            )
             if parts([found[name]], *UNKNOWN_KINDS, "extreme"):
                 raise ValueError(f"The guess for {name} cannot hold an unknown function.")
         elif callable(value):

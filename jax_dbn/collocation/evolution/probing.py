@@ -50,7 +50,9 @@ def _change(found: Evolution, other: Evolution) -> float:
         return np.inf
     count = len(found.model.in_space)
     of_time = len(found.model.functions) - count
-    before, after = ([*s.patches.fields[:count], *s.patches.constants[:of_time]] for s in (found, other))
+    before, after = (
+        [*s.patches.fields[:count], *s.patches.constants[:of_time]] for s in (found, other)
+    )
     sizes = np.array([abs(own).max() for own in before])
     gaps = np.array([abs(own - new).max() for own, new in zip(before, after, strict=True)])
     return float(np.where(sizes > 0, gaps / sizes, _CHANGE * (gaps > 0)).max())
@@ -90,7 +92,10 @@ def resolving_derivatives(
     relative = _calibrated(lambda v: change_at(v, 0), _MOST_NUDGE) if any(sizes) else 0.0
     of_zeros = _calibrated(lambda v: change_at(0, v), np.inf) if not all(sizes) else 0.0
     nudged = with_nudge(_nudge(relative, of_zeros))
-    if replayed(nudged, asked._replace(tol=_ROOM * asked.tol), found).result != Result.steps_too_coarse:
+    if (
+        replayed(nudged, asked._replace(tol=_ROOM * asked.tol), found).result
+        != Result.steps_too_coarse
+    ):
         return found
     guide = marched(nudged, asked._replace(tol=asked.tol / _ROOM))
     own = replayed(with_nudge(None), asked, guide) if guide.success else guide

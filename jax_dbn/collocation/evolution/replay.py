@@ -76,7 +76,9 @@ class _Stretch(NamedTuple):
         xp = nodes.__array_namespace__()
         is_step = starts < np.inf
         starts = xp.where(is_step, starts, 0)
-        factors = (xp.diff(self.new_t) / xp.diff(self.old_t))[locate(self.old_t, starts + lengths / 2)]
+        factors = (xp.diff(self.new_t) / xp.diff(self.old_t))[
+            locate(self.old_t, starts + lengths / 2)
+        ]
         starts = xp.where(is_step, interpolate(starts, self.old_t, self.new_t), np.inf)
         grid = Grid(starts, lengths * factors, interpolate(nodes, self.old_x, self.new_x))
         return schedule._replace(grid=grid, since_break=schedule.since_break * factors)
@@ -118,7 +120,12 @@ def _step(course: Course, last: _Last, row: _Row, plan: Plan, tol: Scalar) -> tu
 
 
 def _march(
-    course: Course, recorded: Schedule, schedule: Schedule, guesses: Patches, plan: Plan, tol: Scalar
+    course: Course,
+    recorded: Schedule,
+    schedule: Schedule,
+    guesses: Patches,
+    plan: Plan,
+    tol: Scalar,
 ) -> tuple[Patches, Bool[AnyArray, " step"]]:
     """`schedule` is the `recorded` one, stretched. Also where Newton's method converged."""
     xp = course.xp
@@ -137,7 +144,9 @@ def _march(
     by_step = without_derivatives([own.swapaxes(0, 1) for own in guesses[1:]])
     first = schedule.grid.nodes[0, 0]
     rows = _Row(schedule, boundary_nodes, *by_step)
-    fields, constants, has_converged = accumulate(advance, _Last(first, course.initial(first)), rows)
+    fields, constants, has_converged = accumulate(
+        advance, _Last(first, course.initial(first)), rows
+    )
     return Patches(schedule.grid, fields.swapaxes(0, 1), constants.swapaxes(0, 1)), has_converged
 
 
@@ -151,7 +160,9 @@ def _moved(places: Places, axis: Axis, given: Given, passed: AnyArray) -> tuple[
     return moved, (values[1:] > values[:-1]).all() & (is_met | is_outside).all()
 
 
-def _posed(xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: Plan) -> tuple[Course, _Stretch, Flag]:
+def _posed(
+    xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: Plan
+) -> tuple[Course, _Stretch, Flag]:
     """Also whether the plan can be stretched so."""
     along_x, along_t = axes_of(fixed.model)
     old_x, old_t = plan.in_space.values, plan.in_time.values
@@ -166,7 +177,9 @@ def _posed(xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: Plan) -> tup
 
     # Each point that a condition reads must still be where its node is.
     named = without_derivatives(stated_values(along_x, given, numbers.passed))[: len(fixed.slots)]
-    nodes = without_derivatives(interpolate(plan.boundary_points, old_x, new_x))[np.array(fixed.slots, int)]
+    nodes = without_derivatives(interpolate(plan.boundary_points, old_x, new_x))[
+        np.array(fixed.slots, int)
+    ]
     is_delta = np.arange(len(fixed.slots)) >= len(fixed.model.points)
     is_there = is_delta | (abs(named - nodes) <= _ROUNDINGS * precision(nodes) * abs(new_x).max())
     stretch = _Stretch(old_x, new_x, old_t - old_t[0], new_t - origin)
@@ -209,14 +222,20 @@ def replay(
         coarse, _ = _march(constant, plan.coarse, own, fine.on(own.grid), plan, looser)
         other, _ = _end(constant, coarse, fixed.stop)
         # The guess leaves its rounding in a solution that has become far smaller.
-        least = xp.maximum(plan.least_sizes, xp.minimum(_ROUNDINGS * precision(starts) / tol, 1) * plan.sizes)
+        least = xp.maximum(
+            plan.least_sizes, xp.minimum(_ROUNDINGS * precision(starts) / tol, 1) * plan.sizes
+        )
         found = difference(constant, fine, schedule, coarse, xp.minimum(reached, other), least)
         gap = xp.maximum(found.errors.max(), abs(other / reached - 1))
-        error = xp.where(misses_data(constant, schedule.grid, reached), 1, ERROR_OVER_DIFFERENCE * gap)
+        error = xp.where(
+            misses_data(constant, schedule.grid, reached), 1, ERROR_OVER_DIFFERENCE * gap
+        )
         where, since = found.first_over(tol / ERROR_OVER_DIFFERENCE, schedule)
         x, elapsed = xp.where(is_sound, where, x), xp.where(is_sound, since, elapsed)
     is_met = (error <= tol) | (tol == np.inf)
     result = xp.where(is_met, np.int32(Result.successful), np.int32(Result.steps_too_coarse))
     code = xp.where(is_sound, result, np.int32(Result.replay_failed))
     status = Status(code, xp.asarray(x), xp.asarray(constant.origin + elapsed))
-    return course.origin, Found(in_users_numbers(patches, fixed.scalars), plan, end, error, status, {})
+    return course.origin, Found(
+        in_users_numbers(patches, fixed.scalars), plan, end, error, status, {}
+    )

@@ -59,7 +59,9 @@ class Outset(NamedTuple):
     has_jump: bool
 
     @classmethod
-    def of(cls, course: Course, places: tuple[Places, Places, np.ndarray], tol: float, most: int) -> Outset:
+    def of(
+        cls, course: Course, places: tuple[Places, Places, np.ndarray], tol: float, most: int
+    ) -> Outset:
         """`places` are its next three fields. The mesh gets no more than `most` segments."""
         fixed = np.asarray(places[0].values)
         lookout = Lookout(course)
@@ -89,10 +91,13 @@ def _resolving(
         ends = contracted(fields, step_tables().at_ends)
         gaps = abs(ends[:, 1:, 0] - ends[:, :-1, 1]).max(axis=0) * ~is_fixed(nodes[1:-1], fixed)
         errors = np.maximum(errors, np.maximum(np.append(gaps, 0), np.append(0, gaps)) / 8)
-        if not errors.max() > tol / 3 and not (errors := lookout.in_initial_data(nodes)).max() > tol:
+        if (
+            not errors.max() > tol / 3
+            and not (errors := lookout.in_initial_data(nodes)).max() > tol
+        ):
             break
         widths = wanted_widths(nodes, errors / (_TARGET * tol), may_coarsen=errors.max() > tol)
-        if (finer := mesh_for(nodes, np.minimum(widths, widest), fixed)).size - 1 > most:
+        if (finer := mesh_for(nodes, widths, fixed, widest)).size - 1 > most:
             break
         nodes = finer
     return nodes
@@ -115,7 +120,8 @@ def _conditions_at_the_start(model: TimeModel) -> list[_AtTheStart]:
         leaves = {v: v.value for v in values if v.value is not X}
         leaves |= {v: v for v in parts([root], "constant")}
         residual, *slopes = (
-            model.data.of(substituted(tree, values)) for tree in (root, *(partial(root, v) for v in leaves))
+            model.data.of(substituted(tree, values))
+            for tree in (root, *(partial(root, v) for v in leaves))
         )
         if not parts([residual], *UNKNOWN_KINDS, "integral"):
             names = [sampled_in(leaf).name for leaf in leaves.values()]
@@ -150,7 +156,9 @@ def _starts_with_jump(course: Course, places: Places, sizes: np.ndarray, tol: fl
     inner = places.values[1:-1]
     for name, *formulas in _profiles_and_slopes(model) if inner.size else ():
         for order, root in enumerate(formulas):
-            if not np.all(abs(value(root, inner, 1) - value(root, inner, -1)) <= tol * scale(name, order)):
+            if not np.all(
+                abs(value(root, inner, 1) - value(root, inner, -1)) <= tol * scale(name, order)
+            ):
                 return True
     for residual, slopes in _conditions_at_the_start(model):
         size = sum(abs(value(slope)) * scale(name, order) for name, order, slope in slopes)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 
@@ -11,8 +9,8 @@ from ...runtime.arrays import AnyArray, Flag
 from ...splines.patches import STAGES, along_mesh, gauss_points
 from .course import Course
 from .equations import Frame, Instant, StepEquations, StepUnknowns
-from .local_error import Stepped, kinds_of
 from .linearisation import Scales
+from .local_error import Stepped, kinds_of
 
 # Newton's method stops at this part of the local tolerance.
 NEWTON_OVER_TOL = 0.03

@@ -39,7 +39,9 @@ class Stop(NamedTuple):
 
     def sign(self, course: Course, patches: Patches) -> Scalar:
         """The direction, for patches that begin at the start of the march."""
-        return self.direction or -course.xp.sign(without_derivatives(self.excess(course, patches, 0.0)))
+        return self.direction or -course.xp.sign(
+            without_derivatives(self.excess(course, patches, 0.0))
+        )
 
     def first_time(self, course: Course, patches: Patches, sign: Scalar) -> tuple[Flag, Scalar]:
         """Whether it holds somewhere in these patches, and the time from the start at which it does."""
@@ -57,7 +59,9 @@ class Stop(NamedTuple):
             return sign * self.excess(course, patches, elapsed[0])[None]
 
         before = xp.where(first > 0, samples[first - 1], starts[0])
-        return holds.any(), root_between(excess, before[None], samples[first][None], np.ones(1, bool))[0]
+        return holds.any(), root_between(
+            excess, before[None], samples[first][None], np.ones(1, bool)
+        )[0]
 
 
 def read_stop(model: TimeModel, text: str) -> Stop:

@@ -200,7 +200,9 @@ def _conditions_at(course: Course, end: int, *names: str) -> int:
     )
 
 
-def _end_that_lacks(course: Course, queries: TimeQueries, x: np.ndarray, rates: np.ndarray) -> int | None:
+def _end_that_lacks(
+    course: Course, queries: TimeQueries, x: np.ndarray, rates: np.ndarray
+) -> int | None:
     """0 or -1. `rates` are the s at one wave number."""
     model = course.model
     for end, inward in (0, 1), (-1, -1):

@@ -95,7 +95,9 @@ class StepSystem:
     @functools.cached_property
     def unknown_fields(self) -> np.ndarray:
         """Which field each function is."""
-        return np.array([self.fields.index(node("unknown", value=k)) for k in range(self.functions)])
+        return np.array(
+            [self.fields.index(node("unknown", value=k)) for k in range(self.functions)]
+        )
 
     @functools.cached_property
     def may_switch(self) -> bool:
@@ -175,7 +177,9 @@ class _Splitter:
                 continue
             operands = [] if old.kind == "value" else [new[v] for v in old.operands]
             leaves = self._leaves(old, operands, in_conditions)
-            new[old] = self._joined(leaves) if leaves else node(old.kind, *operands, value=old.value)
+            new[old] = (
+                self._joined(leaves) if leaves else node(old.kind, *operands, value=old.value)
+            )
         return new[root]
 
     def _leaves(self, old: Node, operands: list[Node], in_conditions: bool) -> list[Node]:

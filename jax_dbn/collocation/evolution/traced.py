@@ -106,7 +106,13 @@ def _padded(s: Evolution) -> Evolution:
     fine = _padded_schedule(s.plan.fine)
     steps, segments = (
         np.minimum(np.arange(new), old - 1)
-        for new, old in zip((fine.grid.starts.size, fine.grid.nodes.shape[2] - 1), s.patches.fields.shape[1:3], strict=True)
+        for new, old in zip(
+            (fine.grid.starts.size, fine.grid.nodes.shape[2] - 1),
+            s.patches.fields.shape[1:3],
+            strict=True,
+        )
     )
-    patches = Patches(fine.grid, s.patches.fields[:, steps][:, :, segments], s.patches.constants[:, steps])
+    patches = Patches(
+        fine.grid, s.patches.fields[:, steps][:, :, segments], s.patches.constants[:, steps]
+    )
     return replaced(s, plan=s.plan._replace(fine=fine), patches=patches)

@@ -98,11 +98,16 @@ def misses_data(course: Course, grid: Grid, end: Scalar) -> Flag:
     nodes = before + LEVELS[1:, None] * (after - before)
     x = gauss_points(nodes)
     x = xp.where((nodes[..., 1:] > nodes[..., :-1])[..., None], x, x[:, :, :1])
-    times = xp.minimum(grid.starts[:, None] + grid.lengths[:, None] * LEVELS[1:], end)[..., None, None]
+    times = xp.minimum(grid.starts[:, None] + grid.lengths[:, None] * LEVELS[1:], end)[
+        ..., None, None
+    ]
     is_missed = xp.zeros((), bool)
     for (in_x, in_t), roots in _data(course.model).items():
         counts = (_ROUGH_LOOK, _ROUGH_LOOK) if in_x and in_t else (_IN_SPACE, _IN_TIME[0])
-        even = course.low + course.length * even_samples(counts[0]), end * even_samples(counts[1])[:, None]
+        even = (
+            course.low + course.length * even_samples(counts[0]),
+            end * even_samples(counts[1])[:, None],
+        )
         pairs = zip(_values(course, roots, x, times), _values(course, roots, *even), strict=True)
         for own, others in pairs:
             seen, there = (xp.ptp(xp.where(xp.isfinite(v), xp.real(v), 0)) for v in (own, others))
@@ -167,7 +172,13 @@ class Lookout:
         worst = np.zeros(nodes.shape[1] - 1)
         moves = bool((nodes[0] != nodes[1]).any())
         for (in_x, in_t), data in self.data.items():
-            for tau in () if not in_x else (self._most_unusual(elapsed, length), 0.999) if in_t or moves else (0.0,):
+            for tau in (
+                ()
+                if not in_x
+                else (self._most_unusual(elapsed, length), 0.999)
+                if in_t or moves
+                else (0.0,)
+            ):
                 mesh = nodes[0] + tau * (nodes[1] - nodes[0])
                 time = elapsed + tau * length
                 values = data.at(self.samples, time)

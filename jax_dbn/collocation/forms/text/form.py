@@ -126,7 +126,9 @@ class TextForm:
 def with_plain_values(problem: Equations, nudge: Nudge | None = None) -> Equations:
     """In place of its tracers. Where one is `NotKnown`, this or a solve raises that."""
     fields = {
-        field: {name: as_plain(name, value, nudge) for name, value in getattr(problem, field).items()}
+        field: {
+            name: as_plain(name, value, nudge) for name, value in getattr(problem, field).items()
+        }
         for field in ("parameters", "unknown", "guess")
     }
     fields |= as_plain("a place", {"domain": problem.domain, "interfaces": problem.interfaces})
