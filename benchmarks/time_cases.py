@@ -1,8 +1,8 @@
 """Time-dependent problems with known answers, and the same ones mirrored and in other units.
 
 The two Burgers problems and the catalytic surface are from the literature on BACOL (Wang, Keast and
-Muir, 2004), and the next three are examples of MATLAB's pdepe. The values of the surface are BACOLI's.
-Those of the layers, the pair and the soil are from converged finite volumes.
+Muir, 2004), and the next three are examples of MATLAB's pdepe. The values of the surface are
+BACOLI's. Those of the layers, the pair and the soil are from converged finite volumes.
 """
 
 import re
@@ -57,8 +57,9 @@ def one_layer(eps):
 
 def two_layers(eps):
     text = """
-        a = -(x - 0.5 + 4.95*t)/(20*eps);  b = -(x - 0.5 + 0.75*t)/(4*eps);  c = -(x - 0.375)/(2*eps)
-        top = max(a, max(b, c));  A = exp(a - top);  B = exp(b - top);  C = exp(c - top)
+        a = -(x - 0.5 + 4.95*t)/(20*eps);  b = -(x - 0.5 + 0.75*t)/(4*eps)
+        c = -(x - 0.375)/(2*eps);  top = max(a, max(b, c))
+        A = exp(a - top);  B = exp(b - top);  C = exp(c - top)
         fronts = (0.1*A + 0.5*B + C)/(A + B + C)
         u_t + u*u_x = eps*u_xx;  u(x, 0) = fronts;  u(0, t) = fronts;  u(1, t) = fronts
     """
@@ -113,7 +114,8 @@ CASES = {
         p_t = a - R + 1e-4*p_xx;  q_t = b - R + 1e-4*q_xx
         u(x, 0) = 1.04;  v(x, 0) = 0.96;  p(x, 0) = 0;  q(x, 0) = 0
         1e-4*u_x(0, t) = u(0, t) - 1.04;  1e-4*v_x(0, t) = v(0, t) - 0.96
-        p_x(0, t) = 0;  q_x(0, t) = 0;  u_x(1, t) = 0;  v_x(1, t) = 0;  p_x(1, t) = 0;  q_x(1, t) = 0
+        p_x(0, t) = 0;  q_x(0, t) = 0
+        u_x(1, t) = 0;  v_x(1, t) = 0;  p_x(1, t) = 0;  q_x(1, t) = 0
         """,
         {},
         (0, 1),
@@ -210,7 +212,8 @@ CASES = {
     "elliptic part": Case(
         """
         0 = v_xx + u;  u_t = u_xx + 2;  u(x, 0) = 0
-        u(0, t) - u_x(0, t) = 2*t;  v(0, t) = v_x(0, t);  u(1, t) + u_x(1, t) = 2*t;  v(1, t) = -v_x(1, t)
+        u(0, t) - u_x(0, t) = 2*t;  v(0, t) = v_x(0, t)
+        u(1, t) + u_x(1, t) = 2*t;  v(1, t) = -v_x(1, t)
         """,
         {},
         (0, 1),
@@ -297,7 +300,7 @@ DISGUISES = {
 def _rewritten(text: str, functions: list[str], units: Units) -> str:
     """The text that someone would write who measures in those units."""
     names = "|".join(functions)
-    pattern = rf"(?P<bracket>\)_[xt]+)|\b(?P<name>{names})(?P<letters>_[xt]+)?\b(?P<arguments>\([^()]*\))?"
+    use = rf"\b(?P<name>{names})(?P<letters>_[xt]+)?\b(?P<arguments>\([^()]*\))?"
 
     def factor(letters: str) -> str:
         return repr(units.x ** letters.count("x") * units.t ** letters.count("t"))
@@ -314,9 +317,10 @@ def _rewritten(text: str, functions: list[str], units: Units) -> str:
         written = [v.strip() for v in (match["arguments"] or "")[1:-1].split(",") if v]
         arguments = ", ".join(map(argument, written, (units.x, units.t)[-len(written) :]))
         call = f"({arguments})" if written else ""
-        return f"({match['name']}{letters}{call}*{factor(letters)}/{units.of(match['name'], functions)!r})"
+        unit = units.of(match["name"], functions)
+        return f"({match['name']}{letters}{call}*{factor(letters)}/{unit!r})"
 
-    return re.sub(rf"{pattern}|\b[xt]\b", replace, text)
+    return re.sub(rf"(?P<bracket>\)_[xt]+)|{use}|\b[xt]\b", replace, text)
 
 
 def march(case: Case, tol: float, units: Units = DISGUISES["as stated"], **options):

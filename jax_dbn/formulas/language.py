@@ -160,8 +160,8 @@ class Language(Reader):
             return suggest(name, sorted(own)) if own else "Give a number, such as 2.5 or 2*pi."
         advice = (
             "If it is a number, give it in parameters (on the command line, with --set), or name "
-            f"it as an unknown. If it is the independent variable in place of {self.given.variable}, "
-            "give it as variable (--variable)."
+            f"it as an unknown. If it is the independent variable in place of "
+            f"{self.given.variable}, give it as variable (--variable)."
         )
         return f"{suggest(name, sorted(own))} {advice}"
 

@@ -158,7 +158,7 @@ def _has_time(survey: _Survey, variable: str) -> bool:
 
 
 def notation_of(statements: list[Statement], given: set[str], variable: str) -> Notation:
-    """`given` has the user's parameters and unknowns. An empty `variable` is for the text to name."""
+    """`given` has the parameters and unknowns. If its `variable` is empty, the text names it."""
     survey = _Survey(statements, given)
     has_time = _has_time(survey, variable)
     variable = variable or _variable(survey, has_time)

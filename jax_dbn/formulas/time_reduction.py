@@ -38,7 +38,7 @@ class TimeReduction(NamedTuple):
 
     Attributes:
         reduction: Its `states` are those that have a slope.
-        functions: The unknown functions of x and t: the user's, and then those that stand for rates.
+        functions: The unknown functions of x and t: the user's, then those that stand for rates.
         constants: The functions of time alone: the user's, and then ours.
         meanings: What each function that is ours stands for.
         conditions: In values at points, integrals, constants and their rates.

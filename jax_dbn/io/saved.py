@@ -209,5 +209,5 @@ def _build(header: dict[str, Any], arrays: dict[str, Any]) -> Solution | Evoluti
 
 
 def load(path: Where) -> Any:
-    """Read the `Solution`, `Evolution` or `Fit` that `save` wrote, to the last bit. Nothing in it is run."""
+    """Read the result that `save` wrote, to the last bit. Nothing in it is run."""
     return read(path, _build)

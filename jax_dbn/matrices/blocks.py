@@ -97,7 +97,7 @@ class Factored(NamedTuple):
         return cls([own[0] for own in found], [own[1] for own in found])
 
     def solve(self, sides: AnyArray) -> AnyArray:
-        """Each matrix has a row of `sides` for each right-hand side. On NumPy they are overwritten."""
+        """Each matrix has a row of `sides` for each right-hand side. NumPy overwrites them."""
         if not isinstance(self.factors, list):
             return sides @ self.factors
         sides = np.ascontiguousarray(sides)

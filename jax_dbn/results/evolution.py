@@ -157,7 +157,7 @@ class Evolution(WithStatus):
     def animate(
         self, path: str | PathLike[str], formula: str | None = None, *, times: Any = None
     ) -> None:
-        """Write a GIF of the profiles with their breakpoints, with a frame at each of the `times`."""
+        """Write a GIF of the profiles and their breakpoints, with a frame at each of `times`."""
         from .time_plots import write_animation
 
         write_animation(self, path, None if formula is None else [formula], times)
@@ -250,7 +250,7 @@ def _language_at_one_time(model: TimeModel) -> TimeLanguage:
 
 
 class Snapshot(SystemSolution):
-    """An `Evolution` at one `time`. It answers formulas as a steady solution does, such as `T(L)`."""
+    """An `Evolution` at one `time`. Like a steady solution, it answers formulas like `T(L)`."""
 
     evolution: Evolution = eqx.field(kw_only=True)
     time: Float[AnyArray, ""] = eqx.field(kw_only=True)

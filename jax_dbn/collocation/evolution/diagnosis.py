@@ -49,7 +49,7 @@ def ill_posed(
 def first_ill_posed(
     course: Course, steps: list[Taken], first: int
 ) -> tuple[int, float, Failure] | None:
-    """If the last step ends ill-posed: the step from `first` on, and the time, at which that began."""
+    """If the last step ends ill-posed: at which step from `first` on, and when, that began."""
 
     def within(index: int, tau: float) -> Failure | None:
         step = steps[index]
@@ -104,7 +104,7 @@ def not_finite(equations: StepEquations, otherwise: float) -> Failure | None:
     is_undefined = ~np.isfinite(residual.equations).all(axis=(0, 2))
     if is_undefined.any():
         return Failure(
-            Result.not_finite_in_time, float(equations.x[:, 0].flat[is_undefined.argmax()])
+            Result.not_finite_in_time, float(equations.x[:, 0].ravel()[is_undefined.argmax()])
         )
     if np.isfinite(residual.conditions).all():
         return None

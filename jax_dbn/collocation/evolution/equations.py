@@ -242,7 +242,7 @@ class StepEquations:
     def fields_and_mismatches(
         self, unknowns: StepUnknowns
     ) -> tuple[Float[AnyArray, "field segment stage point"], Float[AnyArray, "state segment 2"]]:
-        """Also each state's jumps at the end of the step, in the units of the field that leads it."""
+        """Also each state's jumps at the end of the step, in the units of its leading field."""
         xp = self.xp
         count = len(self.system.fields)
         values = stacked(xp, self.evaluated(self.system.of_fields, unknowns), self.shape)

@@ -127,7 +127,8 @@ def _check_init(init: Any, adapt: bool, model: TimeModel) -> None:
         return
     if (init.model.source, init.model.names.variable) != (model.source, model.names.variable):
         raise ValueError(
-            f"With adapt=False, init must be a result of the same text, but its own is: {init.model.source}"
+            f"With adapt=False, init must be a result of the same text, but its own is: "
+            f"{init.model.source}"
         )
     if not is_traced(init.status.code) and init.result not in _USABLE:
         raise ValueError(f"init is a failure, so it cannot be replayed: {init.message}")

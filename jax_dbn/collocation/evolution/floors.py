@@ -1,8 +1,8 @@
 """The least sizes that errors are measured against.
 
-The tolerance is relative to each function's largest value over all time, which a march does not know
-when it sets out. It uses the largest so far. That would be far too strict for a function that grows
-from zero, and could never be met by one that is nothing but rounding.
+The tolerance is relative to each function's largest value over all time, which a march does not
+know when it sets out. It uses the largest so far. That would be far too strict for a function that
+grows from zero, and could never be met by one that is nothing but rounding.
 """
 
 import numpy as np
@@ -46,7 +46,7 @@ def look_ahead(outset: Outset, effort: Effort) -> Float[np.ndarray, " quantity"]
 def rounding_floors(
     outset: Outset, tol: float, sizes: np.ndarray
 ) -> Float[np.ndarray, " quantity"]:
-    """For each function that starts from zero, the size whose `tol` is the rounding of its source."""
+    """For each function that starts at 0, the size whose `tol` is the rounding of its source."""
     course = outset.course
     names = [field.name if not field.order else None for field in course.model.fields]
     floors = np.zeros(len(names))

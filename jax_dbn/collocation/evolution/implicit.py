@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ...runtime.arrays import AnyArray, numpy_rules
+from ...runtime.arrays import numpy_rules
 from ...runtime.trees import without_derivatives
 from .course import Course
 from .equations import Frame, Instant, StepResidual, StepUnknowns
 from .linearisation import Scales, linearise_step
 from .step import equations_on
 
-_OnVectors = Callable[[AnyArray], AnyArray]
+_OnVectors = Callable[[jax.Array], jax.Array]
 
 
 def with_derivatives(
@@ -26,7 +26,7 @@ def with_derivatives(
     found, as_unknowns = ravel_pytree(solution)
     count = len(solution.states)
 
-    def residual(vector: AnyArray) -> AnyArray:
+    def residual(vector: jax.Array) -> jax.Array:
         """Laid out as the unknowns are."""
         own = equations_on(course, frame, start).residual(as_unknowns(vector))
         states = jnp.concatenate([own.ties, own.conditions[:count, None]], axis=1)
@@ -36,7 +36,7 @@ def with_derivatives(
         equations = equations_on(course.as_constant(), *without_derivatives((frame, start)))
         factors, _ = linearise_step(equations, solution, scales)
 
-        def solve(vector: AnyArray) -> AnyArray:
+        def solve(vector: jax.Array) -> jax.Array:
             loads = as_unknowns(-vector)
             conditions = jnp.concatenate([loads.states[:, -1], loads.constants])
             own = StepResidual(loads.functions, loads.states[:, :-1], conditions)
@@ -44,7 +44,7 @@ def with_derivatives(
 
         return solve
 
-    def tangent(jacobian: _OnVectors, loads: AnyArray) -> AnyArray:
+    def tangent(jacobian: _OnVectors, loads: jax.Array) -> jax.Array:
         with numpy_rules():
             return jax.lax.custom_linear_solve(
                 jacobian,

@@ -59,7 +59,7 @@ class _Selections(NamedTuple):
 
     Attributes:
         columns: The identity of the columns at one stage.
-        given, taken: From a pair to the states that a segment gives, and to the rest of its columns.
+        given, taken: From a pair to the states that a segment gives, and to its other columns.
         level: From a pair to the rise in every variable across the segment, states first.
     """
 
@@ -121,7 +121,9 @@ class _Gradients:
             gradient = self.of(self.system.states[state])
             # One stage of each segment will do.
             gradient = gradient[..., -1, :, :] if gradient.ndim > 2 else gradient
-            sizes = abs(gradient).reshape(-1, gradient.shape[-2] * gradient.shape[-1]).max(axis=1)
+            sizes = (
+                xp.abs(gradient).reshape(-1, gradient.shape[-2] * gradient.shape[-1]).max(axis=1)
+            )
             size = xp.where(sizes > 0, sizes, sizes.max()).min()
             is_integral = self.system.roles[state] is Role.INTEGRAL
             self._of_states[state] = divisor(
@@ -153,7 +155,7 @@ class _Gradients:
 
 
 class _AtNodes(NamedTuple):
-    """The factors of the system for the variables at the nodes, and what its rows were scaled by."""
+    """The factors of the system for the variables at the nodes, and the scales of its rows."""
 
     factors: AlmostBlockDiagonal
     of_segments: Float[AnyArray, "segment stage*variable"]
@@ -347,7 +349,7 @@ def _condensed(equations: StepEquations, followed: AnyArray, conditions: AnyArra
         links = xp.where(equations.in_use[:, None, None], links, select.level)
     of_segments = 1 / contracted(abs(links), xp.ones(2 * size))
     links = links * of_segments[..., None]
-    of_conditions = 1 / divisor(abs(conditions).max(axis=(0, 2)))
+    of_conditions = 1 / divisor(xp.abs(conditions).max(axis=(0, 2)))
     factors = almost_block_diagonal.factor(
         -links[..., :size],
         conditions * of_conditions[:, None],

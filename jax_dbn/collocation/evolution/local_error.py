@@ -45,7 +45,7 @@ class Kinds(NamedTuple):
         owners: The field that is its function.
         is_judged: Whether the tolerance holds for it.
         remembers: Whether its value at the start of a step is given, even after a jump.
-        polynomials, leaders: The states that are no running integral, and the field that leads each.
+        polynomials, leaders: The states that are no running integral, and their leading fields.
     """
 
     orders: np.ndarray
@@ -139,8 +139,9 @@ class Stepped(NamedTuple):
 
     def sizes(self, course: Course, at_end: bool) -> Float[AnyArray, " quantity"]:
         levels = slice(-1 if at_end else 0, None)
-        of_fields = abs(self.fields[:, :, levels]).reshape(len(self.fields), -1).max(axis=1)
-        sizes = course.xp.concatenate([of_fields, abs(self.constants[:, levels]).max(axis=1)])
+        xp = course.xp
+        of_fields = xp.abs(self.fields[:, :, levels]).reshape(len(self.fields), -1).max(axis=1)
+        sizes = xp.concatenate([of_fields, xp.abs(self.constants[:, levels]).max(axis=1)])
         return shared_by_parts(course.system, sizes)
 
 
@@ -175,8 +176,8 @@ def _errors_in_time(
 ) -> tuple[Float[AnyArray, "quantity segment"], Bool[AnyArray, "quantity segment"]]:
     """Also whether each series fails to decay. What has no memory is judged by its stages alone.
 
-    Its start comes from another mesh, and that difference would not shrink with the step. Its series
-    is so a mode short, and the tail is taken one mode further, unless the step is fresh.
+    Its start comes from another mesh, and that difference would not shrink with the step. Its
+    series is so a mode short, and the tail is taken one mode further, unless the step is fresh.
     """
     xp = values.__array_namespace__()
     tables = step_tables(xp)
@@ -204,7 +205,7 @@ def step_errors(
     kinds = kinds_of(system)
     count = len(fields)
     # Each derivative magnifies the rounding of its function, which no refinement would mend.
-    sizes = abs(fields[:, :, -1]).max(axis=2)[kinds.owners[:count]]
+    sizes = xp.abs(fields[:, :, -1]).max(axis=2)[kinds.owners[:count]]
     magnified = (POINTS**2 / divisor(nodes[1:] - nodes[:-1])) ** kinds.orders[:count, None]
     rounding = _ROUNDINGS * precision(fields) * sizes * magnified
 
@@ -219,8 +220,8 @@ def step_errors(
 
     by_level = fields.transpose(0, 2, 3, 1).reshape(count, STAGES + 1, POINTS, -1)
     errors, is_noise = _errors_in_time(by_level, kinds.remembers[:count], is_fresh)
-    # A corner that crosses a segment leaves noise of the size of the error in space. So does a change
-    # of mesh. No shorter step would lessen that.
+    # A corner that crosses a segment leaves noise of the size of the error in space. So does a
+    # change of mesh. No shorter step would lessen that.
     padded = xp.concatenate([in_space[:1], in_space, in_space[-1:]])
     nearby = xp.maximum(in_space, xp.maximum(padded[2:], padded[:-2]))
     in_time = worst(errors - is_noise * _NOISE_OVER_SPACE * nearby / divisor(weights[:count, None]))

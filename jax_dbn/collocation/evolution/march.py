@@ -75,7 +75,7 @@ class _Tried(NamedTuple):
 
     @property
     def error(self) -> float:
-        return max(self.errors.in_space.max(), self.errors.in_time.max())
+        return float(max(self.errors.in_space.max(), self.errors.in_time.max()))
 
 
 class March:
@@ -188,14 +188,16 @@ class March:
                     break
             if in_time.max() > 1:
                 failure = Failure(Result.step_failed, float(self.nodes[in_time.argmax()]))
-                pace.shorten(frame.length, in_time.max())
+                pace.shorten(frame.length, float(in_time.max()))
             # The errors in space of a step that is far too long say little.
             if in_space.max() > max(1, in_time.max() ** 0.5):
                 failure = Failure(Result.front_unresolved, float(self.nodes[in_space.argmax()]))
                 # If one refinement was not enough, the error falls more slowly than its order says.
                 refinements += 1
                 excess = in_space / _TARGET * np.maximum(in_space, 1) ** min(refinements - 1, 2)
-                if not self._remesh(wanted_widths(self.nodes, excess, may_coarsen=False)):
+                if not self._remesh(
+                    wanted_widths(self.nodes, np.asarray(excess), may_coarsen=False)
+                ):
                     break
         if tolerable is None:
             return failure
@@ -291,8 +293,10 @@ class March:
         pace = self.pace
         frame, step, errors = tried
         since_break = pace.end_of(frame.length) - pace.last_break
-        of_schedule = frame.leans, since_break, pace.after_jump, pace.is_fresh
-        self.record.add(Taken(pace.elapsed, frame.length, frame.nodes, *step[:2], *of_schedule))
+        fields, constants, leans = map(np.asarray, (step.fields, step.constants, frame.leans))
+        of_schedule = leans, since_break, pace.after_jump, pace.is_fresh
+        taken = Taken(pace.elapsed, frame.length, frame.nodes, fields, constants, *of_schedule)
+        self.record.add(taken)
         sizes = step.sizes(self.course, pace.is_unjudged)
         if pace.after_jump and since_break < SETTLING * pace.duration:
             # What is unbounded at a jump counts only from the time at which the tolerance holds.
@@ -301,7 +305,7 @@ class March:
         self.sizes = np.maximum(self.sizes, sizes)
 
         self.steering.remember(self.record.steps[-1])
-        pace.pass_on(frame.length, errors.in_time.max(), was_rejected)
+        pace.pass_on(frame.length, float(errors.in_time.max()), was_rejected)
         if pace.is_fresh or pace.is_unjudged:
             self.steering.forget()
         if not pace.is_unjudged:
@@ -310,10 +314,10 @@ class March:
         if frame.nodes.shape[1] != self.nodes.size:
             self.widths_as_made = np.diff(frame.nodes[0])
         self.nodes = frame.nodes[1]
-        self._prepare_mesh(errors.in_space)
+        self._prepare_mesh(np.asarray(errors.in_space))
 
     def _prepare_mesh(self, errors: Float[np.ndarray, " segment"]) -> None:
-        """For the next step. Each change of mesh costs some accuracy, so it is kept if it will do."""
+        """For the next step. A change of mesh costs accuracy, so one that will do is kept."""
         wanted = wanted_widths(self.nodes, errors / _TARGET, may_coarsen=not self.pace.is_unjudged)
         widths = np.diff(self.nodes)
         widest = widest_allowed(self.nodes, self.effort.coarser, self.pace.elapsed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,9 @@ class _Marched(NamedTuple):
 
 
 def status_at(result: Result, x: Scalar = 0.0, time: Scalar = 0.0) -> Status:
-    return Status(np.asarray(result, np.int32), np.asarray(x, float), np.asarray(time, float))
+    # They stay on the host, since an eager call compiles nothing.
+    parts: Any = np.asarray(result, np.int32), np.asarray(x, float), np.asarray(time, float)
+    return Status(*parts)
 
 
 def _run(march: March, stop: Stop | None, show: Callable[[March], None]) -> _Marched:
@@ -140,7 +142,7 @@ def march_until_agreement(
                 tol=max(effort.tol / verdict.tightening, _TIGHTEST),
                 floors=effort.floors
                 if fine.failure
-                else np.maximum(floors_from(outset, verdict.sizes), least),
+                else np.maximum(floors_from(outset, np.asarray(verdict.sizes)), least),
                 coarser=None if fine.failure else fine.schedule.grid,
             )
             coarse = fine

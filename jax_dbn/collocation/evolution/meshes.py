@@ -51,7 +51,7 @@ def widest_allowed(
 def narrowest(nodes: Float[np.ndarray, " node"]) -> Float[np.ndarray, " node"]:
     """The least width at each node that floating point allows."""
     length = nodes[-1] - nodes[0]
-    return NARROWEST * float_spacing(abs(nodes) + 1e-3 * length, length)
+    return NARROWEST * np.asarray(float_spacing(abs(nodes) + 1e-3 * length, length))
 
 
 def mesh_for(
@@ -60,7 +60,7 @@ def mesh_for(
     fixed: Float[np.ndarray, " fixed_point"],
     widest: Float[np.ndarray, " node"] | float = np.inf,
 ) -> Float[np.ndarray, " new_node"]:
-    """One whose segments are no wider than those wanted on `nodes`, with a node on each fixed point."""
+    """One with no wider segments than are wanted on `nodes`, and a node on each fixed point."""
     local = np.minimum(np.minimum(np.append(widths, np.inf), np.append(np.inf, widths)), widest)
     rise = _TAPER * (nodes - nodes[0])
     from_left = np.minimum.accumulate(local - rise) + rise

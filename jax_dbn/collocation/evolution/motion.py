@@ -138,8 +138,8 @@ class Steering:
         values = start.fields[self.fields]
         ranges = np.maximum(np.ptp(values, axis=(1, 2)), _LEAST_RANGE * sizes[self.fields])
         weights = (1 / np.where(ranges > 0, ranges, np.inf))[:, None, None]
-        step, rates = self.last
-        rates = transferred(step.nodes[1], rates, nodes)
+        step, last_rates = self.last
+        rates = np.asarray(transferred(step.nodes[1], last_rates, nodes))
         best = _best_motion(nodes, is_fixed, values * weights, rates * weights, bounds)
         is_better = best.gain > _LEAST_GAIN
         if is_better and best.gain < _SURE_GAIN:
@@ -173,7 +173,7 @@ class Steering:
         x = np.array([ends + 0 * back, paths])
         patches = step.patches()
         times = step.start + step.length + back
-        values = np.array([patches.field(index, x, times) for index in self.fields])
+        values = np.array([patches.field(int(index), x, times) for index in self.fields])
         modes = abs(step_tables().modes_in_time[2:] @ values).sum(axis=2)
         at_rest, moving = (modes * weights).max(axis=(0, 2))
         return float((at_rest / divisor(np.asarray(moving))) ** (1 / (STAGES - 1 / 2)))

@@ -84,7 +84,9 @@ def solve_step(
             has_converged |= (ratio > 1 / 2) & (xp.maximum(size, search.size) <= _NOISE * tol)
 
             def accepted() -> _Search:
-                return _Search(trial, correction, size, one, has_converged, no, ~is_fast, ~no)
+                return _Search(
+                    trial, correction, size, one, has_converged, no, xp.logical_not(is_fast), ~no
+                )
 
             def rejected() -> _Search:
                 damping = search.damping / 2
@@ -104,7 +106,7 @@ def solve_step(
             first_size,
             one,
             first_size <= tol,
-            ~(first_size < np.inf),
+            xp.logical_not(first_size < np.inf),
             no,
             no,
         )

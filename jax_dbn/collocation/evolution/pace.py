@@ -1,8 +1,9 @@
 """The lengths of the steps of one march (Hairer and Wanner, 1996, section IV.8).
 
 A break is the start, or a time at which the data have a corner. A step ends on each. After a jump
-the solution is smooth at no scale of time, so no error estimate would ever be met. There a few short
-steps are taken unjudged, each of which smooths what the last one left, and the next grow from them.
+the solution is smooth at no scale of time, so no error estimate would ever be met. There a few
+short steps are taken unjudged, each of which smooths what the last one left, and the next grow from
+them.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ _GROWTH_AFTER_KINK = 4.0
 AFTER_FAILURE = 0.25
 # The first step that is tried, as a part of the span of time.
 _FIRST_TRY = 1e-3
-# So many steps follow a jump unjudged. Each is at most this part of the time that is left to settle.
+# So many steps follow a jump unjudged. Each is at most this part of the time left to settle.
 _UNJUDGED_STEPS = 3
 _UNJUDGED_LENGTH = 0.05
 # Until that time, no error makes a step shorter than this part of the time since the jump.
@@ -120,7 +121,7 @@ class Pace:
     def shorten(self, length: float, error: float | None) -> None:
         """After a step of that length had that error over the tolerance, or failed.
 
-        Near a corner of the data the error falls more slowly than its order says, as two tries show.
+        Near a corner of the data the error falls slower than its order says, as two tries show.
         """
         self.right_length = min(self.right_length, length)
         if error is None:

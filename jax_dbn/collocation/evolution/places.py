@@ -126,7 +126,7 @@ def _parted_rule(primals: tuple[list[Any]], changes: tuple[list[Any]]) -> tuple[
     def guarded(place: AnyArray, move: Any) -> Any:
         if isinstance(move, SymbolicZero):
             return move
-        meets = (abs(still - place) <= _ROUNDINGS * precision(place) * abs(place)).any()
+        meets = (xp.abs(still - place) <= _ROUNDINGS * precision(place) * xp.abs(place)).any()
         return move * xp.where(meets, np.nan, 1.0)
 
     return _parted_if_one_moves(places), [*map(guarded, places, moves)]
@@ -166,6 +166,7 @@ def find_places(
     low, high = ends
     stated = np.asarray(stated_values(axis, given, passed))
     corners = np.r_[[*axis.stated.values()], np.full(passed.size, Corner.JUMP)]
+    columns: list[tuple[np.ndarray, ...]]
     columns = [(stated, np.arange(stated.size), np.zeros(stated.size), corners)]
     for owner, (threshold, corner) in enumerate(axis.sought.items(), stated.size):
         values, ranks, corners = _sought(
@@ -228,7 +229,7 @@ def moved_places(places: Places, axis: Axis, given: Given, passed: AnyArray) -> 
 
 @functools.lru_cache(64)
 def has_moving_jump(model: TimeModel) -> bool:
-    """Whether some jump follows the solution, or depends on both x and t, so that it has no node."""
+    """Whether some jump follows the solution, or depends on both x and t, and so has no node."""
     swapped = [substituted(root, {TIME: derivative("the time", 0)}) for root in trees_of(model)]
     unknown = {v: derivative("unknown", 0) for v in parts(swapped, "constant", "value")}
     for threshold in thresholds(tuple(substituted(root, unknown) for root in swapped)):

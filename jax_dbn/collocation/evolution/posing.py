@@ -28,7 +28,7 @@ def passed_places(problem: Equations) -> AnyArray:
 
 
 def _number(root: Node, given: Given) -> float:
-    return float(np.real(value_of(root, None, given)))
+    return float(value_of(root, None, given).real)
 
 
 def _ends(problem: Equations, model: TimeModel, given: Given) -> tuple[float, float]:
@@ -36,8 +36,9 @@ def _ends(problem: Equations, model: TimeModel, given: Given) -> tuple[float, fl
     variable = model.names.variable
     if not np.isfinite(named).all():
         raise ValueError(
-            f"evolve needs a finite domain, but it reaches {variable} = {named[~np.isfinite(named)][0]}. "
-            "Put the condition at a point that nothing reaches in that time."
+            f"evolve needs a finite domain, but it reaches {variable} = "
+            f"{named[~np.isfinite(named)][0]}. Put the condition at a point that nothing reaches "
+            "in that time."
         )
     if np.unique(named).size < 2:
         raise ValueError(
@@ -88,8 +89,8 @@ def pose(
     origin = _number(model.data.time, given)
     if not -np.inf < origin < until:
         raise ValueError(
-            f"until must be after the initial conditions, which are at t = {origin:.10g}, but it is "
-            f"{until:.10g}."
+            f"until must be after the initial conditions, which are at t = {origin:.10g}, but it "
+            f"is {until:.10g}."
         )
     along_x, along_t = axes_of(model)
     in_space = find_places(along_x, given, np.asarray(passed_places(problem)), (low, high), tol)

@@ -2,8 +2,8 @@
 
 Those of the solution need not. At u = 0, a wall that is about to be heated has no layer yet, and a
 source that is about to be switched on no shape. So the parameters that are being differentiated are
-nudged until the solution changes visibly. If its own steps no longer do for that, those of the nudged
-problem are taken. What resolves both resolves their difference.
+nudged until the solution changes visibly. If its own steps no longer do for that, those of the
+nudged problem are taken. What resolves both resolves their difference.
 """
 
 from __future__ import annotations

@@ -80,6 +80,5 @@ class Record:
         grid, fields, constants = self.course.standing_still(nodes, self.course.initial(nodes))
         leans = np.zeros(len(self.course.system.states))
         length = float(grid.lengths[0])
-        return Taken(
-            0.0, length, grid.nodes[0], fields[:, 0], constants[:, 0], leans, length, False, True
-        )
+        ends, fields, constants = map(np.asarray, (grid.nodes[0], fields[:, 0], constants[:, 0]))
+        return Taken(0.0, length, ends, fields, constants, leans, length, False, True)

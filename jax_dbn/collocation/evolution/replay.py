@@ -1,7 +1,8 @@
 """The steps and meshes of an earlier march, with other parameters, on either back end.
 
-The nodes and the steps are stretched with the places that they must meet. Both marches are replayed,
-and their difference estimates the error, as it did at first. Under JAX each is one `scan`.
+The nodes and the steps are stretched with the places that they must meet. Both marches are
+replayed, and their difference estimates the error, as it did at first. Under JAX each is one
+`scan`.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from ...formulas.given import Given, value_of
 from ...formulas.time_model import TimeModel
 from ...results.schedule import Places, Plan, Schedule
 from ...results.status import Result, Status
-from ...runtime.arrays import AnyArray, Flag, Scalar
+from ...runtime.arrays import AnyArray, Flag, Scalar, namespace
 from ...runtime.control import accumulate, cond
 from ...runtime.floats import precision
 from ...runtime.scalars import Scalars
@@ -154,8 +155,9 @@ def _moved(places: Places, axis: Axis, given: Given, passed: AnyArray) -> tuple[
     """Also whether they keep their order, and each stated one between the ends is among them."""
     moved = moved_places(places, axis, given, passed)
     values, stated = without_derivatives((moved, stated_values(axis, given, passed)))
-    rounding = _ROUNDINGS * precision(values) * abs(values).max()
-    is_met = abs(stated[:, None] - values).min(axis=1) <= rounding
+    xp = namespace(values, stated)
+    rounding = _ROUNDINGS * precision(values) * xp.abs(values).max()
+    is_met = xp.abs(stated[:, None] - values).min(axis=1) <= rounding
     is_outside = ~((stated > values[0]) & (stated < values[-1]))
     return moved, (values[1:] > values[:-1]).all() & (is_met | is_outside).all()
 
@@ -181,7 +183,8 @@ def _posed(
         np.array(fixed.slots, int)
     ]
     is_delta = np.arange(len(fixed.slots)) >= len(fixed.model.points)
-    is_there = is_delta | (abs(named - nodes) <= _ROUNDINGS * precision(nodes) * abs(new_x).max())
+    rounding = _ROUNDINGS * precision(nodes) * namespace(new_x).abs(new_x).max()
+    is_there = is_delta | (abs(named - nodes) <= rounding)
     stretch = _Stretch(old_x, new_x, old_t - old_t[0], new_t - origin)
     return course, stretch, is_in_order & is_in_turn & is_there.all()
 

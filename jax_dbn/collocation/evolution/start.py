@@ -37,7 +37,7 @@ _AGREEMENT = 0.01
 
 def sizes_of(course: Course, instant: Instant) -> Float[np.ndarray, " quantity"]:
     sizes = np.concatenate([abs(instant.fields).max(axis=(1, 2)), abs(instant.constants)])
-    return shared_by_parts(course.system, sizes)
+    return np.asarray(shared_by_parts(course.system, sizes))
 
 
 class Outset(NamedTuple):
@@ -137,7 +137,7 @@ def _profiles_and_slopes(model: TimeModel) -> list[tuple[object, Node, Node]]:
 
 
 def _starts_with_jump(course: Course, places: Places, sizes: np.ndarray, tol: float) -> bool:
-    """Whether the initial data have a jump or a kink, or disagree with a condition or a material."""
+    """Whether the initial data jump, have a kink, or disagree with a condition or a material."""
     model = course.model
     is_named = (places.owners >= 0) & (places.owners < len(model.points))
     is_material = (places.corners == Corner.JUMP) & ~is_named
@@ -151,7 +151,7 @@ def _starts_with_jump(course: Course, places: Places, sizes: np.ndarray, tol: fl
         return max(scales.get((name, order), 0), scales[name, 0] / course.length**order)
 
     def value(root: Node, x: np.ndarray | None = None, side: int = 0) -> np.ndarray:
-        return value_of(root, x, course.given, side=side)
+        return np.asarray(value_of(root, x, course.given, side=side))
 
     inner = places.values[1:-1]
     for name, *formulas in _profiles_and_slopes(model) if inner.size else ():

@@ -44,7 +44,7 @@ class Stop(NamedTuple):
         )
 
     def first_time(self, course: Course, patches: Patches, sign: Scalar) -> tuple[Flag, Scalar]:
-        """Whether it holds somewhere in these patches, and the time from the start at which it does."""
+        """Whether it holds somewhere in these patches, and how long after the start it does."""
         xp = course.xp
         starts, lengths, _ = without_derivatives(patches.grid)
         count = _SAMPLES_OVER_THE_DOMAIN if parts([self.difference], *OVER_THE_DOMAIN) else _SAMPLES

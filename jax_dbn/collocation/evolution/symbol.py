@@ -149,7 +149,7 @@ def flow_of(queries: TimeQueries, nodes: Float[np.ndarray, " node"]) -> Flow:
 def sizes_of_terms(
     course: Course, queries: TimeQueries, x: np.ndarray, shares: np.ndarray
 ) -> Float[np.ndarray, "equation function"]:
-    """The mean size of each function's terms, were it 1 and to vary over the domain and the span."""
+    """The mean size of each function's terms, if it varied by 1 over the domain and the span."""
     names = list(course.model.in_space)
     sizes = np.zeros((len(names), len(names)))
     for entry in _entries(course.model):

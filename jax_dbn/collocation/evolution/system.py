@@ -1,7 +1,7 @@
 """A `TimeModel` in real numbers, with all that a step evaluates put in order once.
 
-A complex problem has twice as many of everything: the real parts first, and then the imaginary ones.
-In these trees each leaf has a number as its value:
+A complex problem has twice as many of everything: the real parts first, and then the imaginary
+ones. In these trees each leaf has a number as its value:
 
     unknown    a function
     constant   a function of time alone
@@ -33,7 +33,7 @@ _LEAVES = "unknown", "constant", "value", "slope", "rate"
 
 
 class Linearised:
-    """Some trees, their partial derivatives, and those of all that stands under a slope or a rate."""
+    """Some trees, their partial derivatives, and those of what stands under a slope or a rate."""
 
     def __init__(self, roots: list[Node], by_parts: bool):
         self.roots = roots

@@ -50,7 +50,9 @@ def _data(model: TimeModel) -> dict[tuple[bool, bool], list[Node]]:
     trees = trees_of(model)
     for part in walk(trees):
         is_unknown = part.kind in ("derivative", "constant", "value", "slope", "rate")
-        own: set[object] = {"unknown"} if is_unknown or part is VELOCITY else {part} & {X, TIME}
+        own: set[object] = {variable for variable in (X, TIME) if part is variable}
+        if is_unknown or part is VELOCITY:
+            own = {"unknown"}
         reads[part] = own.union(*(reads[operand] for operand in part.operands))
         for operand in part.operands:
             inner = reads[operand]
@@ -111,7 +113,7 @@ def misses_data(course: Course, grid: Grid, end: Scalar) -> Flag:
         pairs = zip(_values(course, roots, x, times), _values(course, roots, *even), strict=True)
         for own, others in pairs:
             seen, there = (xp.ptp(xp.where(xp.isfinite(v), xp.real(v), 0)) for v in (own, others))
-            is_missed |= there > _RANGE_MISSED * seen + 1e-6 * abs(own).max()
+            is_missed |= there > _RANGE_MISSED * seen + 1e-6 * xp.abs(own).max()
     return is_missed
 
 

@@ -227,8 +227,14 @@ def conclude(
     error = jnp.where(jnp.isfinite(iterate.energy), judged.error, jnp.inf)
     if nan_on_failure:
         found, error = jax.tree.map(lambda v: jnp.where(status.ok, v, jnp.nan), (found, error))
-    stats = {"num_steps": steps}
-    return Solution(as_network(found.spline), found.energy, found.flux, error, status, stats)
+    return Solution(
+        network=as_network(found.spline),
+        energy=found.energy,
+        flux=found.flux,
+        error_estimate=error,
+        status=status,
+        stats={"num_steps": steps},
+    )
 
 
 @compiled
