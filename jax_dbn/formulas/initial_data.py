@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .isolation import isolated
 from .notation import TIME_NAME
 from .primes import along_x
-from .rates import UNKNOWN_KINDS, Sampled, at_time, multiplied_out, sampled_in
+from .rates import UNKNOWN_KINDS, TimedUnknown, at_time, multiplied_out, sampled_in
 from .sides import is_free
 from .splitting import Statement
 from .statements import Text
@@ -17,7 +17,7 @@ class InitialData(NamedTuple):
     """`formulas` has one in x for each function, and for each rate below its highest."""
 
     time: Node
-    formulas: dict[Sampled, Node]
+    formulas: dict[TimedUnknown, Node]
 
     def of(self, root: Node) -> Node:
         """A tree that is multiplied out, at the start. What has no initial data stays in it."""
@@ -55,7 +55,9 @@ def _start(text: Text) -> Node:
     return times[0][0] if times else ZERO
 
 
-def _solved(root: Node, statement: Statement, data: InitialData) -> tuple[Sampled, Node] | None:
+def _solved(
+    root: Node, statement: Statement, data: InitialData
+) -> tuple[TimedUnknown, Node] | None:
     """What an initial condition gives. `None` if others must be solved first."""
     root = data.of(root)
     leaves = parts([root], *UNKNOWN_KINDS)
@@ -89,7 +91,7 @@ def initial_data(text: Text, in_time: dict[str, int]) -> InitialData:
 
     for name, order in in_time.items():
         for rates in range(order):
-            if Sampled(name, rates, data.time) not in data.formulas:
+            if TimedUnknown(name, rates, data.time) not in data.formulas:
                 rows = text.equations + text.conditions
                 statement = next(own for root, own in rows if name in names_read_by(root))
                 raise statement.error(
@@ -99,7 +101,9 @@ def initial_data(text: Text, in_time: dict[str, int]) -> InitialData:
     return data
 
 
-def _check_wanted(given: Sampled, statement: Statement, text: Text, orders: dict[str, int]) -> None:
+def _check_wanted(
+    given: TimedUnknown, statement: Statement, text: Text, orders: dict[str, int]
+) -> None:
     order = orders[str(given.name)]
     if not order:
         raise statement.error(

@@ -21,7 +21,7 @@ TIME = node("parameter", value="the time")
 UNKNOWN_KINDS = "derivative", "constant"
 
 
-class Sampled(NamedTuple):
+class TimedUnknown(NamedTuple):
     """An unknown function with so many derivatives in time, at a time that is a formula."""
 
     name: object
@@ -29,11 +29,11 @@ class Sampled(NamedTuple):
     time: Node = TIME
 
 
-def sampled_in(leaf: Node) -> Sampled:
+def sampled_in(leaf: Node) -> TimedUnknown:
     return leaf.value[0] if leaf.kind == "derivative" else leaf.value
 
 
-def leaf_like(leaf: Node, sampled: Sampled) -> Node:
+def leaf_like(leaf: Node, sampled: TimedUnknown) -> Node:
     """Of the same kind, and of the same order in space."""
     if leaf.kind == "derivative":
         return derivative(sampled, leaf.value[1])
@@ -106,14 +106,14 @@ def _has_moving_jump(root: Node) -> bool:
 
 
 def multiplied_out(root: Node) -> Node:
-    """Without a primed bracket, a `rate` or a `when`, and with each unknown `Sampled`."""
+    """Without a primed bracket, a `rate` or a `when`, and with each unknown `TimedUnknown`."""
 
     def rule(part: Node) -> Node | None:
         match part.kind:
             case "derivative":
-                return leaf_like(part, Sampled(part.value[0]))
+                return leaf_like(part, TimedUnknown(part.value[0]))
             case "constant":
-                return leaf_like(part, Sampled(part.value))
+                return leaf_like(part, TimedUnknown(part.value))
             case "prime":
                 # A bracket that holds an unknown function is a flux, and does not jump.
                 derive = along_x if parts(part.operands, "derivative") else with_deltas

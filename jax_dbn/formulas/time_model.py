@@ -59,7 +59,7 @@ class TimeState(NamedTuple):
     factor: Node = ONE
 
 
-class Profile(NamedTuple):
+class Carried(NamedTuple):
     """A quantity that is carried from one step to the next.
 
     Attributes:
@@ -97,8 +97,8 @@ class TimeModel:
     data: InitialData = dataclasses.field(compare=False, repr=False)
     unknowns: list[Node] = dataclasses.field(compare=False, repr=False)
     states: list[TimeState] = dataclasses.field(compare=False, repr=False)
-    fields: list[Profile] = dataclasses.field(compare=False, repr=False)
-    constants: list[Profile] = dataclasses.field(compare=False, repr=False)
+    fields: list[Carried] = dataclasses.field(compare=False, repr=False)
+    constants: list[Carried] = dataclasses.field(compare=False, repr=False)
     equations: list[Node] = dataclasses.field(compare=False, repr=False)
     conditions: list[Node] = dataclasses.field(compare=False, repr=False)
     points: list[Node] = dataclasses.field(compare=False, repr=False)
@@ -184,13 +184,13 @@ class _Trees:
 
         return rewritten([root], rule)[0]
 
-    def profile(self, formula: Node, name: str | None, order: int = 0) -> Profile:
+    def profile(self, formula: Node, name: str | None, order: int = 0) -> Carried:
         initial = self.data.of(multiplied_out(self.as_written(formula)))
         is_given = not parts([initial], *UNKNOWN_KINDS)
-        return Profile(self.of(formula), name, order, initial if is_given else None)
+        return Carried(self.of(formula), name, order, initial if is_given else None)
 
 
-def _fields(trees: _Trees, in_space: dict[str, int]) -> list[Profile]:
+def _fields(trees: _Trees, in_space: dict[str, int]) -> list[Carried]:
     fields = [trees.profile(derivative(name, 0), name) for name in trees.reduced.functions]
     fields += [
         trees.profile(derivative(name, order), name, order)
@@ -232,7 +232,7 @@ def _pairs_of_value_and_flux(trees: _Trees, in_space: dict[str, int]) -> dict[st
     return roles
 
 
-def _states(trees: _Trees, in_space: dict[str, int], fields: list[Profile]) -> list[TimeState]:
+def _states(trees: _Trees, in_space: dict[str, int], fields: list[Carried]) -> list[TimeState]:
     paired = _pairs_of_value_and_flux(trees, in_space)
     numbers = {(field.name, field.order): index for index, field in enumerate(fields)}
     states = []

@@ -52,7 +52,7 @@ class TimeReduction(NamedTuple):
     steps: Steps
 
 
-class _Names:
+class _AddedFunctions:
     """The functions that we add."""
 
     def __init__(self) -> None:
@@ -99,7 +99,7 @@ def _with_fluxes_under_primes(root: Node) -> Node:
     return rewritten([root], rule)[0]
 
 
-def _of_first_order_in_time(text: Text, names: _Names) -> Text:
+def _of_first_order_in_time(text: Text, names: _AddedFunctions) -> Text:
     def prepared(rows: list[Stated], *kinds: str) -> list[Stated]:
         return [
             (names.with_inner_rates_named(_with_fluxes_under_primes(root), *kinds), statement)
@@ -148,7 +148,7 @@ def _with_tops_solved(reduction: Reduction, text: Text) -> tuple[Reduction, dict
 class _Conditions:
     """Rewrites conditions until they hold only states at points, constants and their rates."""
 
-    def __init__(self, reduction: Reduction, pointwise: dict[Node, Node], names: _Names):
+    def __init__(self, reduction: Reduction, pointwise: dict[Node, Node], names: _AddedFunctions):
         self.reduction = reduction
         self.pointwise = pointwise
         self.names = names
@@ -206,7 +206,7 @@ def _replaced_whole(root: Node, replacements: dict[Node, Node]) -> Node:
 
 
 def reduce_in_time(stated: Text, in_space: dict[str, int]) -> TimeReduction:
-    names = _Names()
+    names = _AddedFunctions()
     text = _of_first_order_in_time(stated, names)
     equations, numbers = with_numbers_named(text.equations)
     names.meanings |= {constant: number for number, constant in numbers.items()}

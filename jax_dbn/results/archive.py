@@ -15,7 +15,7 @@ import numpy as np
 
 from ..formulas.language import Names
 from ..runtime.trees import is_traced
-from ..splines.patches import LEVELS, POINTS
+from ..splines.patches import POINTS, STAGES
 from .status import Result
 from .writing import Where, write_atomically
 
@@ -148,7 +148,7 @@ def _check(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> None:
     sizes = {"N": size, "n": size - 1, "b": size - 2, "2": 2, "q": covariates}
     if header["kind"] == "evolution":
         batch = batch[:-2]
-        sizes |= {"l": LEVELS.size, "k": POINTS}
+        sizes |= {"l": STAGES + 1, "k": POINTS}
     else:
         degree = arrays["modes"].shape[len(batch)] + 1
         sizes["c"] = (size - 1) * (degree + 1) + covariates

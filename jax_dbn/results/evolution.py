@@ -32,7 +32,7 @@ from ..splines.mesh import Mesh
 from ..splines.network import outline, trimmed
 from ..splines.patches import Patches, as_spline, gauss_points
 from . import archive, time_archive
-from .schedule import Plan
+from .schedule import ReplayPlan
 from .solution import SystemSolution, WithStatus, to_bytes
 from .status import Status
 from .time_queries import TimeQueries
@@ -69,7 +69,7 @@ class Evolution(WithStatus):
     status: Status
     stats: dict[str, AnyArray]
     patches: Patches
-    plan: Plan
+    plan: ReplayPlan
     given: dict[str, Any]
     model: TimeModel = eqx.field(static=True)
     slots: tuple[int, ...] = eqx.field(static=True)

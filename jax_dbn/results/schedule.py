@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from ..runtime.arrays import AnyArray
-from ..splines.patches import Grid
+from ..splines.patches import PatchGrid
 
 
 class Places(NamedTuple):
@@ -34,14 +34,14 @@ class Schedule(NamedTuple):
         is_fresh: Whether the step is the first after the start or a jump.
     """
 
-    grid: Grid
+    grid: PatchGrid
     leans: Float[AnyArray, "step state"]
     since_break: Float[AnyArray, " step"]
     after_jump: Bool[AnyArray, " step"]
     is_fresh: Bool[AnyArray, " step"]
 
 
-class Plan(NamedTuple):
+class ReplayPlan(NamedTuple):
     """Of the two marches that agreed.
 
     Attributes:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..formulas.time_model import TimeModel
-from ..splines.patches import Grid, Patches
+from ..splines.patches import Patches, PatchGrid
 from . import archive
-from .schedule import Places, Plan, Schedule
+from .schedule import Places, ReplayPlan, Schedule
 
 if TYPE_CHECKING:
     from .evolution import Evolution
@@ -44,18 +44,22 @@ def contents(s: Evolution) -> tuple[dict[str, Any], dict[str, Any]]:
     return header, arrays | extras
 
 
-def patches_and_plan(arrays: dict[str, Any]) -> tuple[Patches, Plan]:
+def patches_and_plan(arrays: dict[str, Any]) -> tuple[Patches, ReplayPlan]:
     def taken(prefix: str, names: tuple[str, ...]) -> list[Any]:
         return [arrays[prefix + name] for name in names]
 
     def schedule(prefix: str) -> Schedule:
-        return Schedule(Grid(*taken(prefix, Grid._fields)), *taken(prefix, Schedule._fields[1:]))
+        return Schedule(
+            PatchGrid(*taken(prefix, PatchGrid._fields)), *taken(prefix, Schedule._fields[1:])
+        )
 
-    plan = Plan(
+    plan = ReplayPlan(
         schedule("plan_fine_"),
         schedule("plan_coarse_"),
         Places(*taken("plan_in_space_", Places._fields)),
         Places(*taken("plan_in_time_", Places._fields)),
-        *taken("plan_", Plan._fields[4:]),
+        *taken("plan_", ReplayPlan._fields[4:]),
     )
-    return Patches(Grid(*taken("", Grid._fields)), arrays["fields"], arrays["constants"]), plan
+    return Patches(
+        PatchGrid(*taken("", PatchGrid._fields)), arrays["fields"], arrays["constants"]
+    ), plan

@@ -40,7 +40,7 @@ _COLOURS = 64
 _BEFORE_A_BLOW_UP = 0.98
 
 
-class Curve(NamedTuple):
+class DrawnFormula(NamedTuple):
     """A formula, as a function of both x and t."""
 
     name: str
@@ -57,7 +57,7 @@ class Curve(NamedTuple):
         return f"|{self.name}|" if np.iscomplexobj(self.at(s.domain[0], s.start)) else self.name
 
 
-def curve_of(s: Evolution, formula: str) -> Curve:
+def curve_of(s: Evolution, formula: str) -> DrawnFormula:
     stated = s.model.text.language.formula(formula)
     in_space, in_time = bool(free_parts(stated)), varies_in_time(stated)
     answer = s[formula]
@@ -68,10 +68,10 @@ def curve_of(s: Evolution, formula: str) -> Curve:
         values = answer(*[x] * in_space, *[t] * in_time)
         return np.broadcast_to(values, np.broadcast(x, t).shape)
 
-    return Curve(formula, at, in_space, in_time)
+    return DrawnFormula(formula, at, in_space, in_time)
 
 
-def _curves(s: Evolution, formulas: Sequence[str] | None) -> list[Curve]:
+def _curves(s: Evolution, formulas: Sequence[str] | None) -> list[DrawnFormula]:
     return [curve_of(s, formula) for formula in (formulas or s.model.functions)[:MOST_PANELS]]
 
 
@@ -98,7 +98,7 @@ def _along(nodes: np.ndarray, points: int) -> np.ndarray:
     return np.interp(np.linspace(0, nodes.size - 1, count), np.arange(nodes.size), nodes)
 
 
-def _draw_profiles(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> None:
+def _draw_profiles(ax: Axes, s: Evolution, curve: DrawnFormula, times: np.ndarray) -> None:
     colours = colormaps["viridis"](np.linspace(0, 0.85, times.size))
     for t, colour in zip(times, colours, strict=True):
         x = _along(mesh_at(s, t), 600)
@@ -106,7 +106,7 @@ def _draw_profiles(ax: Axes, s: Evolution, curve: Curve, times: np.ndarray) -> N
     label(ax, x=s.model.names.variable, y=curve.title(s))
 
 
-def _draw_map(ax: Axes, s: Evolution, curve: Curve) -> None:
+def _draw_map(ax: Axes, s: Evolution, curve: DrawnFormula) -> None:
     """With the path of each breakpoint through each step."""
     start, end = float(s.start), float(s.end)
     x = np.linspace(s.domain[0], s.domain[1], _MAP_CELLS[0] + 1)
@@ -126,7 +126,7 @@ def _draw_map(ax: Axes, s: Evolution, curve: Curve) -> None:
     label(ax, x=s.model.names.variable, y="t")
 
 
-def _draw_curve(ax: Axes, s: Evolution, curve: Curve) -> None:
+def _draw_curve(ax: Axes, s: Evolution, curve: DrawnFormula) -> None:
     """That of one variable."""
     if curve.in_time:
         along = _along(np.asarray(s.times), _CURVE_POINTS)
@@ -214,7 +214,7 @@ def animation(s: Evolution, formulas: Sequence[str] | None, times: Any, title: s
 
 
 def _mover(
-    ax: Axes, s: Evolution, curve: Curve, times: np.ndarray
+    ax: Axes, s: Evolution, curve: DrawnFormula, times: np.ndarray
 ) -> Callable[[int], list[Artist]]:
     """Draws what stays on a panel. Returns the function that gives what moves in a frame."""
     ax.spines[["top", "right"]].set_visible(False)

@@ -2,7 +2,7 @@
 
 Within a step each node moves at a constant velocity. So a segment sweeps out a trapezium, with the
 coordinates ξ across it and τ along it, both from 0 to 1. A function is held by its values at the
-Gauss points in ξ, and at the `LEVELS` in τ: the start of the step, and the Radau points.
+Gauss points in ξ, and at the `time_levels` in τ: the start of the step, and the Radau points.
 """
 
 from __future__ import annotations
@@ -27,7 +27,13 @@ STAGES = 5
 # Gauss points on a segment.
 POINTS = 10
 _RADAU = (1 + legendre.legroots([0] * (STAGES - 1) + [-1, 1])[:-1]) / 2
-LEVELS = np.r_[0, _RADAU, 1]
+
+
+def time_levels() -> Float[np.ndarray, " level"]:
+    """The start of a step, and its Radau points. A new array, for the reason that `table` gives."""
+    return np.concatenate([[0], _RADAU, [1]])
+
+
 # So many points are evaluated at a time on NumPy, each with a copy of its patch.
 _CHUNK = 20_000
 
@@ -96,7 +102,7 @@ def as_spline(
     return assembled(Spline, nodes=nodes, values=at_nodes, modes=modes)
 
 
-class Grid(NamedTuple):
+class PatchGrid(NamedTuple):
     """Steps and their meshes. Times count from the start of the march.
 
     Attributes:
@@ -120,7 +126,7 @@ class Grid(NamedTuple):
         return before + tau * (after - before)
 
 
-class _Term(NamedTuple):
+class _PathTerm(NamedTuple):
     """w^moves · (∂w/∂ξ)^stretches / h^widths, times a derivative in ξ and in time along a path."""
 
     across: int = 0
@@ -131,20 +137,20 @@ class _Term(NamedTuple):
 
 
 @cache
-def _chain_rule(in_x: int, in_t: int) -> dict[_Term, int]:
+def _chain_rule(in_x: int, in_t: int) -> dict[_PathTerm, int]:
     """A derivative in x and t as a sum of terms.
 
     For a segment of width h whose points have the velocity w, ∂/∂x is ∂/∂ξ over h, and ∂/∂t is the
     derivative along a path less w ∂/∂x. h grows at the rate ∂w/∂ξ.
     """
     if not in_t:
-        return {_Term(across=in_x, widths=in_x): 1}
-    terms: dict[_Term, int] = {}
+        return {_PathTerm(across=in_x, widths=in_x): 1}
+    terms: dict[_PathTerm, int] = {}
     for (across, along, moves, stretches, widths), factor in _chain_rule(in_x, in_t - 1).items():
         for term, weight in (
-            (_Term(across, along + 1, moves, stretches, widths), 1),
-            (_Term(across + 1, along, moves + 1, stretches, widths + 1), -1),
-            (_Term(across, along, moves, stretches + 1, widths + 1), -moves - widths),
+            (_PathTerm(across, along + 1, moves, stretches, widths), 1),
+            (_PathTerm(across + 1, along, moves + 1, stretches, widths + 1), -1),
+            (_PathTerm(across, along, moves, stretches + 1, widths + 1), -moves - widths),
         ):
             terms[term] = terms.get(term, 0) + factor * weight
     return {term: factor for term, factor in terms.items() if factor}
@@ -153,13 +159,13 @@ def _chain_rule(in_x: int, in_t: int) -> dict[_Term, int]:
 class Patches(NamedTuple):
     """Some fields, and some functions of time alone."""
 
-    grid: Grid
+    grid: PatchGrid
     fields: Inexact[AnyArray, "field step segment level point"]
     constants: Inexact[AnyArray, "constant step level"]
 
     def constant(self, index: int, elapsed: AnyArray, in_t: int = 0) -> AnyArray:
         step, tau = self.grid.locate(elapsed)
-        found = (self.constants[index][step] * lagrange(LEVELS, tau, in_t)).sum(axis=-1)
+        found = (self.constants[index][step] * lagrange(time_levels(), tau, in_t)).sum(axis=-1)
         return found / self.grid.lengths[step] ** in_t
 
     def at_time(
@@ -167,10 +173,10 @@ class Patches(NamedTuple):
     ) -> tuple[AnyArray, Inexact[AnyArray, "field segment point"]]:
         """The mesh at one time, and every field on it."""
         step, tau = self.grid.locate(elapsed)
-        values = (self.fields[:, step] * lagrange(LEVELS, tau)[:, None]).sum(axis=-2)
+        values = (self.fields[:, step] * lagrange(time_levels(), tau)[:, None]).sum(axis=-2)
         return self.grid.mesh_at(elapsed), values
 
-    def on(self, grid: Grid) -> Patches:
+    def on(self, grid: PatchGrid) -> Patches:
         """The interpolants on other steps and meshes."""
         xp = namespace(self, grid)
 
@@ -179,9 +185,10 @@ class Patches(NamedTuple):
             return along_mesh(*self.at_time(elapsed), gauss_points(nodes)), xp.asarray(constants)
 
         before, after = grid.nodes[:, :1], grid.nodes[:, 1:]
-        nodes = before + LEVELS[:, None] * (after - before)
+        nodes = before + time_levels()[:, None] * (after - before)
         times = (
-            xp.where(grid.starts < np.inf, grid.starts, 0)[:, None] + grid.lengths[:, None] * LEVELS
+            xp.where(grid.starts < np.inf, grid.starts, 0)[:, None]
+            + grid.lengths[:, None] * time_levels()
         )
         fields, constants = each(at_level, times.ravel(), nodes.reshape(times.size, -1))
         fields = fields.reshape(*times.shape, *fields.shape[1:]).transpose(2, 0, 3, 1, 4)
@@ -230,7 +237,7 @@ class Patches(NamedTuple):
         total = 0
         for term, factor in _chain_rule(in_x, in_t).items():
             levels = (patch * lagrange(gauss(POINTS)[0], xi, term.across)[..., None, :]).sum(-1)
-            own = (levels * lagrange(LEVELS, tau, term.along)).sum(-1) / lengths**term.along
+            own = (levels * lagrange(time_levels(), tau, term.along)).sum(-1) / lengths**term.along
             total += (
                 factor * own * velocity**term.moves * stretch**term.stretches / width**term.widths
             )

@@ -14,12 +14,12 @@ from jaxtyping import Bool, Float
 from ...results.schedule import Schedule
 from ...runtime.arrays import AnyArray, Scalar
 from ...runtime.control import each
-from ...splines.patches import LEVELS, Patches, along_mesh, gauss_points
+from ...splines.patches import Patches, along_mesh, gauss_points, time_levels
 from .course import SETTLING, Course, has_initial_delta
 from .local_error import kinds_of, shared_by_parts, weights_of
 
 # The marches are compared at these levels of each step of the finer.
-_COMPARED = np.array([2, 4])
+_COMPARED = 2, 4
 
 
 class Difference(NamedTuple):
@@ -40,10 +40,10 @@ def _is_held(
 ) -> Bool[AnyArray, "quantity step level"]:
     """Where the tolerance holds."""
     grid = schedule.grid
-    since_break = schedule.since_break[:, None] - grid.lengths[:, None] * (1 - LEVELS)
+    since_break = schedule.since_break[:, None] - grid.lengths[:, None] * (1 - time_levels())
     is_settled = since_break >= SETTLING * course.duration
     is_function = kinds_of(course.system).orders[:, None, None] == 0
-    is_reached = grid.starts[:, None] + grid.lengths[:, None] * LEVELS <= end * (1 + 1e-6)
+    is_reached = grid.starts[:, None] + grid.lengths[:, None] * time_levels() <= end * (1 + 1e-6)
     return is_reached & (is_settled | (is_function & ~schedule.after_jump[:, None]))
 
 
@@ -70,7 +70,7 @@ def difference(
     count = len(fine.fields)
 
     def at_level(step: AnyArray, level: AnyArray) -> tuple[AnyArray, AnyArray]:
-        tau = xp.asarray(LEVELS)[level]
+        tau = xp.asarray(time_levels())[level]
         elapsed = fine.grid.starts[step] + fine.grid.lengths[step] * tau
         before, after = fine.grid.nodes[step]
         x = gauss_points(before + tau * (after - before))
@@ -86,7 +86,7 @@ def difference(
 
     steps = xp.arange(fine.grid.starts.size)
     errors, places = each(
-        at_level, xp.repeat(steps, _COMPARED.size), xp.tile(_COMPARED, steps.size)
+        at_level, xp.repeat(steps, len(_COMPARED)), xp.tile(np.array(_COMPARED), steps.size)
     )
     errors = errors.reshape(steps.size, -1)
-    return Difference(errors.max(axis=1), places[:: _COMPARED.size], sizes)
+    return Difference(errors.max(axis=1), places[:: len(_COMPARED)], sizes)

@@ -23,7 +23,7 @@ from ...runtime.arrays import AnyArray, Scalar
 from ...runtime.floats import precision
 from ...runtime.scalars import Scalars
 from ...runtime.trees import without_derivatives
-from ...splines.patches import LEVELS, Grid, Patches, gauss_points
+from ...splines.patches import STAGES, Patches, PatchGrid, gauss_points
 from .equations import Instant, stacked
 from .places import trees_of
 from .scheme import step_tables
@@ -125,9 +125,9 @@ class Course(NamedTuple):
 
     def standing_still(self, nodes: AnyArray, instant: Instant) -> Patches:
         """One instant, as patches that can be asked formulas."""
-        grid = Grid(np.zeros(1), np.full(1, self.duration), np.stack([nodes, nodes])[None])
-        fields = instant.fields[:, None, :, None].repeat(LEVELS.size, axis=3)
-        return Patches(grid, fields, instant.constants[:, None, None].repeat(LEVELS.size, axis=2))
+        grid = PatchGrid(np.zeros(1), np.full(1, self.duration), np.stack([nodes, nodes])[None])
+        fields = instant.fields[:, None, :, None].repeat(STAGES + 1, axis=3)
+        return Patches(grid, fields, instant.constants[:, None, None].repeat(STAGES + 1, axis=2))
 
 
 def in_users_numbers(patches: Patches, scalars: Scalars) -> Patches:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...results.status import Result
-from ...splines.patches import LEVELS, gauss_points, lagrange
+from ...splines.patches import gauss_points, lagrange, time_levels
 from .course import SETTLING, Course
 from .equations import Instant, StepEquations
 from .local_error import kinds_of
@@ -53,7 +53,7 @@ def first_ill_posed(
 
     def within(index: int, tau: float) -> Failure | None:
         step = steps[index]
-        weights = lagrange(LEVELS, np.asarray(tau))
+        weights = lagrange(time_levels(), np.asarray(tau))
         nodes = step.nodes[0] + tau * (step.nodes[1] - step.nodes[0])
         instant = Instant(weights @ step.fields, step.constants @ weights)
         return ill_posed(course, nodes, instant, step.start + tau * step.length)

@@ -10,7 +10,7 @@ from ...results.evolution import Evolution
 from ...runtime.arrays import AnyArray
 from .asked import Asked, replayed_like, result_of, time_model
 from .course import in_users_numbers
-from .marches import Limits, march_until_agreement
+from .marches import MarchLimits, march_until_agreement
 from .posing import passed_places, pose
 from .replay import Numbers, replay
 
@@ -26,7 +26,7 @@ def marched(problem: Equations, asked: Asked) -> Evolution:
     tol = float(asked.tol)
     course, places = pose(problem, time_model(problem), float(asked.until), tol)
     in_space, in_time, _ = places
-    limits = Limits(
+    limits = MarchLimits(
         asked.max_steps or _USUAL_STEPS + _STEPS_A_CORNER * (in_time.values.size - 2),
         asked.max_segments or _USUAL_SEGMENTS + _SEGMENTS_A_POINT * (in_space.values.size - 2),
     )

@@ -54,7 +54,7 @@ class Instant(NamedTuple):
     constants: Float[Any, " constant"]
 
 
-class Frame(NamedTuple):
+class StepFrame(NamedTuple):
     """Where and when a step is taken.
 
     Attributes:
@@ -83,7 +83,7 @@ class StepEquations:
         system: StepSystem,
         given: Given,
         points: Mapping[Node, int],
-        frame: Frame,
+        frame: StepFrame,
         start: Instant,
     ):
         self.system = system

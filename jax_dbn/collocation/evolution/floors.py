@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ...runtime.floats import divisor
 from ...splines.patches import gauss_points
 from .local_error import kinds_of
-from .march import Effort, March
+from .march import MarchEffort, TimeMarch
 from .scheme import step_tables
 from .start import Outset
 from .symbol import sizes_of_terms
@@ -32,11 +32,11 @@ def floors_from(
     return _PART_OF_LARGEST * sizes * (outset.sizes == 0)
 
 
-def look_ahead(outset: Outset, effort: Effort) -> Float[np.ndarray, " quantity"]:
+def look_ahead(outset: Outset, effort: MarchEffort) -> Float[np.ndarray, " quantity"]:
     """The sizes that a few long steps reach, if some function starts from zero."""
     if not ((outset.sizes == 0) & kinds_of(outset.course.system).is_function).any():
         return outset.sizes
-    march = March(outset, effort._replace(tol=_ROUGH_TOL))
+    march = TimeMarch(outset, effort._replace(tol=_ROUGH_TOL))
     for _ in range(_ROUGH_STEPS):
         if march.pace.elapsed >= outset.course.duration or not march.take_rough_step():
             break

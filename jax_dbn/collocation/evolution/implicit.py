@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from ...runtime.arrays import numpy_rules
 from ...runtime.trees import without_derivatives
 from .course import Course
-from .equations import Frame, Instant, StepResidual, StepUnknowns
+from .equations import Instant, StepFrame, StepResidual, StepUnknowns
 from .linearisation import Scales, linearise_step
 from .step import equations_on
 
@@ -20,7 +20,7 @@ _OnVectors = Callable[[jax.Array], jax.Array]
 
 
 def with_derivatives(
-    course: Course, frame: Frame, start: Instant, solution: StepUnknowns, scales: Scales
+    course: Course, frame: StepFrame, start: Instant, solution: StepUnknowns, scales: Scales
 ) -> StepUnknowns:
     """The same solution, with its derivatives of every order in the first three arguments."""
     found, as_unknowns = ravel_pytree(solution)

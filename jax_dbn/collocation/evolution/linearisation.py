@@ -89,7 +89,7 @@ def _selections(system: StepSystem) -> _Selections:
     )
 
 
-class _Gradients:
+class _StageGradients:
     """Those of trees in the columns of their own stage, by the chain rule through every slope."""
 
     def __init__(self, equations: StepEquations, values: dict[Node, Any], scales: Scales):
@@ -207,7 +207,7 @@ class StepLinearisation(NamedTuple):
 
 
 def _segment_blocks(
-    gradients: _Gradients,
+    gradients: _StageGradients,
 ) -> tuple[
     Float[AnyArray, "segment stage*row stage*row"],
     Float[AnyArray, "segment stage*variable stage*row"],
@@ -316,7 +316,7 @@ def linearise_step(
     )
 
     scales = Scales(*map(divisor, scales.at_least(unknowns, equations)))
-    gradients = _Gradients(equations, values, scales)
+    gradients = _StageGradients(equations, values, scales)
     square, others = _segment_blocks(gradients)
     blocks = Factored.of(square)
     followed = blocks.solve(others)

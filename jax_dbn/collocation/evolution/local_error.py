@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...formulas.time_model import Role
+from ...formulas.time_model import Carried, Role
 from ...runtime.arrays import AnyArray, Flag
 from ...runtime.floats import divisor, precision
 from ...splines.patches import POINTS, STAGES
@@ -61,16 +61,21 @@ class Kinds(NamedTuple):
         return self.is_judged & (self.orders == 0)
 
 
-@functools.lru_cache(64)
 def kinds_of(system: StepSystem) -> Kinds:
+    """In new views, for the reason that `table` gives."""
+    return Kinds(*(array.view() for array in _kinds_of(system)))
+
+
+@functools.lru_cache(64)
+def _kinds_of(system: StepSystem) -> Kinds:
     model = system.model
     names = [field.name for field in model.fields]
 
     def each(of_fields: list[object], of_constants: list[object]) -> np.ndarray:
         return np.concatenate([system.for_each_part(of_fields), system.for_each_part(of_constants)])
 
-    def remembers(profile: object) -> bool:
-        return profile.initial is not None and not profile.order  # type: ignore[attr-defined]
+    def remembers(carried: Carried) -> bool:
+        return carried.initial is not None and not carried.order
 
     stored = {part.value for part in system.rates}
     of_fields = [remembers(field) or index in stored for index, field in enumerate(model.fields)]

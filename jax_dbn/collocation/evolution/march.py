@@ -10,11 +10,11 @@ from jaxtyping import Float
 from ...formulas.tree import parts
 from ...results.status import Result
 from ...splines.mesh import is_fixed
-from ...splines.patches import Grid
+from ...splines.patches import PatchGrid
 from . import diagnosis
 from .course import SETTLING, has_initial_delta
 from .diagnosis import Failure
-from .equations import Frame, Instant
+from .equations import Instant, StepFrame
 from .local_error import StepErrors, Stepped, kinds_of, leniency, step_errors, weights_of
 from .meshes import graded_toward, mesh_for, wanted_widths, widest_allowed
 from .motion import Steering
@@ -50,7 +50,7 @@ _SHORTEST_TO_SEE = 1e-6
 _CHECKED_EVERY = 32, 0.25
 
 
-class Effort(NamedTuple):
+class MarchEffort(NamedTuple):
     """What one march is allowed.
 
     Attributes:
@@ -61,7 +61,7 @@ class Effort(NamedTuple):
 
     tol: float
     floors: Float[np.ndarray, " quantity"]
-    coarser: Grid | None
+    coarser: PatchGrid | None
     max_steps: int
     max_segments: int
 
@@ -69,7 +69,7 @@ class Effort(NamedTuple):
 class _Tried(NamedTuple):
     """A step on which Newton's method converged. Its errors are over the tolerance."""
 
-    frame: Frame
+    frame: StepFrame
     step: Stepped
     errors: StepErrors
 
@@ -78,7 +78,7 @@ class _Tried(NamedTuple):
         return float(max(self.errors.in_space.max(), self.errors.in_time.max()))
 
 
-class March:
+class TimeMarch:
     """Call `advance` until the `pace` has got far enough.
 
     Attributes:
@@ -87,7 +87,7 @@ class March:
         checked: How many steps are known to be well posed.
     """
 
-    def __init__(self, outset: Outset, effort: Effort):
+    def __init__(self, outset: Outset, effort: MarchEffort):
         self.course = outset.course
         self.outset = outset
         self.effort = effort
@@ -229,7 +229,7 @@ class March:
         last = self.record.steps[-1]
         return last.end._replace(fields=transferred(last.nodes[1], last.end.fields, self.nodes))
 
-    def _frame(self, start: Instant) -> Frame:
+    def _frame(self, start: Instant) -> StepFrame:
         """The next step's, as long as its data and its moving nodes allow."""
         course = self.course
         pace = self.pace
@@ -253,15 +253,15 @@ class March:
             length *= _TO_SEE_MORE
         leans = course.system.for_each_part(flow.leans)
         boundary_nodes = np.searchsorted(self.nodes, self.outset.boundary_points)
-        return Frame(course.origin + pace.elapsed, length, nodes, leans, boundary_nodes)
+        return StepFrame(course.origin + pace.elapsed, length, nodes, leans, boundary_nodes)
 
-    def _unseen(self, frame: Frame) -> Float[np.ndarray, " segment"]:
+    def _unseen(self, frame: StepFrame) -> Float[np.ndarray, " segment"]:
         """What each segment misses of the data, over the tolerance."""
         lookout = self.outset.lookout
         errors = lookout.in_space(self.pace.elapsed, frame.length, frame.nodes) / self.effort.tol
         return np.where(lookout.are_narrow(frame.nodes[0]), np.minimum(errors, _TARGET), errors)
 
-    def _attempt(self, frame: Frame, start: Instant, unseen: np.ndarray) -> _Tried | None:
+    def _attempt(self, frame: StepFrame, start: Instant, unseen: np.ndarray) -> _Tried | None:
         """`None` if Newton's method fails."""
         course = self.course
         pace = self.pace

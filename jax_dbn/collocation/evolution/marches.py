@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...results.schedule import Places, Plan, Schedule
+from ...results.schedule import Places, ReplayPlan, Schedule
 from ...results.status import Result, Status
 from ...runtime.arrays import AnyArray, Scalar
 from ...runtime.progress import meter
@@ -16,7 +16,7 @@ from .agreement import difference, sizes_until
 from .course import Course
 from .diagnosis import Failure
 from .floors import floors_from, look_ahead, rounding_floors
-from .march import Effort, March
+from .march import MarchEffort, TimeMarch
 from .start import Outset
 from .stop import Stop
 
@@ -48,14 +48,14 @@ class Found(NamedTuple):
     """In real numbers. `end` counts from the start."""
 
     patches: Patches
-    plan: Plan
+    plan: ReplayPlan
     end: Scalar
     error: Scalar
     status: Status
     stats: dict[str, AnyArray]
 
 
-class Limits(NamedTuple):
+class MarchLimits(NamedTuple):
     max_steps: int
     max_segments: int
 
@@ -74,7 +74,7 @@ def status_at(result: Result, x: Scalar = 0.0, time: Scalar = 0.0) -> Status:
     return Status(*parts)
 
 
-def _run(march: March, stop: Stop | None, show: Callable[[March], None]) -> _Marched:
+def _run(march: TimeMarch, stop: Stop | None, show: Callable[[TimeMarch], None]) -> _Marched:
     course = march.course
     steps = march.record.steps
     failure = None
@@ -110,13 +110,13 @@ def march_until_agreement(
     places: tuple[Places, Places, np.ndarray],
     tol: float,
     stop: Stop | None,
-    limits: Limits,
+    limits: MarchLimits,
 ) -> Found:
     """`places` are those in space, those in time, and the boundary points."""
     over_tol = _FIRST_WITH_CORNERS if places[1].values.size > 2 else _FIRST_OVER_TOL
     local_tol = max(min(over_tol * tol, _LOOSEST), _TIGHTENING * _TIGHTEST)
     outset = Outset.of(course, places, local_tol, limits.max_segments)
-    effort = Effort(local_tol, 0 * outset.sizes, None, *limits)
+    effort = MarchEffort(local_tol, 0 * outset.sizes, None, *limits)
     sizes = look_ahead(outset, effort)
     least = rounding_floors(outset, tol, sizes)
     effort = effort._replace(floors=np.maximum(floors_from(outset, sizes), least))
@@ -125,13 +125,13 @@ def march_until_agreement(
     coarse: _Marched | None = None
     with meter("Marching") as show:
 
-        def show_progress(own: March) -> None:
+        def show_progress(own: TimeMarch) -> None:
             note = f"march {stats['marches']}, t = {course.origin + own.pace.elapsed:.4g}"
             show(own.pace.elapsed / course.duration, f"{note}, {own.nodes.size - 1} segments")
 
         while True:
             stats["marches"] += 1
-            march = March(outset, effort)
+            march = TimeMarch(outset, effort)
             fine = _run(march, stop, show_progress)
             stats["total_steps"] += len(march.record.steps)
             stats["rejected"] += march.record.rejected
@@ -152,7 +152,7 @@ def march_until_agreement(
         "num_steps": int((grid.starts < fine.end).sum()),
         "max_segments": grid.nodes.shape[2] - 1,
     }
-    plan = Plan(
+    plan = ReplayPlan(
         fine.schedule,
         (coarse or fine).schedule,
         *places,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...splines.mesh import float_spacing
-from ...splines.patches import POINTS, Grid
+from ...splines.patches import POINTS, PatchGrid
 from ..adaptive.mesh_selection import NARROWEST
 
 # A segment may become so many times narrower, or wider, at once.
@@ -36,7 +36,7 @@ def wanted_widths(
 
 
 def widest_allowed(
-    nodes: Float[np.ndarray, " node"], coarser: Grid | None, elapsed: float
+    nodes: Float[np.ndarray, " node"], coarser: PatchGrid | None, elapsed: float
 ) -> Float[np.ndarray, " node"]:
     """At each node, given the march before this one."""
     widest = np.full(nodes.size, (nodes[-1] - nodes[0]) / LEAST_PIECES)

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 
 from ...runtime.floats import divisor
-from ...splines.patches import LEVELS, STAGES, gauss_points
+from ...splines.patches import STAGES, gauss_points, time_levels
 from .course import Course
 from .equations import Instant
 from .pace import MOST_GROWTH, Pace
@@ -166,7 +166,7 @@ class Steering:
         It is told by the last Legendre modes in time along each, of degrees 4 and 5.
         """
         ends = gauss_points(nodes)[:, 1::3].ravel()
-        back = step.length * (LEVELS[:, None] - 1)
+        back = step.length * (time_levels()[:, None] - 1)
         paths = (ends + back * _at_gauss_points(velocities)[:, 1::3].ravel()).clip(
             nodes[0], nodes[-1]
         )

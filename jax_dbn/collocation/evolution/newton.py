@@ -42,7 +42,7 @@ class _Search(NamedTuple):
     has_moved: Flag
 
 
-class _Round(NamedTuple):
+class _Factorisation(NamedTuple):
     unknowns: StepUnknowns
     number: Count
     has_converged: Flag
@@ -62,7 +62,7 @@ def solve_step(
         system.for_each_part(constant.name is not None for constant in model.constants),
     ]
 
-    def run_round(last: _Round) -> _Round:
+    def run_round(last: _Factorisation) -> _Factorisation:
         factors, residual = linearise_step(equations, last.unknowns, scales)
         change = factors.solve(equations, residual)
         sizes = scales.at_least(last.unknowns, equations).at_least(change, equations)
@@ -117,13 +117,15 @@ def solve_step(
             found.has_converged, lambda: found.unknowns.plus(found.change), lambda: found.unknowns
         )
         is_spent = last.number + 1 >= choose(is_patient, *_MOST_ROUNDS[::-1])
-        return _Round(unknowns, last.number + 1, found.has_converged, found.has_failed | is_spent)
+        return _Factorisation(
+            unknowns, last.number + 1, found.has_converged, found.has_failed | is_spent
+        )
 
     one = xp.ones(())[()]
     no = one < 0
     last = while_loop(
         lambda v: ~(v.has_converged | v.has_failed),
         run_round,
-        _Round(guess, xp.zeros((), int), no, no),
+        _Factorisation(guess, xp.zeros((), int), no, no),
     )
     return last.unknowns, last.has_converged

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ...splines.patches import STAGES, Grid
+from ...splines.patches import STAGES, PatchGrid
 from .course import SETTLING
 from .meshes import FINER, LEAST_PIECES
 from .places import Corner
@@ -49,7 +49,7 @@ class Pace:
         since_restart: The steps that have been taken since the start or the last jump.
     """
 
-    def __init__(self, outset: Outset, tol: float, coarser: Grid | None):
+    def __init__(self, outset: Outset, tol: float, coarser: PatchGrid | None):
         self.origin = float(outset.course.origin)
         self.duration = float(outset.course.duration)
         self.breaks = np.asarray(outset.in_time.values) - self.origin

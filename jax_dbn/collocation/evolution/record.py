@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...results.schedule import Schedule
-from ...splines.patches import Grid, Patches
+from ...splines.patches import Patches, PatchGrid
 from .course import Course
 from .equations import Instant
 
@@ -34,7 +34,7 @@ class Taken(NamedTuple):
         return Instant(self.fields[:, :, -1], self.constants[:, -1])
 
     def patches(self) -> Patches:
-        grid = Grid(np.array([self.start]), np.array([self.length]), self.nodes[None])
+        grid = PatchGrid(np.array([self.start]), np.array([self.length]), self.nodes[None])
         return Patches(grid, self.fields[:, None], self.constants[:, None])
 
 
@@ -72,7 +72,7 @@ class Record:
         def column(name: str) -> np.ndarray:
             return np.array([getattr(step, name) for step in steps])
 
-        grid = Grid(column("start"), column("length"), nodes)
+        grid = PatchGrid(column("start"), column("length"), nodes)
         schedule = Schedule(grid, *map(column, Schedule._fields[1:]))
         return Patches(grid, fields, column("constants").swapaxes(0, 1)), schedule
 

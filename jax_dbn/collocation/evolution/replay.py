@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from ...formulas.given import Given, value_of
 from ...formulas.time_model import TimeModel
-from ...results.schedule import Places, Plan, Schedule
+from ...results.schedule import Places, ReplayPlan, Schedule
 from ...results.status import Result, Status
 from ...runtime.arrays import AnyArray, Flag, Scalar, namespace
 from ...runtime.control import accumulate, cond
@@ -24,10 +24,10 @@ from ...runtime.scalars import Scalars
 from ...runtime.trees import without_derivatives
 from ...splines.mesh import interpolate
 from ...splines.network import locate
-from ...splines.patches import Grid, Patches
+from ...splines.patches import Patches, PatchGrid
 from .agreement import difference
 from .course import Course, given_between, in_users_numbers
-from .equations import Frame, Instant
+from .equations import Instant, StepFrame
 from .implicit import with_derivatives
 from .local_error import Stepped
 from .marches import ERROR_OVER_DIFFERENCE, LEAST_TIGHTENING, Found
@@ -64,7 +64,7 @@ class Numbers(NamedTuple):
     until: Scalar
 
 
-class _Stretch(NamedTuple):
+class _MovedPlaces(NamedTuple):
     """The places in x, and those in time from the start, as they were and as they are."""
 
     old_x: Float[AnyArray, " place"]
@@ -81,7 +81,7 @@ class _Stretch(NamedTuple):
             locate(self.old_t, starts + lengths / 2)
         ]
         starts = xp.where(is_step, interpolate(starts, self.old_t, self.new_t), np.inf)
-        grid = Grid(starts, lengths * factors, interpolate(nodes, self.old_x, self.new_x))
+        grid = PatchGrid(starts, lengths * factors, interpolate(nodes, self.old_x, self.new_x))
         return schedule._replace(grid=grid, since_break=schedule.since_break * factors)
 
 
@@ -99,11 +99,13 @@ class _Last(NamedTuple):
     instant: Instant
 
 
-def _step(course: Course, last: _Last, row: _Row, plan: Plan, tol: Scalar) -> tuple[Stepped, Flag]:
+def _step(
+    course: Course, last: _Last, row: _Row, plan: ReplayPlan, tol: Scalar
+) -> tuple[Stepped, Flag]:
     """Also whether Newton's method converged."""
     xp = course.xp
     (begin, length, nodes), leans, _, _, is_fresh = row.schedule
-    frame = Frame(course.origin + begin, length, nodes, leans, row.boundary_nodes)
+    frame = StepFrame(course.origin + begin, length, nodes, leans, row.boundary_nodes)
     start = last.instant._replace(fields=transferred(last.nodes, last.instant.fields, nodes[0]))
     equations = equations_on(course.as_constant(), *without_derivatives((frame, start)))
 
@@ -125,7 +127,7 @@ def _march(
     recorded: Schedule,
     schedule: Schedule,
     guesses: Patches,
-    plan: Plan,
+    plan: ReplayPlan,
     tol: Scalar,
 ) -> tuple[Patches, Bool[AnyArray, " step"]]:
     """`schedule` is the `recorded` one, stretched. Also where Newton's method converged."""
@@ -163,8 +165,8 @@ def _moved(places: Places, axis: Axis, given: Given, passed: AnyArray) -> tuple[
 
 
 def _posed(
-    xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: Plan
-) -> tuple[Course, _Stretch, Flag]:
+    xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: ReplayPlan
+) -> tuple[Course, _MovedPlaces, Flag]:
     """Also whether the plan can be stretched so."""
     along_x, along_t = axes_of(fixed.model)
     old_x, old_t = plan.in_space.values, plan.in_time.values
@@ -185,7 +187,7 @@ def _posed(
     is_delta = np.arange(len(fixed.slots)) >= len(fixed.model.points)
     rounding = _ROUNDINGS * precision(nodes) * namespace(new_x).abs(new_x).max()
     is_there = is_delta | (abs(named - nodes) <= rounding)
-    stretch = _Stretch(old_x, new_x, old_t - old_t[0], new_t - origin)
+    stretch = _MovedPlaces(old_x, new_x, old_t - old_t[0], new_t - origin)
     return course, stretch, is_in_order & is_in_turn & is_there.all()
 
 
@@ -202,7 +204,12 @@ def _end(course: Course, patches: Patches, stop: Stop | None) -> tuple[Scalar, F
 
 
 def replay(
-    xp: ModuleType, fixed: Replayed, numbers: Numbers, plan: Plan, earlier: Patches, tol: Scalar
+    xp: ModuleType,
+    fixed: Replayed,
+    numbers: Numbers,
+    plan: ReplayPlan,
+    earlier: Patches,
+    tol: Scalar,
 ) -> tuple[Scalar, Found]:
     """Also the time of the start. These patches, and the `earlier`, are in the user's numbers."""
     split = fixed.scalars.split

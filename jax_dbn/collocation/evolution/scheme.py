@@ -25,7 +25,7 @@ from numpy.polynomial import legendre
 
 from ...runtime.arrays import table
 from ...splines.basis import gauss
-from ...splines.patches import LEVELS, POINTS, lagrange
+from ...splines.patches import POINTS, lagrange, time_levels
 
 
 class StepTables(NamedTuple):
@@ -74,12 +74,12 @@ def _tables() -> StepTables:
         strong=strong,
         weak=strong - at_ends @ lifts,
         lifts=lifts,
-        stages=LEVELS[1:],
-        rates=np.asarray(lagrange(LEVELS, LEVELS[1:], 1)),
-        to_start=np.asarray(lagrange(LEVELS[1:], np.zeros(()))),
+        stages=time_levels()[1:],
+        rates=np.asarray(lagrange(time_levels(), time_levels()[1:], 1)),
+        to_start=np.asarray(lagrange(time_levels()[1:], np.zeros(()))),
         modes_in_space=_to_modes(points),
-        modes_in_time=_to_modes(LEVELS).T[-4:],
-        modes_of_stages=np.pad(_to_modes(LEVELS[1:]).T[-4:], ((0, 0), (1, 0))),
+        modes_in_time=_to_modes(time_levels()).T[-4:],
+        modes_of_stages=np.pad(_to_modes(time_levels()[1:]).T[-4:], ((0, 0), (1, 0))),
     )
 
 

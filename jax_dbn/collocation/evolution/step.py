@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ...runtime.arrays import AnyArray, Flag
 from ...splines.patches import STAGES, along_mesh, gauss_points
 from .course import Course
-from .equations import Frame, Instant, StepEquations, StepUnknowns
+from .equations import Instant, StepEquations, StepFrame, StepUnknowns
 from .linearisation import Scales
 from .local_error import Stepped, kinds_of
 
@@ -16,7 +16,7 @@ from .local_error import Stepped, kinds_of
 NEWTON_OVER_TOL = 0.03
 
 
-def equations_on(course: Course, frame: Frame, start: Instant) -> StepEquations:
+def equations_on(course: Course, frame: StepFrame, start: Instant) -> StepEquations:
     return StepEquations(course.system, course.given, course.points, frame, start)
 
 

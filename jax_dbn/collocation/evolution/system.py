@@ -32,7 +32,7 @@ _UNKNOWN = "derivative", "constant", "value", "slope", "rate"
 _LEAVES = "unknown", "constant", "value", "slope", "rate"
 
 
-class Linearised:
+class WithPartials:
     """Some trees, their partial derivatives, and those of what stands under a slope or a rate."""
 
     def __init__(self, roots: list[Node], by_parts: bool):
@@ -93,11 +93,13 @@ class StepSystem:
         return len(self.model.constants) * self.scalars.parts
 
     @functools.cached_property
+    def _unknown_fields(self) -> list[int]:
+        return [self.fields.index(node("unknown", value=k)) for k in range(self.functions)]
+
+    @property
     def unknown_fields(self) -> np.ndarray:
-        """Which field each function is."""
-        return np.array(
-            [self.fields.index(node("unknown", value=k)) for k in range(self.functions)]
-        )
+        """Which field each function is. It is a new array, for the reason that `table` gives."""
+        return np.array(self._unknown_fields)
 
     @functools.cached_property
     def may_switch(self) -> bool:
@@ -127,12 +129,12 @@ class StepSystem:
         return Evaluator(self.conditions)
 
     @functools.cached_property
-    def linearised_segments(self) -> Linearised:
-        return Linearised(self.equations + self.states, self.scalars is Scalars.COMPLEX)
+    def linearised_segments(self) -> WithPartials:
+        return WithPartials(self.equations + self.states, self.scalars is Scalars.COMPLEX)
 
     @functools.cached_property
-    def linearised_conditions(self) -> Linearised:
-        return Linearised(self.conditions, self.scalars is Scalars.COMPLEX)
+    def linearised_conditions(self) -> WithPartials:
+        return WithPartials(self.conditions, self.scalars is Scalars.COMPLEX)
 
     def for_each_part(self, values: Iterable[Any]) -> np.ndarray:
         """One entry for each of the model's own, as one for each of its parts."""

@@ -16,7 +16,7 @@ from ...results.status import Result
 from ...runtime.arrays import Flag, Scalar, nan_unless, numpy_rules
 from ...runtime.compiling import compiled
 from ...runtime.trees import replaced
-from ...splines.patches import Grid, Patches
+from ...splines.patches import Patches, PatchGrid
 from ..forms.text.result import lasting_parameters
 from .asked import Asked, replayed_like, result_of
 from .marches import Found
@@ -98,7 +98,7 @@ def _padded_schedule(schedule: Schedule) -> Schedule:
     longer = jax.tree.map(lambda v: np.pad(v, [steps] + [(0, 0)] * (v.ndim - 1), "edge"), schedule)
     starts = np.pad(schedule.grid.starts, steps, constant_values=np.inf)
     nodes = np.pad(longer.grid.nodes, [(0, 0), (0, 0), segments], "edge")
-    return longer._replace(grid=Grid(starts, longer.grid.lengths, nodes))
+    return longer._replace(grid=PatchGrid(starts, longer.grid.lengths, nodes))
 
 
 def _padded(s: Evolution) -> Evolution:

@@ -19,7 +19,14 @@ from ...formulas.time_model import VELOCITY, TimeModel
 from ...formulas.tree import Node, X, parts, walk
 from ...runtime.arrays import AnyArray, Flag, Scalar, even_samples
 from ...runtime.floats import divisor
-from ...splines.patches import LEVELS, Grid, along_mesh, gauss_points, lagrange, segment_of
+from ...splines.patches import (
+    PatchGrid,
+    along_mesh,
+    gauss_points,
+    lagrange,
+    segment_of,
+    time_levels,
+)
 from .course import Course
 from .places import trees_of
 from .scheme import step_tables
@@ -70,7 +77,7 @@ def _values(course: Course, roots: list[Node], x: AnyArray, elapsed: Scalar) -> 
 _evaluator = functools.lru_cache(256)(Evaluator)
 
 
-class _Data:
+class _WatchedData:
     """Some formulas, and the largest magnitude that each has shown."""
 
     def __init__(self, course: Course, roots: list[Node]):
@@ -90,17 +97,17 @@ class _Data:
         return (errors.T / divisor(self.sizes)).max(axis=-1) / _OVER_TOL
 
 
-def misses_data(course: Course, grid: Grid, end: Scalar) -> Flag:
+def misses_data(course: Course, grid: PatchGrid, end: Scalar) -> Flag:
     """A rougher check, on either back end, of steps that were chosen for other parameters.
 
     It is whether the data range far more widely on an even grid than at the points of those steps.
     """
     xp = course.xp
     before, after = grid.nodes[:, :1], grid.nodes[:, 1:]
-    nodes = before + LEVELS[1:, None] * (after - before)
+    nodes = before + time_levels()[1:, None] * (after - before)
     x = gauss_points(nodes)
     x = xp.where((nodes[..., 1:] > nodes[..., :-1])[..., None], x, x[:, :, :1])
-    times = xp.minimum(grid.starts[:, None] + grid.lengths[:, None] * LEVELS[1:], end)[
+    times = xp.minimum(grid.starts[:, None] + grid.lengths[:, None] * time_levels()[1:], end)[
         ..., None, None
     ]
     is_missed = xp.zeros((), bool)
@@ -122,7 +129,9 @@ class Lookout:
 
     def __init__(self, course: Course):
         self.course = course
-        self.data = {kind: _Data(course, roots) for kind, roots in _data(course.model).items()}
+        self.data = {
+            kind: _WatchedData(course, roots) for kind, roots in _data(course.model).items()
+        }
         self.samples = course.low + course.length * even_samples(_IN_SPACE)
         self.times = course.duration * even_samples(_ROUGH_LOOK)
         self.masses = np.zeros((0, _ROUGH_LOOK))
@@ -152,7 +161,7 @@ class Lookout:
             count = math.ceil(_IN_TIME[in_x] * length / self.course.duration)
             probes = even_samples(max(count, _LEAST_SAMPLES))
             # Both ends of a step may lie on a switch.
-            own = LEVELS.clip(1e-7, 1 - 1e-7)
+            own = time_levels().clip(1e-7, 1 - 1e-7)
             tau = np.r_[own, probes][:, None]
             x = np.zeros(1)
             shares = np.ones(1)
@@ -209,11 +218,11 @@ class Lookout:
         return data.scaled(errors * self.course.length / np.diff(mesh), abs(values).max(axis=1))
 
     @functools.cached_property
-    def initial(self) -> tuple[_Data, np.ndarray] | None:
+    def initial(self) -> tuple[_WatchedData, np.ndarray] | None:
         """The initial data that vary, and their samples."""
         roots = [field.initial for field in self.course.model.fields if not field.order]
         known = [root for root in roots if root and not parts([root], "at", "integral")]
         if X not in walk(known):
             return None
-        data = _Data(self.course, known)
+        data = _WatchedData(self.course, known)
         return data, data.at(self.samples, 0.0)
