@@ -17,6 +17,7 @@ BENCHMARKS = (
     "manufactured",
     "questions",
     "spectra",
+    "evolution",
     "against",
     "boundary_value",
     "fitting",
@@ -38,6 +39,7 @@ PACKAGES = (
     "scikit-fem",
     "pwlf",
     "pyslise",
+    "py-pde",
     "piecewise-regression",
 )
 

@@ -176,7 +176,9 @@ def plot_evolution(
             _draw_map(other, s, curve)
         if not has_legend:
             has_legend = True
-            ax.legend(frameon=False, fontsize="small")
+            # Profiles tend to fill their axes, so where the figure is ours it stands beside them.
+            outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if given is None else {}
+            ax.legend(frameon=False, fontsize="small", handlelength=1, **outside)
             for other in beside:
                 label(other, title=f"Breakpoints in {counted(int(s.stats['num_steps']), 'step')}")
     return np.array([ax for row in rows for ax in row])
