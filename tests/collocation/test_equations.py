@@ -362,7 +362,7 @@ class TestTransformations:
         ("u(0) = 0\n  u'' = 2u; u(1) = 1", r"Statement 2, column 8: .*2\*u"),
         ("u'' = u; u(0) = 0", "order 2 need 2 conditions, but the text has 1"),
         ("u' = u; u(0) = 0; u(1) = 1", "Statement 3.*need 1 condition, but the text has 2"),
-        ("u'' = u; u(0) = 0; 1 = u''(1)", "Statement 3, column 5: u'' is too high"),
+        ("u'' = u; u(0) = 0; 1 = u'''(1)", "Statement 3, column 5: u''' is too high"),
         ("u' = v'; u + v = x; u(0) = 0; v(1) = 1", "Statement 2.*no derivative"),
         ("u'' = u; u(0) = x; u(1) = 1", "Statement 2.*values at points"),
         ("u'' = u'(x - 1); u(0) = 0; u(1) = 1", "column 7: u' can be taken only"),
@@ -402,6 +402,6 @@ def test_latex_keeps_the_meaning(formula, shown):
 
 @pytest.mark.parametrize("text", ["theta' = eta; theta(0) = 0", "u' = E*u; u(0) = 1"])
 def test_a_missing_name_is_not_taken_for_a_slip(text):
-    with pytest.raises(ValueError, match="parameter, or named as an unknown") as refusal:
+    with pytest.raises(ValueError, match="parameters .* or name it as an unknown") as refusal:
         dbn.Equations(text)
     assert "Did you mean" not in str(refusal.value)

@@ -23,7 +23,7 @@ def test_a_fault_in_the_reduction_is_caught(part, units):
     # A model compares by its text and its slopes, so its text must differ too.
     faulty = dataclasses.replace(stated.model, source=part, **{part: getattr(other, part)})
     assert dbn.solve(stated).success
-    s = dbn.solve(replaced(stated, model=faulty), throw=False)
+    s = dbn.solve(replaced(stated, reading=faulty), throw=False)
     assert s.result.name == {"slopes": "equation_not_met", "conditions": "condition_not_met"}[part]
 
 
