@@ -75,15 +75,18 @@ def _denominator(text: str, start: int, order: int) -> tuple[tuple[str, ...], st
 
 
 def leibniz_derivatives(text: str) -> Iterator[Leibniz]:
-    """All that look like du/dx, d(...)/dx or d/dx(...), of any order."""
+    """All that look like du/dx, du(x)/dx, d(...)/dx or d/dx(...), of any order."""
     end_of_denominator = 0
     for numerator in _NUMERATOR.finditer(text):
         if numerator.start() < end_of_denominator:
             continue
         operand = numerator.span("name") if numerator["name"] else None
         slash = numerator.end()
-        if operand is None and (closed := closing_bracket(text, slash)):
-            operand = slash, closed
+        arguments = None
+        if closed := closing_bracket(text, slash):
+            if operand is not None:
+                arguments = {normal(v.strip()) for v in text[slash + 1 : closed - 1].split(",")}
+            operand = slash if operand is None else operand[0], closed
             slash = _after_spaces(text, closed)
         if (denominator := _denominator(text, slash, _order(numerator["power"]))) is None:
             if numerator["power"] and numerator["name"] and not numerator["power"].isdigit():
@@ -93,7 +96,10 @@ def leibniz_derivatives(text: str) -> Iterator[Leibniz]:
                 )
             continue
         variables, word, end = denominator
-        if slash == numerator.end():
+        if arguments is not None and not arguments.issuperset(variables):
+            # du(0)/dx might be a slope at 0, or the derivative of a number.
+            continue
+        if slash == numerator.end() or arguments is not None:
             end_of_denominator = end
         if operand is None:
             opening = _after_spaces(text, end)

@@ -177,7 +177,8 @@ def plot_evolution(
         if not has_legend:
             has_legend = True
             # Profiles tend to fill their axes, so where the figure is ours it stands beside them.
-            outside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if given is None else {}
+            beside_them: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            outside = beside_them if given is None else {}
             ax.legend(frameon=False, fontsize="small", handlelength=1, **outside)
             for other in beside:
                 label(other, title=f"Breakpoints in {counted(int(s.stats['num_steps']), 'step')}")

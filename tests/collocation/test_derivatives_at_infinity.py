@@ -26,7 +26,6 @@ def test_tails_that_the_value_does_not_show():
         ("integral(u)", 2.0, 1.0, [-1, 1]),
         ("integral(u)", 2.0, 0.0, [0, 1]),
         ("(u*(1 + x)^2)(inf)", 2.0, 0.0, [0, 1]),
-        ("(u + (k - 2)*x/(1 + x))(inf)", 2.0, 1.0, [1, 0]),
     ]:
         np.testing.assert_allclose(gradient(asking(POWER, formula), k, m), exact, atol=2e-6)
     with pytest.raises(ValueError, match="its derivative does not settle"):
@@ -43,6 +42,8 @@ def test_more_formulas_and_modes():
         ("integral(x^5*u)/120", [-6, 1]),
     ]:
         np.testing.assert_allclose(gradient(asking(DECAY, formula), 1.0, 1.0), exact, atol=6e-6)
+    limit = asking(POWER, "(u + (k - 2)*x/(1 + x))(inf)")
+    np.testing.assert_allclose(gradient(limit, 2.0, 1.0), [1, 0], atol=2e-6)
     _, tangent = jax.jvp(asking(DECAY, "integral(u*exp(1j*x))"), (1.0, 1.0), (1.0, 0.0))
     assert tangent == pytest.approx(-0.5j)
     # Far out, the formula magnifies the rounding errors of the tangent beyond all measure.

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import slow
 
 import jax_dbn as dbn
 
@@ -52,19 +53,21 @@ def test_they_stand_in_larger_formulas():
     assert s["integral(max(u) - max(u, 0))"] == pytest.approx(2 / 27**0.5 - 0.25)
 
 
-def asked(k, end):
+def asked(k, end, count):
     s = dbn.solve(dbn.Equations(HUMP, {"k": k, "L": end}), max_segments=32)
-    return jax.numpy.stack([s[v] for v in ("min(u)", "argmin(u)", "max(u')", "argmax(u')")])
+    formulas = "argmin(u)", "max(u')", "min(u)", "argmax(u')"
+    return jax.numpy.stack([s[v] for v in formulas[:count]])
 
 
-def exact(k, end):
-    return jax.numpy.stack([-k * end**3 / 243**0.5, end / 3**0.5, k * end**2 / 3, end])
+def exact(k, end, count):
+    return jax.numpy.stack([end / 3**0.5, k * end**2 / 3, -k * end**3 / 243**0.5, end][:count])
 
 
-@pytest.mark.parametrize("staged", [lambda f: f, jax.jit], ids=["eager", "under jit"])
-def test_gradients(staged):
-    found = staged(jax.jacrev(asked, (0, 1)))(2.0, 1.5)
-    np.testing.assert_allclose(found, jax.jacrev(exact, (0, 1))(2.0, 1.5), atol=1e-9)
+@pytest.mark.parametrize("jitted, count", [(False, 2), (True, 1), slow(False, 4), slow(True, 4)])
+def test_gradients(jitted, count):
+    jacobian = jax.jacrev(asked, (0, 1))
+    found = (jax.jit(jacobian, static_argnums=2) if jitted else jacobian)(2.0, 1.5, count)
+    np.testing.assert_allclose(found, jax.jacrev(exact, (0, 1))(2.0, 1.5, count), atol=1e-9)
 
 
 def test_the_gradient_at_a_kink_that_moves():

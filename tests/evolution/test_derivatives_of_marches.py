@@ -104,6 +104,16 @@ def test_an_eager_replay_keeps_its_steps_and_checks_them():
         dbn.evolve(rod(300.0), 1, tol=1e-6, init=first, adapt=False)
 
 
+def test_a_replay_far_from_its_init_is_never_a_wrong_success():
+    """A decay that is over within one step looks much the same to both marches."""
+    first = dbn.evolve(rod(1.0), 1, tol=1e-3)
+    t = np.geomspace(1e-7, 1, 300)
+    for D in 3.0, 10.0, 30.0, 100.0, 300.0, 3e3, 1e5:
+        s = dbn.evolve(rod(D), 1, tol=1e-3, init=first, adapt=False, throw=False)
+        assert s.success == (D <= 10)
+        assert not s.success or abs(s(np.pi / 2, t) - np.exp(-D * t)).max() < 1e-3
+
+
 def test_jit_without_init_says_what_it_needs():
     with pytest.raises(TypeError, match="init=earlier with adapt=False"):
         jax.jit(lambda D: dbn.evolve(rod(D), 1).end)(1.0)

@@ -14,6 +14,7 @@ X = np.linspace(0, 1, 5)
         "d^2u/dx^2 = -u; u(0) = 0; du/dx(1) = cos(1)",
         "d²u/dx² = -u; u(0) = 0; u'(1) = cos(1)",
         "∂/∂x(2*∂u/∂x) = -2*u; u(0) = 0; ∂u/∂x(1) = cos(1)",
+        "d^2u(x)/dx^2 = -u(x); u(0) = 0; du/dx(1) = cos(1)",
         "u_xx = -u; u(0) = 0; u_x(1) = cos(1)",
         "(2*u_x)_x = -2*sin(x); u(0) = 0; u_x(1) = cos(1)",
         "c_rr = -sin(r); c(0) = 0; c(1) = sin(1)",
@@ -24,6 +25,13 @@ X = np.linspace(0, 1, 5)
 )
 def test_every_notation_gives_the_sine(text):
     assert np.allclose(dbn.solve(dbn.Equations(text, domain=(0, 1)))(X), np.sin(X), atol=1e-6)
+
+
+def test_a_function_may_show_its_arguments_above_the_line():
+    rod = dbn.Equations("∂u(x, t)/∂t = ∂²u(x, t)/∂x²; u(x, 0) = sin(x); u(0, t) = u(pi, t) = 0")
+    assert dbn.evolve(rod, 1)(1.0, 1.0) == pytest.approx(np.sin(1) / np.e, abs=1e-4)
+    with pytest.raises(ValueError, match="'du' is unknown"):
+        dbn.Equations("u'' = -u; u(0) = 0; du(1)/dx = 1")
 
 
 def test_an_algebraic_equation_defines_a_function():

@@ -1,7 +1,8 @@
 """The true error, from the difference between two marches.
 
 A local tolerance does not bound the true error: a front may magnify its errors a thousand times.
-But if a march is at least twice as accurate as another, its error is under their difference.
+But if a march is at least twice as accurate as another, its error is under their difference. That
+needs the finer to resolve the solution. A march makes sure of it, and a replay must check it.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from ...runtime.arrays import AnyArray, Scalar
 from ...runtime.control import each
 from ...splines.patches import Patches, along_mesh, gauss_points, time_levels
 from .course import SETTLING, Course, has_initial_delta
-from .local_error import kinds_of, shared_by_parts, weights_of
+from .local_error import Stepped, kinds_of, shared_by_parts, step_errors, weights_of
 
 # The marches are compared at these levels of each step of the finer.
 _COMPARED = 2, 4
@@ -28,6 +29,11 @@ class Difference(NamedTuple):
     errors: Float[AnyArray, " step"]
     places: Float[AnyArray, " step"]
     sizes: Float[AnyArray, " quantity"]
+
+    def or_worse(self, other: Difference) -> Difference:
+        xp = self.errors.__array_namespace__()
+        places = xp.where(other.errors > self.errors, other.places, self.places)
+        return Difference(xp.maximum(self.errors, other.errors), places, self.sizes)
 
     def first_over(self, tol: Scalar, schedule: Schedule) -> tuple[AnyArray, AnyArray]:
         """The place, and the time from the start."""
@@ -90,3 +96,30 @@ def difference(
     )
     errors = errors.reshape(steps.size, -1)
     return Difference(errors.max(axis=1), places[:: len(_COMPARED)], sizes)
+
+
+def local_errors(
+    course: Course, patches: Patches, schedule: Schedule, end: Scalar, sizes: AnyArray
+) -> Difference:
+    """What each step leaves unresolved by itself, if the tolerance holds from its start on."""
+    xp = course.xp
+    weights = weights_of(course, sizes)[:, None] * _is_held(course, schedule, end)[:, :, 0]
+
+    def of_step(step: AnyArray) -> tuple[AnyArray, AnyArray]:
+        nodes = patches.grid.nodes[step, 0]
+        is_segment = nodes[1:] > nodes[:-1]
+        fields = xp.where(is_segment[:, None, None], patches.fields[:, step], 0)
+        no_jumps = xp.zeros((len(course.system.states), is_segment.size, 2))
+        in_space, in_time = step_errors(
+            course.system,
+            Stepped(fields, patches.constants[:, step], no_jumps),
+            nodes,
+            xp.zeros(nodes.size, bool),
+            weights[:, step],
+            schedule.is_fresh[step],
+            np.False_,
+        )
+        errors = xp.maximum(xp.append(in_space, 0), in_time)
+        return xp.where(weights[:, step].any(), errors.max(), 0), nodes[errors.argmax()]
+
+    return Difference(*each(of_step, xp.arange(patches.grid.starts.size)), sizes)

@@ -34,7 +34,7 @@ class Asked(NamedTuple):
 
 def time_model(problem: Equations) -> TimeModel:
     if not isinstance(problem, Equations):
-        raise TypeError(f"evolve needs Equations, but the problem is {problem!r}.")
+        raise TypeError(f"evolve needs Equations, but the problem is a {type(problem).__name__}.")
     if not isinstance(problem.reading, TimeModel):
         raise ValueError(
             "These equations do not depend on time: no function in them takes a place and a time, "

@@ -25,7 +25,7 @@ from ...runtime.trees import without_derivatives
 from ...splines.mesh import interpolate
 from ...splines.network import locate
 from ...splines.patches import Patches, PatchGrid
-from .agreement import difference
+from .agreement import difference, local_errors
 from .course import Course, given_between, in_users_numbers
 from .equations import Instant, StepFrame
 from .implicit import with_derivatives
@@ -236,6 +236,9 @@ def replay(
             plan.least_sizes, xp.minimum(_ROUNDINGS * precision(starts) / tol, 1) * plan.sizes
         )
         found = difference(constant, fine, schedule, coarse, xp.minimum(reached, other), least)
+        # Two marches that both miss something may well agree.
+        local = local_errors(constant, fine, schedule, reached, found.sizes)
+        found = found.or_worse(local._replace(errors=local.errors / ERROR_OVER_DIFFERENCE))
         gap = xp.maximum(found.errors.max(), abs(other / reached - 1))
         error = xp.where(
             misses_data(constant, schedule.grid, reached), 1, ERROR_OVER_DIFFERENCE * gap
