@@ -26,7 +26,7 @@ from .network import Spline
 STAGES = 5
 # Gauss points on a segment.
 POINTS = 10
-_RADAU = (1 + legendre.legroots([0] * (STAGES - 1) + [-1, 1])[:-1]) / 2
+_RADAU = (1 + legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1]) / 2
 
 
 def time_levels() -> Float[np.ndarray, " level"]:
