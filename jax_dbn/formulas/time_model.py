@@ -28,6 +28,8 @@ from .time_reduction import TimeReduction, reduce_in_time
 from .tree import ONE, ZERO, Node, X, derivative, node, parts, rewritten, substituted, walk
 
 VELOCITY = node("parameter", value="the velocity")
+# The kinds of node whose values a step must solve for.
+UNKNOWN_IN_A_STEP = "derivative", "constant", "value", "slope", "rate"
 
 
 class Role(enum.Enum):

@@ -18,6 +18,7 @@ from PIL import Image
 from ..formulas.rates import varies_in_time
 from ..formulas.sides import free_parts
 from ..runtime.words import counted
+from ..splines.patches import PatchGrid
 from .evolution import Evolution
 from .plotting import LINE, MARK, MOST_MARKERS, MOST_PANELS, blank_figure, draw, label
 from .status import Result
@@ -87,7 +88,7 @@ def _times(s: Evolution, times: Any, count: int) -> np.ndarray:
 
 def mesh_at(s: Evolution, t: float) -> np.ndarray:
     """Its nodes, without padding."""
-    grid = type(s.patches.grid)(*map(np.asarray, s.patches.grid))
+    grid = PatchGrid(*map(np.asarray, s.patches.grid))
     return np.unique(grid.mesh_at(np.asarray(t - float(s.start))))
 
 

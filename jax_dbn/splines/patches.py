@@ -27,15 +27,13 @@ STAGES = 5
 # Gauss points on a segment.
 POINTS = 10
 _RADAU = (1 + legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1]) / 2
+# So many points are evaluated at a time on NumPy, each with a copy of its patch.
+_CHUNK = 20_000
 
 
 def time_levels() -> Float[np.ndarray, " level"]:
     """The start of a step, and its Radau points. A new array, for the reason that `table` gives."""
     return np.concatenate([[0], _RADAU, [1]])
-
-
-# So many points are evaluated at a time on NumPy, each with a copy of its patch.
-_CHUNK = 20_000
 
 
 @cache

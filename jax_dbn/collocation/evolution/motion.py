@@ -50,10 +50,6 @@ def _slopes_of(nodes: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "fiel
     return values @ step_tables().strong / np.diff(nodes)[:, None]
 
 
-def _at_gauss_points(nodal: Float[np.ndarray, " node"]) -> Float[np.ndarray, "segment point"]:
-    return nodal[:-1, None] + np.diff(nodal)[:, None] * step_tables().points
-
-
 def _best_motion(
     nodes: Float[np.ndarray, " node"],
     is_fixed: Bool[np.ndarray, " node"],
@@ -82,7 +78,7 @@ def _best_motion(
     def change(along_paths: np.ndarray) -> float:
         return float(np.sqrt((along_paths**2 @ tables.weights).sum()))
 
-    moving = change(rates + _at_gauss_points(velocities) * slopes)
+    moving = change(rates + gauss_points(velocities) * slopes)
     shrinking = (-np.diff(velocities) / widths).max()
     longest = _MOST_SHRINKING / shrinking if shrinking > 0 else np.inf
     return Motion(velocities, change(rates) / divisor(np.asarray(moving)), longest)
@@ -94,7 +90,7 @@ class Steering:
     Attributes:
         fields: The functions that have a rate.
         last: The last step, and their u_t at its end.
-        gain: That of the last motion, or 1 at rest.
+        is_moving: Whether the last motion that it gave was not at rest.
     """
 
     def __init__(self, course: Course):
@@ -103,12 +99,12 @@ class Steering:
         has_rate = (model.in_time.get(str(v.name), 0) > 0 and not v.order for v in model.fields)
         self.fields = np.flatnonzero(course.system.for_each_part(has_rate))
         self.last: tuple[Taken, np.ndarray] | None = None
-        self.gain = 1.0
+        self.is_moving = False
 
     def remember(self, step: Taken) -> None:
         if self.may_move:
             values = step.fields[self.fields]
-            shifts = _at_gauss_points(step.nodes[1] - step.nodes[0])
+            shifts = gauss_points(step.nodes[1] - step.nodes[0])
             changes = step_tables().rates[-1] @ values - shifts * _slopes_of(
                 step.nodes[1], values[:, :, -1]
             )
@@ -117,7 +113,7 @@ class Steering:
     def forget(self) -> None:
         """The next step is taken at rest."""
         self.last = None
-        self.gain = 1.0
+        self.is_moving = False
 
     def motion(
         self,
@@ -146,16 +142,16 @@ class Steering:
             best = best._replace(gain=self._lengthening(step, nodes, best.velocities, weights))
             is_better = best.gain > _LEAST_LENGTHENING
 
-        was_moving = self.gain > 1
+        was_moving = self.is_moving
         resting_length = pace.length
         if was_moving and best.gain > 0:
             resting_length = max(pace.length, pace.right_length) / max(best.gain, 1 / 2)
         if is_better and best.longest_step > resting_length:
             pace.length *= 1 if was_moving else min(best.gain, MOST_GROWTH)
-            self.gain = best.gain
+            self.is_moving = True
             return best
         pace.length = min(resting_length, MOST_GROWTH * pace.length)
-        self.gain = 1.0
+        self.is_moving = False
         return at_rest
 
     def _lengthening(
@@ -167,9 +163,7 @@ class Steering:
         """
         ends = gauss_points(nodes)[:, 1::3].ravel()
         back = step.length * (time_levels()[:, None] - 1)
-        paths = (ends + back * _at_gauss_points(velocities)[:, 1::3].ravel()).clip(
-            nodes[0], nodes[-1]
-        )
+        paths = (ends + back * gauss_points(velocities)[:, 1::3].ravel()).clip(nodes[0], nodes[-1])
         x = np.array([ends + 0 * back, paths])
         patches = step.patches()
         times = step.start + step.length + back

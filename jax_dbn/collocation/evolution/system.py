@@ -24,11 +24,10 @@ from ...formulas.calculus import differentials
 from ...formulas.evaluation import Evaluator
 from ...formulas.rates import TIME
 from ...formulas.thresholds import Levels, thresholds
-from ...formulas.time_model import Role, TimeModel
+from ...formulas.time_model import UNKNOWN_IN_A_STEP, Role, TimeModel
 from ...formulas.tree import ONE, ZERO, Node, X, combined, node, number, substituted, walk
 from ...runtime.scalars import Scalars
 
-_UNKNOWN = "derivative", "constant", "value", "slope", "rate"
 _LEAVES = "unknown", "constant", "value", "slope", "rate"
 
 
@@ -169,7 +168,9 @@ class _Splitter:
         data = self.data[in_conditions]
         is_known: dict[Node, bool] = {}
         for old in walk([root]):
-            is_known[old] = old.kind not in _UNKNOWN and all(is_known[v] for v in old.operands)
+            is_known[old] = old.kind not in UNKNOWN_IN_A_STEP and all(
+                is_known[v] for v in old.operands
+            )
 
         new: dict[Node, Node] = {}
         for old in walk([root], lambda part: part.kind != "value" and not is_known[part]):

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from ...formulas.evaluation import Evaluator
 from ...formulas.rates import TIME
-from ...formulas.time_model import VELOCITY, TimeModel
+from ...formulas.time_model import UNKNOWN_IN_A_STEP, VELOCITY, TimeModel
 from ...formulas.tree import Node, X, parts, walk
 from ...runtime.arrays import AnyArray, Flag, Scalar, even_samples
 from ...runtime.floats import divisor
@@ -56,9 +56,8 @@ def _data(model: TimeModel) -> dict[tuple[bool, bool], list[Node]]:
     found: dict[tuple[bool, bool], dict[Node, None]] = {}
     trees = trees_of(model)
     for part in walk(trees):
-        is_unknown = part.kind in ("derivative", "constant", "value", "slope", "rate")
         own: set[object] = {variable for variable in (X, TIME) if part is variable}
-        if is_unknown or part is VELOCITY:
+        if part.kind in UNKNOWN_IN_A_STEP or part is VELOCITY:
             own = {"unknown"}
         reads[part] = own.union(*(reads[operand] for operand in part.operands))
         for operand in part.operands:
@@ -183,13 +182,10 @@ class Lookout:
         worst = np.zeros(nodes.shape[1] - 1)
         moves = bool((nodes[0] != nodes[1]).any())
         for (in_x, in_t), data in self.data.items():
-            for tau in (
-                ()
-                if not in_x
-                else (self._most_unusual(elapsed, length), 0.999)
-                if in_t or moves
-                else (0.0,)
-            ):
+            if not in_x:
+                continue
+            taus = (self._most_unusual(elapsed, length), 0.999) if in_t or moves else (0.0,)
+            for tau in taus:
                 mesh = nodes[0] + tau * (nodes[1] - nodes[0])
                 time = elapsed + tau * length
                 values = data.at(self.samples, time)
