@@ -158,12 +158,15 @@ def _with_text(
     return replaced(solution, network=network)
 
 
+def _frozen(value: Any) -> Any:
+    """A value from JSON, with tuples for its lists."""
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
 def _constraints(header: dict[str, Any], arrays: dict[str, Any], network: Spline) -> Constraints:
     slopes = arrays["fixed_slopes"]
     if header["version"] > 1:
-        model: dict[str, Any] = {
-            name: tuple(v) if isinstance(v, list) else v for name, v in header["model"].items()
-        }
+        model = {name: _frozen(value) for name, value in header["model"].items()}
         stated = {name: _unboxed(arrays[name]) for name in CONSTRAINTS}
         return Constraints(**stated, slopes=slopes, model=RegressionModel(**model))
     nodes = np.asarray(network.nodes)

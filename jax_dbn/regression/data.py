@@ -5,7 +5,6 @@ length. Traced data are held in JAX. All later steps are written once, for eithe
 """
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 
 from ..runtime.arrays import AnyArray, Scalar, certainly, namespace
 from ..runtime.trees import is_traced, record, without_derivatives
-from .dates import Calendar, as_dates
+from .dates import Calendar, as_dates, is_gap
 
 _NOT_REAL = {"c": "complex numbers", "m": "durations: divide them by a unit", "M": "dates"}
 
@@ -50,14 +49,20 @@ class Data:
         """The same rows, with no weight on those of the mask."""
         return dataclasses.replace(self, weights=self.xp.where(rows, 0, self.weights))
 
-    def order(self, stable: bool = True) -> AnyArray | slice:
-        """An index that sorts the rows. If it is `stable`, those of equal x keep their order."""
+    def order(self, shuffle_ties: bool = False) -> AnyArray | slice:
+        """An index that sorts the rows.
+
+        Rows of equal x have no order of their own. What compares neighbours must `shuffle_ties`:
+        they then stand in an order that depends neither on the one given nor on the size of y.
+        """
         x = without_derivatives(self.x)
-        if certainly((x[1:] >= x[:-1]).all()):
-            return slice(None)
-        # Without ties, the quicker sort is stable too.
-        order = x.argsort()
-        return x.argsort(stable=True) if stable and not np.diff(x[order]).all() else order
+        order = slice(None) if certainly((x[1:] >= x[:-1]).all()) else x.argsort()
+        if not shuffle_ties or np.diff(x[order]).all():
+            return order
+        covariates = () if self.covariates is None else self.covariates.T
+        by_value = np.lexsort((*covariates, self.weights, self.y))
+        shuffled = np.random.default_rng(0).permutation(by_value)
+        return shuffled[x[shuffled].argsort(stable=True)]
 
 
 def as_floats(name: str, values: Any) -> AnyArray:
@@ -69,8 +74,7 @@ def as_floats(name: str, values: Any) -> AnyArray:
             return np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O":
-            # pandas marks a gap with an object that is no number.
-            entries = [None if type(v).__name__ == "NAType" else v for v in array.flat]
+            entries = [None if is_gap(entry) else entry for entry in array.flat]
             array = np.array(entries, object).reshape(array.shape)
         numbers = None if array.dtype.kind in "cmMUS" else array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
@@ -89,7 +93,7 @@ def as_floats(name: str, values: Any) -> AnyArray:
     return numbers
 
 
-def _as_column(name: str, values: Any) -> AnyArray:
+def as_column(name: str, values: Any) -> AnyArray:
     column = as_floats(name, values)
     if column.ndim == 2 and column.shape[1] == 1:
         return column[:, 0]
@@ -101,42 +105,6 @@ def _as_column(name: str, values: Any) -> AnyArray:
     return column
 
 
-def covariate_columns(covariates: Any) -> dict[str, AnyArray]:
-    """The columns of an array, a data frame or a mapping, by name."""
-    if covariates is None:
-        return {}
-    if isinstance(covariates, Mapping) or hasattr(covariates, "columns"):
-        names = getattr(covariates, "columns", covariates)
-        return {
-            str(name): _as_column(f"The covariate '{name}'", covariates[name]) for name in names
-        }
-    array = as_floats("covariates", covariates)
-    if array.ndim > 2:
-        raise ValueError(
-            f"covariates must have one row for each x, but its shape is {array.shape}."
-        )
-    if array.ndim < 2:
-        return {str(getattr(covariates, "name", None) or "covariate 1"): array.reshape(-1)}
-    return {f"covariate {index + 1}": column for index, column in enumerate(array.T)}
-
-
-def covariate_rows(covariates: Any, names: tuple[str, ...]) -> AnyArray | None:
-    """Rows of covariates for a fit that has these names, by name where both have the same ones."""
-    if covariates is None:
-        return None
-    columns = covariate_columns(covariates)
-    labelled = hasattr(covariates, "keys") or hasattr(covariates, "columns")
-    if len(names) > 1 and not labelled and np.shape(covariates) == (len(names),):
-        return as_floats("covariates", covariates)
-    by_name = bool(names) and set(names) <= set(columns)
-    unnamed = not labelled or np.ndim(covariates) == 1 or names[:1] == ("covariate 1",)
-    if not by_name and not (unnamed and len(columns) == len(names)):
-        raise ValueError(f"The fit's covariates are {list(names)}, but these are {list(columns)}.")
-    rows = [columns[name] for name in (names if by_name else columns)]
-    stacked = rows[0].__array_namespace__().stack(rows, axis=-1)
-    return stacked[0] if len(stacked) == 1 else stacked
-
-
 def as_data(
     x: Any, y: Any, weights: Any, covariates: dict[str, AnyArray], log: bool, drop_missing: bool
 ) -> tuple[Data, Calendar | None]:
@@ -144,11 +112,11 @@ def as_data(
     dates = None if is_traced(x) else as_dates(x)
     calendar = None if dates is None else Calendar.starting(dates)
     columns = {
-        "x": _as_column("x", x if calendar is None else calendar.to_days(dates)),
-        "y": _as_column("y", y),
+        "x": as_column("x", x if calendar is None else calendar.to_days(dates)),
+        "y": as_column("y", y),
     }
     if weights is not None:
-        columns["weights"] = _as_column("weights", weights)
+        columns["weights"] = as_column("weights", weights)
     columns |= {f"covariates['{name}']": column for name, column in covariates.items()}
     if len({column.size for column in columns.values()}) > 1:
         lengths = ", ".join(f"{name} has {column.size}" for name, column in columns.items())

@@ -17,6 +17,11 @@ def in_utc(moment: datetime.datetime) -> datetime.datetime:
     return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
 
 
+def is_gap(entry: Any) -> bool:
+    """Whether an entry of a column is missing: `None`, NaN, NaT, or pandas' own mark."""
+    return entry is None or type(entry).__name__ == "NAType" or bool(entry != entry)
+
+
 def _is_date(value: Any) -> bool:
     return bool(_ISO_DAY.match(value)) if isinstance(value, str) else isinstance(value, _Date)
 
@@ -36,7 +41,7 @@ def as_dates(values: Any) -> np.ndarray | None:
         return None
 
     def convert(value: Any) -> np.datetime64:
-        if value is None or type(value).__name__ == "NAType" or value != value:
+        if is_gap(value):
             return np.datetime64("NaT", "us")
         if not _is_date(value):
             raise TypeError(f"x mixes dates with other values, such as {value!r}.")

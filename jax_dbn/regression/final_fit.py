@@ -64,10 +64,9 @@ def _crossings(
 
 def _midway(x: AnyArray, nodes: AnyArray, constraints: Constraints) -> AnyArray:
     """A jump fits as well anywhere in its gap, so it goes to the middle if it may."""
-    # The search puts a row on a node to its left, and its units blur the last bits.
-    found = nodes[1:-1] + 4 * precision(nodes) * np.abs(nodes).max()
+    found = nodes[1:-1]
     low, high = _gaps(x, found, constraints)
-    for inner in ((low + high) / 2, np.minimum(found, constraints.high[1:-1])):
+    for inner in ((low + high) / 2, found):
         moved = np.r_[nodes[0], inner, nodes[-1]]
         if np.all(np.diff(moved) > constraints.min_length * (1 - 1e-9)):
             return moved

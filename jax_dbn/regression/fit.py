@@ -9,13 +9,34 @@ from ..runtime.arrays import numpy_rules
 from ..runtime.trees import is_traced
 from .constraints import StatedConstraints
 from .count import choose
-from .data import as_data, covariate_columns
+from .covariates import check_covariates, read_covariates, with_indicators
+from .data import as_data
 from .fitter import Fitter
-from .model import check_covariates, read_model
+from .model import MAX_COEFFICIENTS, read_model
 from .notes import doubt
 from .read_constraints import read_constraints
 from .result import Fit
 from .search.coarse_to_fine import MAX_SEARCHED_SEGMENTS
+
+
+# The search is compiled with a term for each pin, and its time and memory grow faster than they do.
+_MOST_SEARCHED_PINS = 32
+# Each trial of a breakpoint solves for all the coefficients.
+_MOST_SEARCHED_COVARIATES = 200
+
+
+def _check_limits(stated: StatedConstraints, searches: bool) -> None:
+    for what, count, most_searched in (
+        ("points in through", len(stated.pins), _MOST_SEARCHED_PINS),
+        ("covariates", len(stated.model.covariates), _MOST_SEARCHED_COVARIATES),
+    ):
+        if count > MAX_COEFFICIENTS:
+            raise ValueError(f"There are {count:,} {what}, and the limit is {MAX_COEFFICIENTS:,}.")
+        if searches and count > most_searched:
+            raise ValueError(
+                f"There are {count:,} {what}, and the search for breakpoints has a limit of "
+                f"{most_searched}. Give fewer, or fix the breakpoints."
+            )
 
 
 def _check_traceable(stated: StatedConstraints, count: int | None) -> None:
@@ -68,18 +89,22 @@ def fit(
         noise: "correlated" for AR(1) noise in the order of x, or "outliers" for a robust loss.
         log: Fit the pieces to log y. Calling the fit still gives y.
         jumps: The pieces need not meet.
-        covariates: Further linear terms: an array, a data frame or a mapping of columns.
+        covariates: Further linear terms: an array, a data frame or a mapping of columns. A column
+            of words gets a coefficient for each word but the first in sorted order.
         shape: "increasing", "decreasing", "convex", "concave", or a pair of these.
 
     >>> trend = fit([0, 1, 2, 3, 4, 5], [1, 1, 1, 2, 4, 6], segments=2)
     >>> trend.breakpoints.round(6).tolist(), round(float(trend.slopes[1]), 6)
     ([2.5], 2.0)
     """
-    columns = covariate_columns(covariates)
+    terms = read_covariates(covariates)
+    columns = {name: covariate.values for name, covariate in terms.items()}
     model = read_model(degree, noise, log, jumps, shape, tuple(columns))
     count = None if segments is None else as_count("segments", segments, 1)
     with numpy_rules():
         data, calendar = as_data(x, y, weights, columns, model.log, drop_missing)
+        if not is_traced(data):
+            data, model = with_indicators(data, model, terms)
         stated = read_constraints(calendar, model, breakpoints, through, slopes, bounds, min_length)
         if stated.bounds is not None:
             if count not in (None, len(stated.bounds) + 1):
@@ -91,6 +116,7 @@ def fit(
             count = len(stated.bounds) + 1
         if is_traced(data):
             _check_traceable(stated, count)
+        _check_limits(stated, searches=count != 1 and not stated.fixes_breakpoints)
         fitter = Fitter(data, stated, chooses=count is None)
         if columns and fitter.distinct > 1:
             check_covariates(data, model)

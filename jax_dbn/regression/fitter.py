@@ -23,6 +23,7 @@ from . import noise
 from .constraints import SEARCH_SLACK, Constraints, StatedConstraints
 from .data import Data
 from .final_fit import best_curve, settle
+from .model import MAX_COEFFICIENTS
 from .result import Fit, Terms
 from .search.binning import tempered
 from .search.coarse_to_fine import MAX_SEARCHED_SEGMENTS, Placer
@@ -30,8 +31,6 @@ from .search.exchange import Exchange
 from .search.several_pins import best_attempt
 from .statistics import negligible_squares, uncertainty
 
-# With fixed breakpoints there is no search, but the final solve is dense.
-MAX_COEFFICIENTS = 2000
 _TURNS = 8
 # A fit through pins is beyond doubt if it costs at most this part more than one without them.
 _DOUBT = 0.05
@@ -48,8 +47,7 @@ class Fitter:
         self.given = given
         self.stated = stated
         self.model = stated.model
-        # Only what looks at neighbouring rows needs the order of ties.
-        self.order = given.order(stable=chooses or self.model.noise is not None)
+        self.order = given.order(shuffle_ties=chooses or self.model.noise is not None)
         self.data = given.take(self.order)
 
     @cached_property

@@ -7,19 +7,23 @@ import numpy as np
 
 from ..runtime.arguments import as_count
 from ..runtime.words import suggest
-from .data import Data
 
 MAX_DEGREE = 5
 NOISES = ("correlated", "outliers")
 # Each shape's derivative, and the sign that it must have.
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
-# A covariate is collinear if the others leave less than this part of it unexplained.
-_COLLINEAR = 1e-6
+# With fixed breakpoints there is no search, but the final solve is dense.
+MAX_COEFFICIENTS = 2000
 
 
 @dataclasses.dataclass(frozen=True)
 class RegressionModel:
-    """The arguments of `fit` of the same names. `covariates` holds their names."""
+    """The arguments of `fit` of the same names.
+
+    Attributes:
+        covariates: The name of each coefficient.
+        categories: The name of each covariate of words, with its words. The first is the baseline.
+    """
 
     degree: int = 1
     noise: str | None = None
@@ -27,6 +31,7 @@ class RegressionModel:
     jumps: bool = False
     shape: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    categories: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     @property
     def piece_degree(self) -> int:
@@ -68,24 +73,3 @@ def read_model(
         raise ValueError(f'noise must be "correlated", "outliers" or None, but it is {noise!r}.')
     shape = () if shape is None else _read_shape(shape, degree, jumps)
     return RegressionModel(degree, noise, bool(log), bool(jumps), shape, covariates)
-
-
-def check_covariates(data: Data, model: RegressionModel) -> None:
-    """Refuse a covariate that the curve, or the covariates before it, can imitate."""
-    if data.covariates is None:
-        return
-    x = (data.x - data.x.mean()) / np.ptp(data.x)
-    curve = np.vander(x, model.degree + 1)
-    for index, name in enumerate(model.covariates):
-        column = data.covariates[:, index] - data.covariates[:, index].mean()
-        if np.ptp(column) == 0:
-            raise ValueError(f"'{name}' is constant, so it is collinear with the fit's own level.")
-        earlier = data.covariates[:, :index] - data.covariates[:, :index].mean(axis=0)
-        both = np.c_[curve, earlier / np.ptp(earlier, axis=0)]
-        for basis, what in ((curve, "x"), (both, "x and the covariates before it")):
-            rest = column - basis @ np.linalg.lstsq(basis, column)[0]
-            if np.ptp(rest) < _COLLINEAR * np.ptp(column):
-                raise ValueError(
-                    f"'{name}' is collinear with {what}, so their effects cannot be told apart. "
-                    "Leave it out of the covariates."
-                )

@@ -68,8 +68,8 @@ def _on_noise(fit: Fit) -> Iterator[str]:
     if fit.model.noise != "outliers" and far.sum() > far.size // 500:
         rows = counted(int(far.sum()), "row")
         yield f'The fit is far from {rows}. Use noise="outliers" to leave such rows out.'
-    scaled = (residuals * np.sqrt(fit.data.weights))[fit.data.order()]
-    scaled = scaled[~fit.outliers[fit.data.order()]]
+    order = fit.data.order(shuffle_ties=True)
+    scaled = (residuals * np.sqrt(fit.data.weights))[order][~fit.outliers[order]]
     # A fit makes its residuals less alike than the noise is.
     alike = (scaled[1:] @ scaled[:-1]) / (scaled @ scaled or 1) + parameters / scaled.size
     notable = max(_SIGNIFICANT / np.sqrt(scaled.size), _NOTABLE)

@@ -58,7 +58,7 @@ class Quality:
         """The rows that count, in the order of x and with their noise."""
         data = dataclasses.replace(self.counted_data, correlation=self.correlation)
         data = data if data.weights.all() else data.take(data.weights > 0)
-        return data.take(data.order())
+        return data.take(data.order(shuffle_ties=True))
 
     @property
     def residuals(self) -> AnyArray:

@@ -13,7 +13,8 @@ from ..runtime.arrays import AnyArray, Scalar, numpy_rules
 from ..runtime.trees import is_traced, record
 from ..splines.network import Spline
 from .constraints import Constraints
-from .data import Data, as_floats, covariate_rows
+from .covariates import covariate_rows
+from .data import Data, as_floats
 from .dates import Calendar
 from .final_fit import FittedCurve
 from .inference import Inference
@@ -98,7 +99,7 @@ class Fit(eqx.Module):
 
     def __call__(self, x: Any, covariates: Any = None) -> AnyArray:
         """The fitted curve at x. Covariates that are not given are held at 0."""
-        rows = covariate_rows(covariates, self.model.covariates)
+        rows = covariate_rows(covariates, self.model)
         return self.as_y(self.curve(self._as_numbers(x), rows))
 
     def derivative(self, x: Any, covariates: Any = None) -> AnyArray:
@@ -275,7 +276,7 @@ class Fit(eqx.Module):
         self, x: Any, level: float, noise: ArrayLike, covariates: Any
     ) -> tuple[AnyArray, AnyArray]:
         x = self.data.xp.asarray(self._as_numbers(x))
-        rows = covariate_rows(covariates, self.model.covariates)
+        rows = covariate_rows(covariates, self.model)
         with numpy_rules():
             band = self.as_y(self._inference.band(x, rows, level, noise))
         return band[..., 0], band[..., 1]

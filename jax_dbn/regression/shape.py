@@ -46,22 +46,30 @@ def inequalities(
     return np.stack(rows, axis=-2), np.stack(floors, axis=-1)
 
 
+def _forces(factor: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Non-negative least squares."""
+    from scipy.optimize import lsq_linear, nnls
+
+    try:
+        return nnls(factor, target, maxiter=50 * target.size)[0]
+    except RuntimeError:
+        # Rounding can make it cycle. This slower method ends with its best in any case.
+        return lsq_linear(factor, target, (0, np.inf), method="bvls").x
+
+
 def active_set(coupling: AnyArray, shortfalls: AnyArray) -> np.ndarray:
     """Which inequalities hold with equality, from the dual problem. Both may be batches.
 
     A unit of force on inequality j raises inequality i by `coupling[i, j]`.
     """
-    from scipy.optimize import nnls
-
     scales = np.sqrt(np.maximum(np.diagonal(coupling, axis1=-2, axis2=-1), _ROUNDING))
     strengths, directions = np.linalg.eigh(coupling / scales[..., None] / scales[..., None, :])
     roots = np.sqrt(np.maximum(strengths, 1e-12))
     factors = roots[..., None] * directions.mT
     targets = (directions.mT @ (shortfalls / scales)[..., None])[..., 0] / roots
     active = np.zeros(shortfalls.shape, bool)
-    most = 50 * shortfalls.shape[-1]
     for index in map(tuple, np.argwhere(np.any(shortfalls > 0, axis=-1))):
-        active[index] = nnls(factors[index], targets[index], maxiter=most)[0] > 0
+        active[index] = _forces(factors[index], targets[index]) > 0
     return active
 
 

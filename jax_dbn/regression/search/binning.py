@@ -70,9 +70,10 @@ class ScaledRows:
 def frame_of(data: Data) -> Units:
     xp = data.xp
     weight = data.weights.sum()
-    span = data.x[-1] - data.x[0]
+    origin = data.x.min()
+    span = data.x.max() - origin
     shares = data.weights / weight
-    places = (data.x - data.x[0]) / span
+    places = (data.x - origin) / span
     centre = xp.dot(shares, places)
     mean = xp.dot(shares, data.y)
     places = places - centre
@@ -82,7 +83,7 @@ def frame_of(data: Data) -> Units:
     # Scaled before it is squared, which could overflow.
     largest = xp.maximum(deviations.max(), -deviations.min())
     spread = largest * xp.sqrt(xp.dot(shares, (deviations / divisor(largest)) ** 2))
-    return Units(data.x[0], span, mean - rise * centre, rise, divisor(spread), weight)
+    return Units(origin, span, mean - rise * centre, rise, divisor(spread), weight)
 
 
 def stiffness(array: AnyArray) -> float:

@@ -33,6 +33,7 @@ class Placer:
         data = without_derivatives(data)
         self.xp = data.xp
         self.degree = degree
+        self.x = data.x
         self.frame = frame_of(data)
         self.rows = distinct_rows(data, self.frame)
         self.marks = landmarks(self.rows, _CAPACITIES[0][1])
@@ -122,7 +123,19 @@ class Placer:
             start = xp.asarray(0), nodes, xp.asarray(False)
             nodes = while_loop(lambda state: (state[0] < looks) & ~state[2], look_closer, start)[1]
         low, high = without_derivatives((constraints.low, constraints.high))
-        return xp.clip(self.frame.origin + self.frame.span * nodes[: count + 1], low, high)
+        found = self.frame.origin + self.frame.span * nodes[: count + 1]
+        if constraints.model.jumps:
+            found[1:-1] = self._between_the_same_rows(nodes[1:count], found[1:-1])
+        return xp.clip(found, low, high)
+
+    def _between_the_same_rows(self, places: AnyArray, jumps: AnyArray) -> AnyArray:
+        """These jumps, where they part the rows as their `places` did in the search's units.
+
+        The search counts a row on a node to its left, and the fit counts it to its right.
+        """
+        x = self.x
+        after = self.frame.place(x).searchsorted(places, side="right").clip(1, x.size - 1)
+        return np.clip(jumps, np.nextafter(x[after - 1], np.inf), x[after])
 
 
 def _among_single_rows(cells: Cells, breakpoints: AnyArray) -> AnyArray:

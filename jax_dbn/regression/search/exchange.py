@@ -66,6 +66,7 @@ class Exchange:
         self.places = middles if self.jumps else np.union1d(middles, self.kinks[1:-1])
         self.count = constraints.segments - 1
         columns = constraints.segments * (constraints.model.piece_degree + 1)
+        columns += len(constraints.model.covariates)
         self.budget = int(_WORK / (data.x.size * columns + _OVERHEAD + 2 * columns**2))
 
     @property
