@@ -24,6 +24,12 @@ _POINTS = 6
 # Past this many segments the cuts thin out, which bounds the memory.
 _MANY_SEGMENTS = 2000
 _BATCH = 2**16
+# A peak of the sampled error that reaches this part of the largest may hide a larger one.
+_RIVAL_SHARE = 0.9
+# Each peak's surroundings are sampled at these parts of their width, which narrows them eightfold.
+_ZOOM = np.linspace(0, 1, 17)
+# That is done so often.
+_ZOOMS = 3
 
 
 @compiled
@@ -95,12 +101,18 @@ class Deviation:
     size: float
 
 
+def _peaks(errors: np.ndarray) -> np.ndarray:
+    """The indices of the highest local maxima. A minimax table has many of nearly one height."""
+    padded = np.pad(errors, 1)
+    is_peak = (errors >= padded[:-2]) & (errors >= padded[2:])
+    # An error that is not a number is its own peak.
+    peaks = np.flatnonzero(is_peak & (errors >= _RIVAL_SHARE * errors.max()) | np.isnan(errors))
+    return peaks[np.argsort(-errors[peaks], kind="stable")[:_BATCH]]
+
+
 def deviation(spline: Spline, exact: Function) -> Deviation:
-    """Sample the error densely, then close in on the largest."""
+    """Sample the error densely, then close in on its peaks."""
     spline = on_host(spline)
-    x, weights = _rule(spline)
-    x = np.append(x, spline.nodes)
-    weights = np.pad(weights.ravel(), (0, spline.nodes.size))
 
     def errors_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = evaluate(exact, x)
@@ -108,20 +120,33 @@ def deviation(spline: Spline, exact: Function) -> Deviation:
         errors, sizes = np.where(defined, np.abs(np.stack([spline(x) - values, values])), 0)
         return errors, sizes
 
-    errors, sizes = errors_at(x)
-    worst = x[np.argmax(errors)]
-    low = spline.nodes[0]
-    high = spline.nodes[-1]
-    near = np.linspace(np.max(x[x < worst], initial=low), np.min(x[x > worst], initial=high), 1001)
+    points, weights = _rule(spline)
     # An even grid catches a spike inside a long segment.
-    even = np.linspace(low, high, _BATCH - near.size - 1)
-    finer = np.concatenate([[worst], near, even])
-    closer, more_sizes = errors_at(finer.astype(x.dtype))
-    largest = float(np.max(closer))
-    size = float(max(sizes.max(), more_sizes.max()))
-    mean_square = np.average((errors / largest) ** 2, weights=weights) if largest else 0
-    rms = largest * float(mean_square) ** 0.5
-    return Deviation(largest, float(finer[np.argmax(closer)]), rms, size)
+    even = np.linspace(spline.nodes[0], spline.nodes[-1], _BATCH, dtype=points.dtype)
+    x, ranks = np.unique(np.concatenate([points.ravel(), spline.nodes, even]), return_inverse=True)
+    errors, sizes = errors_at(x)
+    size = float(sizes.max())
+    largest = float(errors.max())
+    worst = float(x[np.argmax(errors)])
+
+    peaks = _peaks(errors)
+    low = x[np.maximum(peaks - 1, 0)]
+    high = x[np.minimum(peaks + 1, x.size - 1)]
+    rows = np.arange(peaks.size)
+    for _ in range(_ZOOMS):
+        near = (low[:, None] + (high - low)[:, None] * _ZOOM).astype(x.dtype).clip(x[0], x[-1])
+        closer, sizes = errors_at(near)
+        size = max(size, float(sizes.max()))
+        if closer.max() > largest:
+            largest = float(closer.max())
+            worst = float(near.flat[np.argmax(closer)])
+        highest = np.argmax(closer, axis=1)
+        low = near[rows, np.maximum(highest - 1, 0)]
+        high = near[rows, np.minimum(highest + 1, _ZOOM.size - 1)]
+
+    at_points = errors[ranks[: points.size]]
+    mean_square = np.average((at_points / largest) ** 2, weights=weights.ravel()) if largest else 0
+    return Deviation(largest, worst, largest * float(mean_square) ** 0.5, size)
 
 
 def max_error(spline: Spline, exact: Function) -> float:
