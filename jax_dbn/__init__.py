@@ -3,7 +3,9 @@
 import importlib
 import sys
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+
+# Type checkers take this for true. To import `typing` would delay the command's care of Ctrl-C.
+TYPE_CHECKING = False
 
 __version__ = "0.2.0"
 
@@ -74,7 +76,7 @@ if TYPE_CHECKING:
     from .studies.comparison.compare import compare as compare
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name in _MODULES:
             return importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
@@ -86,7 +88,7 @@ else:
         return __all__
 
     class _Package(ModuleType):
-        def __setattr__(self, name: str, value: Any) -> None:
+        def __setattr__(self, name: str, value: object) -> None:
             """Importing `solve.py` must not put the module in the place of its function."""
             if not (name in _HOMES and isinstance(value, ModuleType)):
                 super().__setattr__(name, value)

@@ -5,27 +5,51 @@ import os
 import sys
 from collections.abc import Sequence
 
+from ..results.writing import check_replaceable
+from ..runtime.words import one_line
 from .flags import parse_flags
+from .terminal import filtered_output
+
+INTERRUPTED = "jax-dbn: interrupted"
+# The shell's status for a process that Ctrl-C ended.
+INTERRUPTED_STATUS = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. A failure is one message on standard error."""
-    flags = parse_flags(sys.argv[1:] if argv is None else argv)
     try:
-        from .report import deliver
-        from .settings import configure
-
-        configure(flags.command)
-        deliver(importlib.import_module(f".{flags.command}", __name__).run(flags), flags)
-    except KeyboardInterrupt:
-        print("jax-dbn: interrupted", file=sys.stderr)
-        return 130
+        with filtered_output():
+            return _status(sys.argv[1:] if argv is None else argv)
     except BrokenPipeError:
         # The reader has gone. Python must not try to flush to it again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+
+
+def _run(argv: Sequence[str]) -> None:
+    flags = parse_flags(argv)
+    # A file that cannot be written is told before the work, and not after it.
+    for path in filter(None, (flags.output, flags.plot)):
+        check_replaceable(path)
+
+    from .report import deliver
+    from .settings import configure
+
+    configure(flags.command)
+    deliver(importlib.import_module(f".{flags.command}", __name__).run(flags), flags)
+
+
+def _status(argv: Sequence[str]) -> int:
+    try:
+        _run(argv)
+    except KeyboardInterrupt:
+        print(INTERRUPTED, file=sys.stderr)
+        return INTERRUPTED_STATUS
+    except BrokenPipeError:
+        raise
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        named = f"{error.filename}: {error.strerror}"
+        return _fail(one_line(named) if error.filename else str(error))
     except MemoryError:
         return _fail("There is not enough memory for a problem of this size.")
     except (ValueError, TypeError) as error:

@@ -44,9 +44,13 @@ def run(flags: argparse.Namespace) -> Report:
         return to_csv(list(columns), columns.values())
 
     def figure() -> Any:
-        return spectrum.plot(
-            next((v for v in answers if v not in numbers), None), interactive=False
-        )
+        from ..results.plotting import entitle
+
+        formula = next((v for v in answers if v not in numbers), None)
+        figure = spectrum.plot(formula, interactive=False)
+        if study.title:
+            entitle(figure, study.title)
+        return figure
 
     record = {
         "values": np.asarray(spectrum.values),

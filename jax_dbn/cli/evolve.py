@@ -16,7 +16,7 @@ from ..problems.equations import Equations
 from ..results.evolution import Evolution
 from ..results.solution import to_bytes
 from ..runtime.words import counted
-from .report import Report, aligned
+from .report import Report, aligned, in_columns
 from .statements import file_settings, in_digits, options_among, study_from, with_parts
 
 # Without --times, the results are listed at so many.
@@ -158,8 +158,7 @@ def _summary(
         columns = [
             [name, *(in_digits(v, 8) for v in own)] for name, own in ({"t": times} | series).items()
         ]
-        padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-        lines += ["", *(f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True))]
+        lines += ["", *in_columns([list(row) for row in zip(*columns, strict=True)])]
     remarks = s.message.removeprefix("The solve succeeded.").strip() if s.success else ""
     return "\n".join(lines + [remarks] * bool(remarks))
 

@@ -4,6 +4,8 @@ import argparse
 import math
 from typing import Any
 
+import numpy as np
+
 from ..collocation.branches.follow import DEFAULT_TOL, follow
 from ..formulas.spelling import normal
 from ..io.equations_file import read_number
@@ -64,7 +66,8 @@ def run(flags: argparse.Namespace) -> Report:
 
         axes = panels(len(shown), interactive=False)
         for ax, key in zip(axes, shown, strict=False):
-            label(branch.plot(key if reports else None, ax), x="", y=key)
+            branch.plot(key if reports else None, ax)
+            label(ax, x="", y=f"|{key}|" if np.iscomplexobj(shown[key]) else key)
         label(axes[0], title=study.title)
         label(axes[-1], x=name)
         return axes[0].figure

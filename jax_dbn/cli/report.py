@@ -8,6 +8,8 @@ from typing import Any
 
 from ..io.exports import to_json
 from ..results.writing import Where, write_atomically
+from ..runtime.words import distinct, one_line
+from .pictures import drawing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,8 +27,25 @@ class Report:
 
 
 def aligned(heading: str, rows: dict[str, str]) -> str:
-    width = max(map(len, rows))
-    return "\n".join([heading, *(f"  {name.ljust(width)}  {text}" for name, text in rows.items())])
+    """A heading, and under it a line for each row."""
+    names = [one_line(name) for name in rows]
+    width = max(map(len, names))
+    lines = [one_line(heading)]
+    for name, text in zip(names, rows.values(), strict=True):
+        lines.append(f"  {name.ljust(width)}  {one_line(text)}")
+    return "\n".join(lines)
+
+
+def in_columns(rows: list[list[str]]) -> list[str]:
+    """The lines of a table. A row may be shorter than the first."""
+    rows = [[one_line(cell) for cell in row] for row in rows]
+    widths = [max(len(row[k]) for row in rows if k < len(row)) for k in range(len(rows[0]))]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def joined(own: dict[str, Any], users: dict[str, Any]) -> dict[str, Any]:
+    """A command's own entries, and then those that the user named, which replace none."""
+    return dict(zip(distinct([*own, *users]), [*own.values(), *users.values()], strict=True))
 
 
 def deliver(report: Report, flags: argparse.Namespace) -> None:
@@ -37,18 +56,17 @@ def deliver(report: Report, flags: argparse.Namespace) -> None:
         content = makers[flags.output.suffix.lower()]()
         contents[flags.output] = content.encode() if isinstance(content, str) else content
     if flags.plot:
-        from ..results.plotting import render
+        with drawing():
+            from ..results.plotting import render
 
-        own = report.files.get(flags.plot.suffix.lower())
-        picture = own() if own else render(report.figure(), flags.plot)
+            own = report.files.get(flags.plot.suffix.lower())
+            picture = own() if own else render(report.figure(), flags.plot)
         assert isinstance(picture, bytes)
         contents[flags.plot] = picture
     write_atomically(contents)
-    lines = [report.summary, *(f"Wrote {path}" for path in contents), ""]
+    lines = [report.summary, *(one_line(f"Wrote {path}") for path in contents), ""]
     text = to_json(report.record) if flags.json else "\n".join(lines)
-    # A terminal that cannot show a character must not fail a finished run.
-    encoding = sys.stdout.encoding or "utf-8"
-    sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
+    sys.stdout.write(text)
     sys.stdout.flush()
     if report.failure:
         raise ValueError(report.failure)

@@ -12,6 +12,7 @@ import os
 import pickle
 import platform
 import re
+import stat
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -30,6 +31,8 @@ from ..runtime import compiling
 # A program is a few megabytes. Beyond this many, those unused for longest go.
 _MOST_PROGRAMS = 100
 _DIGEST_BYTES = 32
+# The mode of a folder that only its owner can open.
+_PRIVATE = 0o700
 # The folder may hold others' files, and only these are ever deleted.
 _PREFIX = "jax-dbn-"
 _OURS = re.compile(f"{_PREFIX}[0-9a-f]{{64}}")
@@ -46,6 +49,22 @@ def _cache_folder() -> str:
         return url2pathname(address.path) if address.scheme == "file" else chosen
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(home, "jax-dbn")
+
+
+def _make_private(folder: Path) -> None:
+    """Make the folder and any missing above it, for the user alone, whatever the umask."""
+    for path in [*reversed(folder.parents), folder]:
+        if not path.exists():
+            path.mkdir(mode=_PRIVATE, exist_ok=True)
+
+
+def _prepare(folder: Path, is_ours: bool) -> None:
+    """JAX would make the folder by the umask. One that the user has chosen keeps its mode."""
+    # A cache that cannot be written only costs time.
+    with contextlib.suppress(OSError):
+        _make_private(folder)
+        if is_ours and folder.stat().st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            folder.chmod(_PRIVATE)
 
 
 @functools.cache
@@ -100,7 +119,7 @@ class _Programs:
             code, inputs, outputs = serialize_executable.serialize(program)
             # Equinox modules survive pickling, but their bare tree structure does not.
             body = pickle.dumps((code, inputs, outputs.unflatten(range(outputs.num_leaves))))
-            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            _make_private(self.folder)
             write_atomically({path: hashlib.sha256(body).digest() + body})
             self._evict()
         return program
@@ -121,6 +140,7 @@ def configure(command: str) -> None:
     limit = jax.config.values["jax_compilation_cache_max_size"]
     if not jax.config.values["jax_enable_compilation_cache"] or limit == 0 or "://" in folder:
         return
+    _prepare(Path(folder), is_ours=not jax.config.values["jax_compilation_cache_dir"])
     # Under a limit the whole programs get all of it, for they save the most.
     jax.config.update("jax_compilation_cache_dir", folder if limit < 0 else None)
     jax.config.update(_THRESHOLD, 0)

@@ -12,7 +12,7 @@ from ..runtime.words import suggest
 from ..solve import solve
 from ..splines.network import in_words, on_host, outline
 from . import solve_equations, sweep
-from .report import Report, aligned
+from .report import Report, aligned, joined
 from .statements import assignment, file_settings, study_from
 
 
@@ -90,7 +90,7 @@ def run(flags: argparse.Namespace) -> Report:
 
         return solution_figure(network, **labels)
 
-    rows |= {name: f"{value:.8g}" for name, value in integrals.items()}
+    rows = joined(rows, {name: f"{value:.8g}" for name, value in integrals.items()})
     figures = {"energy": energy, "error_estimate": error, "flux": flux, "integrals": integrals}
     return Report(
         summary=aligned(heading, rows),

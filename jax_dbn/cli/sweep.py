@@ -4,7 +4,7 @@ import argparse
 import copy
 import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,9 +15,9 @@ from ..io.exports import to_csv
 from ..io.problem_file import SIZE_KEYS, interpret, is_used
 from ..results.status import SolveError
 from ..runtime.progress import meter
-from ..runtime.words import counted
+from ..runtime.words import counted, distinct, one_line
 from ..solve import solve
-from .report import Report
+from .report import Report, in_columns, joined
 from .statements import (
     check_reports,
     check_varies,
@@ -79,9 +79,15 @@ def of_an_energy(settings: dict[str, Any], name: str, values: list[float]) -> Re
         numbers = *np.asarray(s.network.values)[[0, -1]], *np.asarray(s.flux), float(s.energy)
         names = "left u", "right u", "left a u'", "right a u'", "energy"
         integrals = {key: float(s.integrate(v)) for key, v in statement.integrals.items()}
-        return float(s.error_estimate), dict(zip(names, numbers, strict=True)) | integrals
+        return float(s.error_estimate), joined(dict(zip(names, numbers, strict=True)), integrals)
 
     return _report(settings.get("title") and str(settings["title"]), name, values, row)
+
+
+def _header(name: str, reports: Iterable[str]) -> list[str]:
+    """Where two names are the same, the command's own column keeps its name."""
+    error, parameter, *others = distinct(["estimated error", name, *reports])
+    return [parameter, *others, error]
 
 
 def _report(
@@ -105,7 +111,7 @@ def _report(
     keys = dict.fromkeys(key for _, reports in every for key in reports)
     reports = {key: np.array([own.get(key, np.nan) for _, own in every]) for key in keys}
     errors = np.array([error for error, _ in every])
-    lines = [[name, *reports, "estimated error"]]
+    lines = [_header(name, reports)]
     for index, value in enumerate(values):
         cells = [*(in_digits(column[index]) for column in reports.values()), f"{errors[index]:.2g}"]
         lines.append([in_digits(value), *(cells if index in rows else ["failed"])])
@@ -116,9 +122,9 @@ def _report(
 
         return sweep_figure(name, np.array(values), reports, title)
 
-    columns = with_parts({name: values} | reports | {"estimated error": errors})
+    parts = with_parts(reports)
     return Report(
-        summary="\n".join([heading, *_in_columns(lines)]),
+        summary="\n".join([one_line(heading), *in_columns(lines)]),
         record={
             "parameter": name,
             "parameters": values,
@@ -127,11 +133,6 @@ def _report(
             "success": [index in rows for index in range(len(values))],
         },
         figure=figure,
-        files={".csv": lambda: to_csv(list(columns), columns.values())},
+        files={".csv": lambda: to_csv(_header(name, parts), [values, *parts.values(), errors])},
         failure="\n".join(told),
     )
-
-
-def _in_columns(lines: list[list[str]]) -> list[str]:
-    widths = [max(len(line[k]) for line in lines if k < len(line)) for k in range(len(lines[0]))]
-    return ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.words import distinct, one_line
 from ..splines.network import Spline
 from .c_names import is_taken
 
@@ -41,10 +42,19 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.lstrip()[:1] in tuple("=+-@") or name[:1] in tuple("\t\r") else name
 
 
+class _CsvText(io.StringIO):
+    """Takes rows that end in CR LF, and keeps them with LF alone."""
+
+    def write(self, row: str) -> int:
+        return super().write(row.removesuffix("\r\n") + "\n")
+
+
 def to_csv(names: Sequence[str], columns: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(as_text, names))
+    """Under a header in which no two names are the same."""
+    text = _CsvText()
+    # Not every Python quotes a carriage return that is no part of the rows' ending.
+    writer = csv.writer(text, lineterminator="\r\n")
+    writer.writerow(distinct(map(as_text, names)))
     writer.writerows(zip(*(np.asarray(column).tolist() for column in columns), strict=True))
     return text.getvalue()
 
@@ -117,7 +127,7 @@ def to_c(spline: Spline, name: str, note: str, ctype: str, *, inline: bool) -> s
         return "\n".join(f"        {row}," for row in rows)
 
     function = _C_FUNCTION.substitute(
-        comment=" ".join(note.split()).replace("*/", "* /").replace("/*", "/ *"),
+        comment=one_line(" ".join(note.split())).replace("*/", "* /").replace("/*", "/ *"),
         qualifiers="static inline " if inline else "",
         type=ctype,
         name=name,

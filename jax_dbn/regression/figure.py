@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from ..results.log_ticks import plain_log_ticks
 from ..results.plotting import FAINT, LINE, MARK, dense_points, label, new_figure
 from ..runtime.arrays import AnyArray
 from .result import Fit
@@ -81,6 +82,7 @@ def fit_figure(
     figure, (top, bottom) = new_figure([3, 1], interactive=interactive)
     if fit.model.log:
         top.set_yscale("log")
+        plain_log_ticks(top.yaxis)
     _draw_data(fit, top, bottom)
     _draw_curve(fit, level, top)
     if fit.segments > 1:

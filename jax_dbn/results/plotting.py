@@ -1,7 +1,6 @@
 """Pictures of solutions. Matplotlib loads only when one is asked for."""
 
 import io
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
+from ..runtime.words import CONTROLS
 from ..splines.network import Spline, in_words, on_host, outline, trimmed
+from .fonts import families_for
+from .log_ticks import plain_log_ticks
 
 LINE = "#1f5fa8"
 MARK = "#d1495b"
@@ -19,8 +22,6 @@ FAINT = "#8a8f98"
 MOST_MARKERS = 300
 # More panels or curves than this cannot be read.
 MOST_PANELS = 12
-# What XML, and so SVG, cannot hold.
-_UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 # Values that span more than this factor get a logarithmic axis.
 _WIDE_RANGE = 50
 
@@ -43,20 +44,32 @@ def new_figure(rows: list[float], *, interactive: bool = False) -> tuple[Figure,
     return figure, list(axes)
 
 
+def _set_plain(text: Text, words: str) -> None:
+    """A dollar sign in a user's words starts no formula, and any script finds its font."""
+    words = CONTROLS.sub(" ", words)
+    families = families_for(words, text.get_fontproperties())
+    text.set(text=words, fontfamily=families, parse_math=False, usetex=False)
+
+
+def entitle(figure: Figure, title: str) -> None:
+    """A title of plain text, above all the panels."""
+    _set_plain(figure.suptitle(""), title)
+
+
 def label(
     ax: Axes, *, x: str | None = None, y: str | None = None, title: str | None = None
 ) -> None:
-    """Labels as plain text: a dollar sign in a user's words starts no formula."""
+    """Labels as plain text."""
     for setter, text in ((ax.set_xlabel, x), (ax.set_ylabel, y), (ax.set_title, title)):
         if text is not None:
-            setter(_UNPRINTABLE.sub(" ", text), parse_math=False, usetex=False)
+            _set_plain(setter(""), text)
 
 
 def plain_legend(figure: Figure, handles: list[Any], names: list[str], **options: Any) -> None:
     """A legend of plain text. Matplotlib would leave out a name that starts with an underscore."""
     legend = figure.legend(handles, ["name"] * len(names), frameon=False, **options)
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=_UNPRINTABLE.sub(" ", name), parse_math=False, usetex=False)
+        _set_plain(text, name)
 
 
 def dense_points(spline: Spline, per_segment: int = 24) -> np.ndarray:
@@ -214,6 +227,7 @@ def sweep_figure(
         label(ax, y=key)
     if values.min() > 0 and values.max() > _WIDE_RANGE * values.min():
         axes[-1].set_xscale("log")
+        plain_log_ticks(axes[-1].xaxis)
     label(axes[0], title=title)
     label(axes[-1], x=name)
     return axes[0].figure
@@ -229,7 +243,7 @@ def solution_figure(
     widths = np.diff(nodes)
     bottom.stairs(widths, nodes, baseline=None, color=MARK, linewidth=1.3)
     bottom.set(yscale="log", ylim=(widths.min() / 4, widths.max() * 4))
-    bottom.minorticks_off()
+    plain_log_ticks(bottom.yaxis)
     label(top, y=u_label, title=title)
     label(bottom, x=x_label, y="segment width")
     return figure

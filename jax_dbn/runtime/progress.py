@@ -3,15 +3,22 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from .words import one_line
 
 Item = TypeVar("Item")
 
 _DELAY_SECONDS = 1.0
 
 
+def _stream() -> Any:
+    """A bar redraws itself with control characters, which a command's standard error spells out."""
+    return getattr(sys.stderr, "unfiltered", sys.stderr)
+
+
 def _is_watched() -> bool:
-    stream = sys.stderr
+    stream = _stream()
     return stream is not None and (
         type(stream).__module__.startswith("ipykernel") or stream.isatty()
     )
@@ -22,7 +29,9 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
         return items
     from tqdm import tqdm
 
-    return tqdm(items, description, total, leave=False, delay=_DELAY_SECONDS)
+    return tqdm(
+        items, one_line(description), total, leave=False, file=_stream(), delay=_DELAY_SECONDS
+    )
 
 
 @contextlib.contextmanager
@@ -35,11 +44,18 @@ def meter(description: str) -> Iterator[Callable[[float, str], None]]:
 
     layout = "{l_bar}{bar}| {elapsed}{postfix}"
     with tqdm(
-        None, description, 1, leave=False, delay=_DELAY_SECONDS, miniters=0, bar_format=layout
+        None,
+        one_line(description),
+        1,
+        leave=False,
+        file=_stream(),
+        delay=_DELAY_SECONDS,
+        miniters=0,
+        bar_format=layout,
     ) as bar:
 
         def show(part: float, note: str) -> None:
-            bar.set_postfix_str(note, refresh=False)
+            bar.set_postfix_str(one_line(note), refresh=False)
             bar.update(min(max(part, 0), 1) - bar.n)
 
         yield show

@@ -1,7 +1,45 @@
-"""Phrases that messages share."""
+"""Phrases that messages share, and the user's own words made safe to show."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
+
+# What would steer a terminal, or is no text: the C0 and C1 controls but for the line feed, the
+# separators of lines and paragraphs, the marks that reorder text, and what XML cannot hold.
+CONTROLS = re.compile(
+    r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028\u2029"
+    r"\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069"
+    r"\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def printable(text: str) -> str:
+    """The text with a space for each tab, and any other control character spelt out."""
+
+    def spelt_out(control: re.Match[str]) -> str:
+        return control[0].encode("unicode_escape").decode()
+
+    return CONTROLS.sub(spelt_out, text.replace("\t", " "))
+
+
+def one_line(text: str) -> str:
+    """As `printable`, for a name or a title, which must not start a line of its own."""
+    return printable(text.replace("\n", " "))
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with a number added to each that an earlier one has taken, as in "u (2)"."""
+    names = list(names)
+    taken = set(names)
+    found: dict[str, None] = {}
+    for name in names:
+        own = name
+        number = 1
+        while own in found or (own != name and own in taken):
+            number += 1
+            own = f"{name} ({number})"
+        found[own] = None
+    return list(found)
 
 
 def plural(noun: str, count: int) -> str:
