@@ -15,7 +15,7 @@ from ..regression.fit import fit
 from ..regression.result import Fit, to_bytes
 from ..regression.summary import breakpoint_errors_and_intervals
 from ..runtime.arrays import AnyArray
-from ..runtime.words import counted, first_few, plural
+from ..runtime.words import counted, distinct, first_few, plural
 from ..splines.network import outline
 from .fit_constraints import constraints
 from .report import Report
@@ -30,8 +30,8 @@ _FIGURES = "slopes intercepts ssr r_squared bic slope_errors rows_used"
 
 def _account(series: Series) -> list[str]:
     """What was read, and what was not."""
-    x = series.names["x"]
-    y = series.names["y"]
+    x = series.label("x")
+    y = series.label("y")
     lines = [f"Read '{y}' against '{x}', from line {series.first_line}."]
     for reason, numbers in series.skipped.items():
         count = len(numbers)
@@ -39,6 +39,27 @@ def _account(series: Series) -> list[str]:
         where = f"{plural('line', count)} {shown}"
         lines.append(f"Skipped {counted(count, 'row')} with {reason}: {where}")
     return lines + series.notes
+
+
+def _covariates(series: Series) -> dict[str, np.ndarray]:
+    roles = [role for role in series.columns if "covariate" in role]
+    names = distinct(series.names[role] for role in roles)
+    return {name: series.columns[role] for name, role in zip(names, roles, strict=True)}
+
+
+def _on_covariates(series: Series, flags: argparse.Namespace) -> list[str]:
+    """Where the covariates are held in each file that shows the curve."""
+    kinds = {column.dtype.kind for column in _covariates(series).values()}
+    if not kinds:
+        return []
+    lines = []
+    if flags.output and flags.output.suffix.lower() == ".csv":
+        words = ", and words at the first in sorted order" * ("U" in kinds)
+        lines.append(f"{flags.output} holds the curve with the covariates at 0{words}.")
+    if flags.plot:
+        words = ", and words at their shares of the rows" * ("U" in kinds)
+        lines.append(f"{flags.plot} shows the curve with the covariates at their means{words}.")
+    return lines
 
 
 def _iso(x: AnyArray) -> np.ndarray:
@@ -58,9 +79,13 @@ def _figures(result: Fit, with_intervals: bool) -> dict[str, Any]:
     names += ["coefficients", "coefficient_errors"] * bool(model.covariates)
     names += ["correlation"] * (model.noise == "correlated")
     figures = {name: getattr(result, name) for name in names}
+    if model.covariates:
+        figures["covariates"] = model.covariates
     if not with_intervals:
         return figures | {"breakpoint_errors": result.breakpoint_errors}
     errors, intervals = breakpoint_errors_and_intervals(result)
+    if model.jumps:
+        figures["jump_intervals"] = result.jump_intervals()
     shown = intervals if result.calendar is None else _iso(intervals)
     return figures | {"breakpoint_errors": errors, "breakpoint_intervals": shown}
 
@@ -86,10 +111,10 @@ def _fit(series: Series, flags: argparse.Namespace) -> Fit:
             columns["x"],
             columns["y"],
             weights=columns.get("weights"),
-            covariates={names[role]: columns[role] for role in columns if "covariate" in role},
+            covariates=_covariates(series),
             shape=[name for text in flags.shape for name in text.split(",")],
             **{name: getattr(flags, name) for name in _AS_GIVEN.split()},
-            **constraints(flags, dated=columns["x"].dtype.kind == "M"),
+            **constraints(flags, series),
         )
 
 
@@ -100,8 +125,8 @@ def run(flags: argparse.Namespace) -> Report:
     series = read_series(flags.file, TableOptions(**options))
     result = _fit(series, flags)
     dated = series.columns["x"].dtype.kind == "M"
+    account = _account(series) + _on_covariates(series, flags)
     series.columns.clear()
-    account = _account(series)
     network = result.network
     names = series.names
     if flags.json and len(account) > 1:
@@ -113,10 +138,11 @@ def run(flags: argparse.Namespace) -> Report:
     def figure() -> Any:
         from ..regression.figure import fit_figure
 
-        return fit_figure(result, x_label=names["x"], y_label=names["y"])
+        return fit_figure(result, x_label=series.label("x"), y_label=series.label("y"))
 
     nodes = shown(network.nodes)
     record = describe(network) | {"nodes": nodes, "breakpoints": nodes[1:-1], "columns": names}
+    record["units"] = {role: unit or None for role, unit in series.units.items()}
     as_json = flags.json or bool(flags.output and flags.output.suffix.lower() == ".json")
     record |= _figures(result, with_intervals=as_json) | {"values": result(network.nodes)}
     if result.model.noise == "outliers":

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from ..formulas.expressions import parse_number
-from ..io.tables import Unreadable, read_dates
+from ..io.tables import Series, Unreadable, dates_from_texts
 
 _SLOPE = re.compile(r"\s*(-?\d+)\s*=(.+)")
 
@@ -28,12 +28,12 @@ def _slope(text: str) -> tuple[int, Any]:
     return int(match[1]), values[0] if len(values) == 1 else values
 
 
-def constraints(flags: argparse.Namespace, dated: bool) -> dict[str, Any]:
+def constraints(flags: argparse.Namespace, series: Series) -> dict[str, Any]:
     def places(flag: str, texts: list[str]) -> Any:
-        if not dated:
+        if series.columns["x"].dtype.kind != "M":
             return [parse_number(flag, text) for text in texts]
         try:
-            return read_dates(texts, flags.date_order)[0]
+            return dates_from_texts(texts, flags.date_order, series.units["x"])
         except Unreadable as error:
             raise ValueError(f"{flag}: {texts[error.index]!r} {error}") from None
 

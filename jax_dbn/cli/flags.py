@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 from .. import __version__
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".rdb", ".lvm", ".xlsx", ".xls")
+_FIT_LISTS = ("covariates", "shape", "slopes", "through", "bounds", "breakpoints")
 # Marks a value such as -x^2, which argparse would take for a flag. No argument can hold it.
 _VALUE_MARK = "\0"
 
@@ -211,6 +213,11 @@ def _add_approximate(parser: argparse.ArgumentParser) -> None:
         add(f"--{end}", metavar="V", help=f"pin the {end} end to this value")
     _add_mesh(parser, "the largest error, relative to max |EXPR|")
     add(
+        "--minimax",
+        action="store_true",
+        help="with --segments, make the largest error least, in place of the squared error",
+    )
+    add(
         "--c-type",
         choices=("double", "float"),
         default="double",
@@ -237,7 +244,6 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add(
         "file",
         nargs="?",
-        default="-",
         metavar="FILE",
         help="CSV, TSV, spaced text or xlsx (default: standard input)",
     )
@@ -258,9 +264,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--log", action="store_true", help="straight pieces in log y, with changes in per cent")
     add("--jumps", action="store_true", help="the pieces need not meet; flat with --degree 0")
     for flag, form, text in (
-        ("--covariates", "COLUMN", "further linear terms"),
+        ("--covariates", "COLUMN", "further linear terms: numbers, or words that name groups"),
         ("--shape", "NAME", "increasing, decreasing, convex or concave, or two of these"),
-        ("--slopes", "K=VALUE", "fix slope K, counted from 0, or give it a range: 1=0:"),
+        (
+            "--slopes",
+            "K=VALUE",
+            "fix a slope, or give it a range such as 1=0: for at least 0. K counts from 0: "
+            "0 is the summary's segment 1, 1 is its segment 2, and -1 is the last",
+        ),
         ("--through", "X,Y", "points that the fit must meet"),
         ("--bounds", "LO,HI", "a range for each breakpoint; an end may be empty"),
     ):
@@ -273,6 +284,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--date-order", choices=("dmy", "mdy", "ymd"), help="the order in a date such as 01/02/2020"
     )
+    add("--clock", choices=("hh:mm", "mm:ss"), help="the meaning of a time such as 01:30")
     add(
         "--missing",
         action="append",
@@ -284,6 +296,20 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number")
     _add_outputs(parser, ".csv", ".json", ".npz")
+
+
+def _file_after_list(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> str:
+    """A flag of `fit` that takes a list also takes a FILE that follows it. Give that back."""
+    for flag in _FIT_LISTS:
+        values = getattr(flags, flag) or []
+        for index, value in enumerate(values):
+            is_named_as_file = value == "-" or Path(value).suffix.lower() in _TABLES
+            exists = os.path.exists(value) and not os.path.isdir(value)
+            if index == 0 and exists and is_named_as_file:
+                parser.error(f"argument --{flag}: expected a value before the file {value}")
+            if index > 0 and (exists or is_named_as_file):
+                return values.pop(index)
+    return "-"
 
 
 def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
@@ -316,6 +342,8 @@ def parse_flags(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if hasattr(flags, "inputs"):
         _sort_inputs(parser, flags)
+    if flags.command == "fit" and flags.file is None:
+        flags.file = _file_after_list(parser, flags)
     source = Path(getattr(flags, "file", None) or "-")
     if flags.output and flags.output.exists() and source.exists() and flags.output.samefile(source):
         parser.error(f"--output would overwrite the input, {source}")

@@ -6,6 +6,7 @@ import os
 import sys
 
 from ..results.writing import Where
+from .code_pages import guess_code_page
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {
@@ -14,23 +15,33 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Guessing reads at most this much, from the lines that are not plain ASCII.
-_SAMPLE_BYTES = 100_000
+# A pipe is read in pieces of this size.
+_CHUNK = 2**20
 
 
 def read_bytes(path: Where, limit: int) -> bytes:
     """The contents of a file, or of standard input for "-"."""
     too_large = ValueError(f"{path} is larger than the limit of {limit / 1e6:g} MB.")
-    if str(path) != "-" and os.path.getsize(path) > limit:
+    expected = 0 if str(path) == "-" else os.path.getsize(path)
+    if expected > limit:
         raise too_large
-    data = bytearray()
+    chunks = []
+    size = 0
     # A pipe has no size to ask for, and may never end.
     with contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else open(path, "rb") as file:
-        while chunk := file.read(2**20):
-            data += chunk
-            if len(data) > limit:
+        while chunk := file.read(max(expected - size, _CHUNK)):
+            chunks.append(chunk)
+            size += len(chunk)
+            if size > limit:
                 raise too_large
-    return bytes(data)
+    return b"".join(chunks)
+
+
+def as_utf8(data: bytes, name: str, encoding: str | None = None) -> bytes:
+    """Text in any encoding as UTF-8. Most files are ASCII, and need no copy."""
+    if encoding is None and data.isascii() and b"\0" not in data:
+        return data
+    return decode(data, name, encoding).encode(errors="replace")
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
@@ -55,15 +66,5 @@ def _guess(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeError:
-        from charset_normalizer import from_bytes
-
-        sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
-        common = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "mac_roman"]
-        matches = from_bytes(sample[:_SAMPLE_BYTES], cp_isolation=common)
-        best = matches.best()
-        # A few accented letters fit many code pages equally. The Western one is then the likeliest.
-        western = [match for match in matches if "cp1252" in match.could_be_from_charset]
-        if best is None:
-            return "latin-1"
-        return "cp1252" if western and western[0].chaos <= best.chaos else best.encoding
+        return guess_code_page(data)
     return "utf-8"

@@ -60,3 +60,47 @@ def test_json_profiles_the_jumps_once(report, monkeypatch):
 def test_outliers_are_named_by_line_and_advice_by_flag(report):
     assert report("--noise outliers --covariates z").record["outlier_lines"].tolist() == [9]
     assert "--noise outliers" in report("--covariates z").summary
+
+
+def test_json_has_the_intervals_of_jumps(report):
+    expected = dbn.fit(X, Y, 2, jumps=True).jump_intervals()
+    np.testing.assert_allclose(report("--jumps --json").record["jump_intervals"], expected)
+
+
+def test_words_units_and_where_the_covariates_are_held(tmp_path):
+    groups = np.where(Z > 0, "b", "a")
+    y = 1 + 0.5 * X + 3 * (groups == "b") + 0.01 * Z
+    rows = "".join(f"{row[0]},{row[1]},{row[2]}\n" for row in zip(X, y, groups, strict=True))
+    (tmp_path / "t.csv").write_text("time,load,group\ns,N,\n" + rows)
+    words = ["fit", "--segments", "1", "--covariates", "group", tmp_path / "t.csv"]
+    words += ["--output", tmp_path / "f.csv", "--plot", tmp_path / "f.png"]
+    found = run(parse_flags(list(map(str, words))))
+    assert list(found.record["covariates"]) == ["group=b"]
+    assert found.record["coefficients"] == pytest.approx([3], abs=0.05)
+    assert found.record["columns"] == {"x": "time", "y": "load", "covariate 1": "group"}
+    assert found.record["units"] == {"x": "s", "y": "N", "covariate 1": None}
+    assert found.files[".csv"]().startswith("time,load\n")
+    assert "Read 'load (N)' against 'time (s)'" in found.summary
+    assert "f.csv holds the curve with the covariates at 0" in found.summary
+    assert "f.png shows the curve with the covariates at their means" in found.summary
+    assert found.figure().axes[0].get_ylabel() == "load (N)"
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"),
+    [
+        ("covariates", "z"),
+        ("shape", "convex"),
+        ("slopes", "0=1"),
+        ("through", "0,0"),
+        ("bounds", "1,2"),
+        ("breakpoints", "5"),
+    ],
+)
+@pytest.mark.parametrize("file", ["readings", "absent.csv", "-"])
+def test_a_file_may_follow_a_list(tmp_path, monkeypatch, flag, value, file):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "readings").touch()
+    flags = parse_flags(["fit", f"--{flag}", value, file])
+    assert flags.file == file
+    assert getattr(flags, flag) == [value]

@@ -1,12 +1,10 @@
-"""Periods, marks, second tables and large files."""
+"""Periods, marks and second tables."""
 
 import io
 
 import numpy as np
 import openpyxl
 import pytest
-
-from jax_dbn.io.tables import quick
 
 pytestmark = pytest.mark.everywhere
 
@@ -123,31 +121,6 @@ def test_workbooks_with_formulas_and_far_styles(read):
 
 @pytest.mark.parametrize("row", ["1,2,3\n", "1 2  3\n"])
 def test_too_many_cells(read, monkeypatch, row):
-    monkeypatch.setattr("jax_dbn.io.tables.grid.MAX_CELLS", 100)
+    monkeypatch.setattr("jax_dbn.io.tables.text.MAX_CELLS", 100)
     with pytest.raises(ValueError, match="limit of 100 cells"):
         read(row * 34)
-
-
-@pytest.mark.parametrize("form", ["{0},{1}\n", "{0};{2}\r\n", "{0}  {1}\n", '{3},{1},"a"\n'])
-def test_the_quick_path_reads_what_the_careful_one_does(read, monkeypatch, form):
-    dates = np.datetime64("1950-01-01") + np.arange(9000)
-    rows = [
-        form.format(i, y := f"{np.sin(i):.5f}", y.replace(".", ","), dates[i]) for i in range(9000)
-    ]
-    rows[5000:5003] = form.format(5000, "NA", "NA", dates[0]), "# a remark\n", "\n"
-    rows[7000] = form.format(7000, "0.5*", "0,5*", dates[7000])
-    content = form.format("x", "y", "y", "x") + "".join(rows)
-    careful = read(content)
-    monkeypatch.setattr(quick, "LARGE", 0)
-    monkeypatch.setattr(quick, "_BLOCK", 5000)
-    seen, parse = [], np.loadtxt
-    monkeypatch.setattr(np, "loadtxt", lambda *a, **k: seen.append(1) or parse(*a, **k))
-    fast = read(content)
-    assert seen
-    assert (fast.skipped, fast.notes) == (careful.skipped, careful.notes)
-    for mine, theirs in zip(
-        [fast.lines, *fast.columns.values()],
-        [careful.lines, *careful.columns.values()],
-        strict=True,
-    ):
-        assert np.array_equal(mine, theirs)

@@ -152,7 +152,7 @@ def test_what_is_ambiguous_or_broken_is_refused(read, content, options, cause):
 
 
 def test_a_file_past_the_limit(read, monkeypatch):
-    monkeypatch.setattr("jax_dbn.io.tables.series.MAX_BYTES", 20)
+    monkeypatch.setattr("jax_dbn.io.tables.table.MAX_BYTES", 20)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(CLEAN)
 

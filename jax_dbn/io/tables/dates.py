@@ -1,199 +1,244 @@
-"""Cells as dates, periods and times of day. A period stands for its first day."""
+"""Cells as dates. A period stands for its first day."""
 
+import dataclasses
 import datetime
 import re
-import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...regression.dates import in_utc
-from .cells import CLOCK, MONTH_AND_NUMBER, MONTHS, PERIODS, SHORT_DATE, Unreadable, is_date
+from .cells import Unreadable
+from .clocks import hours_of_day, in_order
+from .date_forms import MONTHS, match_date
+from .spellings import CellColumn, Spelling, integers
 
-PLAIN_ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?)?")
-# dateutil reads GMT+2 as POSIX does, as two hours behind.
-_NAMED_ZONE = re.compile(r"(?:utc|gmt)(?=[+-])", re.IGNORECASE)
+_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS_IN = {"h": 6, "s": 6, "q": 3, "t": 3, "k": 3, "m": 1}
-_DAY = 86_400
 # Years of two digits end at most this many years from now.
 _FORESIGHT = 20
+# Dates are kept to the microsecond.
+_FRACTION_DIGITS = 6
+_NOT_A_DATE = (
+    "is not a valid date, as x must be here. If it marks a missing value, pass it to --missing"
+)
+_NO_TIME = np.datetime64("NaT", "us")
+_CLOCK_FIELD = re.compile("00?")
+# A pattern in a heading, such as dd/mm/yyyy, or the German TT.MM.JJJJ.
+_STATED_ORDERS = {
+    "dmy": re.compile(r"\b(dd?|tt|jj)\W?m{1,3}\W?(yy|jj|aa)", re.IGNORECASE),
+    "mdy": re.compile(r"\bm{1,3}\W?dd?\W?yy", re.IGNORECASE),
+    "ymd": re.compile(r"\b(yy)+\W?m{1,3}\W?dd?", re.IGNORECASE),
+}
 
 
-def _date_order(cells: list[str]) -> str:
-    """The only order in which all the short dates make sense."""
-    short = {i: match for i, cell in enumerate(cells) if (match := SHORT_DATE.fullmatch(cell))}
-    if not short:
-        return "mdy"
-    # The groups of `SHORT_DATE` that hold the day and the month.
-    orders = {"dmy": (1, 3), "mdy": (3, 1)}
-    if all(len(match[4]) == 2 for match in short.values()):
-        orders["ymd"] = 4, 3
-    possible = [
-        order
-        for order, (day, month) in orders.items()
-        if all(0 < int(m[day]) <= 31 and 0 < int(m[month]) <= 12 for m in short.values())
-    ]
-    if len(possible) == 1:
-        return possible[0]
-    if not possible:
-        fault = "starts a column of dates that fit no one order of day and month"
-        raise Unreadable(min(short), fault)
-    flags = " or ".join(f"--date-order {order}" for order in possible)
-    raise Unreadable(min(short), f"is an ambiguous date. Settle it with {flags}")
+class WrittenDates(NamedTuple):
+    """The `moments` as the clock showed them, the `zones` that their cells name, and `notes`."""
+
+    moments: np.ndarray
+    zones: CellColumn
+    notes: list[str]
 
 
-def _period(cell: str) -> datetime.datetime | None:
-    match = next(filter(None, (form.fullmatch(cell) for form in PERIODS)), None)
-    if match is None:
-        return None
-    year = int(match["year"])
-    unit = match["unit"].lower()
-    number = int(match["n"])
-    year += 2000 * (year < 100)
-    if unit == "w":
-        return datetime.datetime.fromisocalendar(
-            year, number, int(match.groupdict().get("day") or 1)
-        )
-    return datetime.datetime(year, 1 + (number - 1) * _MONTHS_IN[unit], 1)
+def calendar_days(years: Any, months: Any, days: Any) -> np.ndarray:
+    """The dates with these fields, or NaT where there is no such date."""
+    starts = np.asarray(12 * (years - 1970) + months - 1).astype("datetime64[M]")
+    dates = starts + np.asarray(days - 1).astype("timedelta64[D]")
+    is_valid = (years >= 1) & (months >= 1) & (months <= 12) & (days >= 1) & (dates < starts + 1)
+    return np.where(is_valid, dates, np.datetime64("NaT", "D"))
 
 
-def _moment(cell: str, order: str) -> datetime.datetime:
-    from dateutil import parser
+@dataclasses.dataclass(frozen=True)
+class _DateCells:
+    """The cells of one spelling, and the match of its shape by one of the `date_forms`."""
 
-    short = SHORT_DATE.fullmatch(cell)
-    if not is_date(cell) or (short and int(short[1 if order == "mdy" else 3]) > 12):
-        raise ValueError
-    with warnings.catch_warnings(action="ignore"):
-        return _period(cell) or parser.parse(
-            _NAMED_ZONE.sub("", cell),
-            default=datetime.datetime(2000, 1, 1),
-            dayfirst=bool(short) and order == "dmy",
-            yearfirst=bool(short) and order == "ymd",
-        )
+    spelling: Spelling
+    match: re.Match[str]
+
+    def text(self, group: str) -> str:
+        return self.match.groupdict().get(group) or ""
+
+    def number(self, group: str, default: int = 1) -> Any:
+        return self.spelling.field(self.match, group) if self.text(group) else default
+
+    def groups(self, order: str) -> tuple[str, str, str]:
+        """Those that hold the year, the month's number and the day."""
+        if not self.text("first"):
+            return "year", "month", "day"
+        if order == "ymd":
+            return "first", "middle", "last"
+        if order == "mdy" and not self.text("name"):
+            return "last", "first", "middle"
+        return "last", "middle", "first"
+
+    def month(self, order: str) -> Any:
+        name = self.text("name")
+        return MONTHS[name.lower()] if name else self.number(self.groups(order)[1])
+
+    def allows(self, order: str) -> bool:
+        """Whether every day and month is in range in this order."""
+        month = self.month(order)
+        day = self.number(self.groups(order)[2])
+        return bool(np.all((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)))
+
+    def has_short_year(self, order: str) -> bool:
+        return len(self.text(self.groups(order)[0])) <= 2
+
+    def days(self, order: str, full_years: np.ndarray) -> np.ndarray:
+        year_group, _, day_group = self.groups(order)
+        years = self.number(year_group)
+        if self.has_short_year(order):
+            years = full_years[years]
+        if period := self.text("period").lower():
+            if period == "w":
+                return _week_days(years, self.number("n"), self.number("weekday"))
+            return calendar_days(years, 1 + (self.number("n") - 1) * _MONTHS_IN[period], 1)
+        if self.text("day_of_year"):
+            dates = calendar_days(years, 1, 1) + (self.number("day_of_year") - 1)
+            return _within_years(dates, dates, years)
+        return calendar_days(years, self.month(order), self.number(day_group))
+
+    def time_of_day(self) -> np.ndarray:
+        """NaT where the clock shows no such time."""
+        if not self.text("clock"):
+            return np.zeros(1, "timedelta64[us]")
+        clock = _CLOCK_FIELD.finditer(self.spelling.shape, *self.match.span("clock"))
+        fields: list[Any] = [self.spelling.field(match, 0) for match in clock]
+        hours, is_valid = hours_of_day(fields[0], self.text("half"))
+        minutes, seconds = [*fields[1:], 0, 0][:2]
+        ticks = (3600 * hours + 60 * minutes + seconds) * 10**_FRACTION_DIGITS
+        if self.text("fraction"):
+            digits = self.spelling.part(*self.match.span("fraction")).digits[:_FRACTION_DIGITS]
+            ticks += integers(digits).view(np.int64) * 10 ** (_FRACTION_DIGITS - len(digits))
+            is_valid &= len(fields) == 3
+        # A day may end at 24:00, and a minute have a leap second.
+        is_valid &= (hours < 24) | ((hours == 24) & (minutes == 0) & (seconds == 0))
+        is_valid &= (minutes < 60) & (seconds <= 60)
+        return np.where(is_valid, ticks.astype("timedelta64[us]"), np.timedelta64("NaT", "us"))
 
 
-def _centuries(short_years: list[int]) -> dict[int, int]:
-    """The full year for each of these, in the shortest span that holds them all."""
+def _within_years(dates: np.ndarray, days: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """The dates, or NaT where `days` has left its year."""
+    is_within = days.astype("datetime64[Y]").astype(np.int64) + 1970 == years
+    return np.where(is_within, dates, np.datetime64("NaT", "D"))
+
+
+def _week_days(years: np.ndarray, weeks: np.ndarray, weekdays: Any) -> np.ndarray:
+    """By ISO 8601, a week starts on Monday, and belongs to the year that has its Thursday."""
+    new_year = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]")
+    thursdays = np.busday_offset(new_year, weeks - 1, "forward", weekmask="Thu")
+    years = np.where((weekdays >= 1) & (weekdays <= 7), years, -1)
+    return _within_years(thursdays + (weekdays - 4), thursdays, years)
+
+
+def _full_years(short_years: np.ndarray) -> np.ndarray:
+    """The full year for each of 0 to 99, such that those given lie in the shortest span."""
     years = np.unique(short_years)
     last = int(years[np.argmax(np.diff(years, append=years[0] + 100))])
     latest = datetime.date.today().year + _FORESIGHT
     last = latest - (latest - last) % 100
-    return {year: last - (last - year) % 100 for year in years.tolist()}
+    return last - (last - np.arange(100)) % 100
 
 
-def _with_one_number(matches: list[re.Match[str]], order: str | None) -> tuple[np.ndarray, str]:
+def _moments(dates: list[_DateCells], size: int, order: str) -> tuple[np.ndarray, list[str]]:
+    """NaT for a cell that is no date."""
+    short = [cells.number(cells.groups(order)[0]) for cells in dates if cells.has_short_year(order)]
+    full_years = np.arange(100)
+    notes = []
+    if short:
+        years = np.concatenate(short)
+        full_years = _full_years(years)
+        ends = {full_years[years].min(), full_years[years].max()}
+        span = " to ".join(map(str, sorted(ends)))
+        notes.append(f"has years of two digits, read as {span}")
+    moments = np.full(size, _NO_TIME)
+    for cells in dates:
+        moments[cells.spelling.rows] = cells.days(order, full_years) + cells.time_of_day()
+    return moments, notes
+
+
+def _ambiguous(row: int, orders: list[str]) -> Unreadable:
+    flags = " or ".join(f"--date-order {order}" for order in orders)
+    return Unreadable(row, f"is an ambiguous date. Settle it with {flags}")
+
+
+def _find_order(dates: list[_DateCells], size: int, heading: str) -> str:
+    """The order that the heading states, or else the only one in which all the dates make sense."""
+    in_doubt = [cells for cells in dates if cells.text("first")]
+    if not in_doubt:
+        return "ymd"
+    row = min(cells.spelling.first_row for cells in in_doubt)
+    possible = [order for order in _ORDERS if all(cells.allows(order) for cells in in_doubt)]
+    if any(len(cells.text("last")) == 4 for cells in in_doubt):
+        possible = [order for order in possible if order != "ymd"]
+    if not possible:
+        raise Unreadable(row, "starts a column of dates that fit no one order of day and month")
+    stated = [order for order in possible if _STATED_ORDERS[order].search(heading)]
+    if len(stated or possible) == 1:
+        return (stated or possible)[0]
+    if not all(cells.text("name") for cells in in_doubt):
+        raise _ambiguous(row, possible)
+    # People read 19 Mar 15 with the day first, unless the rows speak against it.
+    if "ymd" in possible and _runs_better_with_year_first(dates, size):
+        raise _ambiguous(row, ["dmy", "ymd"])
+    return "dmy"
+
+
+def _runs_better_with_year_first(dates: list[_DateCells], size: int) -> bool:
+    """Whether only then the rows are in order, or they are then days apart rather than years."""
+    day_first = _moments(dates, size, "dmy")[0]
+    year_first = _moments(dates, size, "ymd")[0]
+    if not in_order(year_first):
+        return False
+    if not in_order(day_first):
+        return True
+    # One date in each year is most often the first or the last of a month.
+    day = int(dates[0].number("first")[0])
+    return 1 < day < 28 and np.ptp(year_first) < np.timedelta64(31, "D") < np.ptp(day_first)
+
+
+def _with_lone_numbers(
+    column: CellColumn, dates: list[_DateCells], order: str | None
+) -> tuple[np.ndarray, str]:
     """Cells such as Jan-17, whose number is a year or a day."""
-    months = np.array([MONTHS.index((m[1] or m[4])[:3].lower()) for m in matches])
-    numbers = np.array([int(m[2] or m[3]) for m in matches])
-    full = _centuries(numbers.tolist())
-    as_years = np.array([12 * (full[number] - 1970) for number in numbers]) + months
-    monthly = all(m[1] for m in matches) and np.diff(months).all() and _in_order(as_years)
-    if order == "ymd" or not (0 < numbers.min() <= numbers.max() <= 31) or (monthly and not order):
-        dates = as_years.astype("datetime64[M]")
-        return dates.astype("datetime64[us]"), f"was read as months, {dates.min()} to {dates.max()}"
+    months = np.zeros(column.size, int)
+    numbers = np.zeros(column.size, int)
+    for cells in dates:
+        months[cells.spelling.rows] = cells.month("ymd")
+        numbers[cells.spelling.rows] = cells.number("lone")
+    as_years = calendar_days(_full_years(numbers)[numbers], months, 1)
+    name_first = all(cells.match.start("name") == 0 for cells in dates)
+    is_monthly = name_first and np.diff(months).all() and in_order(as_years)
+    may_be_days = 0 < numbers.min() <= numbers.max() <= 31
+    if order == "ymd" or not may_be_days or (is_monthly and not order):
+        shown = as_years.astype("datetime64[M]")
+        return as_years, f"was read as months, {shown.min()} to {shown.max()}"
     if order is None:
-        flag = "mdy" if matches[0][1] else "dmy"
+        flag = "mdy" if name_first else "dmy"
         advice = f"Settle it with --date-order {flag} for a day, or --date-order ymd for a year"
         raise Unreadable(0, f"is an ambiguous date. {advice}")
-    months = np.unwrap(months, period=12)
+    years = np.unwrap(months - 1, period=12) // 12
     # February has its 29th only if the file shows one.
-    leap = np.flatnonzero((months % 12 == 1) & (numbers == 29))
-    year = 2000 - months[leap[0]] // 12 if leap.size else 2001 - months.min() // 12
-    dates = (12 * (year - 1970) + months).astype("datetime64[M]") + (numbers - 1).astype("m8[D]")
-    note = f"has no years, so it starts in {dates.min().astype('M8[Y]')}"
-    return dates.astype("datetime64[us]"), note
+    leap = np.flatnonzero((months == 2) & (numbers == 29))
+    years += 2000 - years[leap[0]] if leap.size else 2001 - years.min()
+    return calendar_days(years, months, numbers), f"has no years, so it starts in {years.min()}"
 
 
-def read_dates(cells: list[str], order: str | None) -> tuple[np.ndarray, str]:
-    """The dates, and a note if they are not the obvious ones."""
-    if all(map(PLAIN_ISO.fullmatch, cells)):
-        try:
-            return np.array(cells, "datetime64[us]"), ""
-        except ValueError:
-            pass  # The slow way below names the line.
-    if matches := [m for cell in cells if (m := MONTH_AND_NUMBER.fullmatch(cell))]:
-        if len(matches) == len(cells):
-            return _with_one_number(matches, order)
-        raise Unreadable(cells.index(matches[0][0]), "lacks a day or a year. Write it in full")
-    order = order or _date_order(cells)
-    moments = []
-    for index, cell in enumerate(cells):
-        try:
-            moments.append(_moment(cell, order))
-        except (ValueError, OverflowError):
-            raise Unreadable(index, "is not a valid date, as x must be here") from None
-    short = [i for i, cell in enumerate(cells) if str(moments[i].year) not in cell]
-    note = ""
-    if short:
-        full = _centuries([moments[i].year % 100 for i in short])
-        for i in short:
-            moments[i] = moments[i].replace(year=full[moments[i].year % 100])
-        note = f"has years of two digits, read as {min(full.values())} to {max(full.values())}"
-    return np.array([in_utc(moment) for moment in moments], "datetime64[us]"), note
-
-
-def in_seconds(cell: str) -> float:
-    hours, minutes, seconds, half = CLOCK.findall(cell)[0]
-    hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
-    return 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", ".") or 0)
-
-
-def read_times(cells: list[str]) -> tuple[np.ndarray, str]:
-    """Clock times as an x in seconds, with a note. A log may run past midnight."""
-    seconds = np.array([in_seconds(cell) for cell in cells])
-    if _in_order(seconds) or seconds.max() >= _DAY:
-        return seconds, "was read as seconds"
-    unwrapped = np.unwrap(seconds, period=_DAY)
-    if not _in_order(unwrapped):
-        return seconds, "was read as seconds of one day. If the rows span several, add their dates"
-    first_day = unwrapped.min() // _DAY
-    return unwrapped - first_day * _DAY, "was read as seconds, counting on past midnight"
-
-
-def _in_order(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return bool(np.all(steps >= 0) or np.all(steps <= 0))
-
-
-def joined(parts: list[str], names: list[str]) -> str:
-    """One cell for a date and a time, or for a year and what follows it, from several columns."""
-    first, second, *rest = parts
-    if not (first.isdecimal() and second.isdecimal()):
-        return " ".join(parts)
-    name = names[1].casefold()
-    if len(first) == 8 and len(second) in (4, 6):
-        clock = ":".join(re.findall("..", second))
-        return f"{first[:4]}-{first[4:6]}-{first[6:]} {clock}"
-    for unit, spelling in (("Q", r"q|qtr|quart.*|trim.*"), ("W", r"w|wk|week.*|kw|woche")):
-        if re.fullmatch(spelling, name):
-            return " ".join([f"{first}-{unit}{second}", *rest])
-    day, *times = [part.zfill(2) for part in rest] or ["01"]
-    clock = ":".join([*times, "00"] if len(times) == 1 and times[0].isdecimal() else times)
-    return f"{first}-{second.zfill(2)}-{day} {clock}".strip()
-
-
-def hidden_periods(x: np.ndarray) -> tuple[np.ndarray, str] | None:
-    """Numbers such as 20170131, 201701 or 2017.01 as the dates that they spell, and their form."""
-    low, high = x.min(), x.max()
-    for form, scale, parts in (
-        ("YYYYMMDD", 1, 10_000),
-        ("YYYYMM", 1, 100),
-        ("YYYY.MM", 100, 100),
-        ("YYYY.Q", 10, 10),
-    ):
-        if not (1800 * parts <= low * scale and high * scale < 2200 * parts):
-            continue
-        digits = np.rint(x * scale).astype(int)
-        years, months = np.divmod(digits, parts)
-        months, days = np.divmod(months, 100) if parts > 100 else (months, 1)
-        if parts == 10:
-            months = 3 * months - 2 if months.max() == 4 and np.ptp(years) else 0 * months
-        starts = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
-        dates = starts + np.asarray(days - 1, "timedelta64[D]")
-        valid = (months >= 1) & (months <= 12) & (dates.astype(starts.dtype) == starts)
-        if (
-            valid.all()
-            and np.abs(x * scale - digits).max() < 1e-6
-            and np.ptp(digits % parts) + (parts > 100)
-        ):
-            return dates.astype("datetime64[us]"), form
-    return None
+def read_dates(column: CellColumn, order: str | None, heading: str) -> WrittenDates:
+    """`order` is the user's, and `heading` is the column's name with its unit."""
+    column.refuse(lambda shape: match_date(shape) is None, _NOT_A_DATE)
+    dates = [_DateCells(s, match) for s in column.spellings if (match := match_date(s.shape))]
+    lone = {cells.spelling.shape for cells in dates if cells.text("lone")}
+    if column.count(lone.__contains__) == column.size:
+        days, note = _with_lone_numbers(column, dates, order)
+        moments = days.astype("datetime64[us]")
+        notes = [note]
+    else:
+        column.refuse(lone.__contains__, "lacks a day or a year. Write it in full")
+        order = order or _find_order(dates, column.size, heading)
+        moments, notes = _moments(dates, column.size, order)
+    if np.isnat(moments).any():
+        raise Unreadable(int(np.isnat(moments).argmax()), _NOT_A_DATE)
+    zones = [
+        cells.spelling.part(*cells.match.span("zone")) for cells in dates if cells.text("zone")
+    ]
+    return WrittenDates(moments, CellColumn(zones, column.size), notes)

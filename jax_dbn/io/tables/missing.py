@@ -2,10 +2,11 @@
 
 import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ...runtime.words import counted
 from .cells import Unreadable
 
 # Numbers that loggers are known to write.
@@ -16,22 +17,41 @@ _ROUND = re.compile(r"-?(\d)(\.\1*)?(e.*)?")
 _FAR = 3
 # This many times their range beyond them, it cannot be a measurement.
 _ABSURD = 1e3
+# Numbers that some loggers write, but that may well be measurements.
+_DOUBTFUL = re.compile(r"-?99+(\.9+)?|-9\.99+|-?[67]999|-888(\.8+)?|-127|-200|32767|65535")
+# A number that recurs is worth a note if it lies this part of the others' range beyond them.
+_APART = 0.25
+# Fewer distinct values are a code or a count, whose range says little.
+_FEWEST_OTHERS = 4
+_DECLARED = re.compile(
+    r"(?:missing|no[ _-]?data|fill[ _]?value|\bnull\b|invalid|fehlwert)[^\d]{0,40}?"
+    r"(-\d+(?:\.\d+)?(?:e\+?\d+)?|9{2,}(?:\.[09]+)?)(?![\d:/-])",
+    re.IGNORECASE,
+)
 
 
 def spelt(number: float) -> str:
     return repr(float(number)).removesuffix(".0")
 
 
-def marked(columns: Iterable[np.ndarray], marks: set[str]) -> np.ndarray:
-    """The rows that hold a mark which is a number, in any spelling."""
+def as_numbers(marks: Iterable[str]) -> list[float]:
+    """Those of the marks that are numbers, which then count in any spelling."""
     numbers = []
     for mark in marks:
         with contextlib.suppress(ValueError):
             numbers.append(float(mark.replace(",", ".")))
-    masks = [
-        np.isin(c, numbers) if c.dtype.kind == "f" else np.zeros(c.size, bool) for c in columns
-    ]
-    return np.any(masks, axis=0)
+    return numbers
+
+
+def declared(preamble: dict[int, str]) -> dict[float, int]:
+    """The numbers that the lines above a table give as its marks, with their lines."""
+    matches = ((_DECLARED.search(text), line) for line, text in preamble.items())
+    return {float(match[1]): line for match, line in matches if match}
+
+
+def is_mark_in(values: np.ndarray, number: float) -> bool:
+    """Whether a declared mark is one in this column. Amid its other values, it is a value."""
+    return number in (values.min(), values.max())
 
 
 def _beyond(values: np.ndarray, suspect: np.ndarray) -> np.ndarray:
@@ -42,29 +62,73 @@ def _beyond(values: np.ndarray, suspect: np.ndarray) -> np.ndarray:
         return np.maximum(low - values[suspect], values[suspect] - high) / (high - low)
 
 
+def _runs(rows: np.ndarray) -> int:
+    return int(rows[0] + np.count_nonzero(rows[1:] > rows[:-1]))
+
+
+def _is_only_negative(values: np.ndarray, rows: np.ndarray, extreme: float) -> bool:
+    return extreme < 0 and np.count_nonzero(values < 0) == np.count_nonzero(rows)
+
+
 def _is_mark(values: np.ndarray, extreme: float) -> bool:
     """Whether it keeps coming back far from the rest, or is round and could be no measurement."""
     rows = values == extreme
-    if (
-        extreme == 0
-        or 2 * rows.sum() >= rows.size
-        or not _FAR < (far := _beyond(values, rows)[0]) < np.inf
-    ):
-        return False
-    runs = rows[0] + np.count_nonzero(rows[1:] > rows[:-1])
-    impossible = far > _ABSURD or (extreme < 0 and np.count_nonzero(values < 0) == rows.sum())
+    count = np.count_nonzero(rows)
     is_round = (
         _ROUND.fullmatch(np.format_float_scientific(extreme, trim="-")) or abs(extreme) > 1e30
     )
-    return runs > 1 or (impossible and bool(is_round))
+    if extreme == 0 or 2 * count >= rows.size or (count == 1 and not is_round):
+        return False
+    far = _beyond(values, rows)[0]
+    if not _FAR < far < np.inf:
+        return False
+    is_impossible = far > _ABSURD or _is_only_negative(values, rows, extreme)
+    return _runs(rows) > 1 or (is_impossible and bool(is_round))
 
 
 def check_for_marks(values: np.ndarray, any_size: bool) -> None:
     """Refuse a value such as -999 that lies far outside all the others."""
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     usual = np.isin(values, [v for v in _USUAL + _USUAL_HIGH if low <= v <= high])
-    found = np.flatnonzero(usual)[_beyond(values, usual) > 1].tolist() if not usual.all() else []
-    extremes = (values.argmin(), values.argmax()) if any_size else ()
-    for index in found + [i for i in extremes if _is_mark(values, values[i])]:
+    found = []
+    if usual.any() and not usual.all():
+        found = np.flatnonzero(usual)[_beyond(values, usual) > 1].tolist()
+    if any_size:
+        found += [np.argmax(values == end) for end in (low, high) if _is_mark(values, end)]
+    for index in found:
         advice = f"Pass --missing {spelt(values[index])} to skip it, or --missing none to keep it"
         raise Unreadable(index, f"looks like a mark for a missing value. {advice}")
+
+
+def _may_be_mark(values: np.ndarray, extreme: float, others: list[np.ndarray]) -> bool:
+    """Whether it stands apart from the rest, and is known as a mark or behaves like one."""
+    is_known = extreme in _USUAL or bool(_DOUBTFUL.fullmatch(spelt(extreme)))
+    if extreme == 0 or not (is_known or extreme.is_integer()):
+        return False
+    rows = values == extreme
+    if rows.all():
+        return is_known
+    recurs = np.count_nonzero(rows) > 1
+    if not (is_known or recurs):
+        return False
+    far = _beyond(values, rows)[0]
+    if not far > (_APART if recurs else 1):
+        return False
+    if is_known:
+        return True
+    if np.unique(values[~rows][:10_000]).size < _FEWEST_OTHERS:
+        return False
+    is_in_others = any(np.all(other[rows] == extreme) for other in others)
+    return is_in_others or _is_only_negative(values, rows, extreme) or (far > 1 and _runs(rows) > 1)
+
+
+def doubts(values: np.ndarray, others: list[np.ndarray]) -> Iterator[str]:
+    """Notes on values that may be marks, given the `others` among the columns of numbers."""
+    for extreme in sorted({float(values.min()), float(values.max())}):
+        if _may_be_mark(values, extreme, others):
+            rows = counted(int(np.count_nonzero(values == extreme)), "row")
+            yield (
+                f"is {spelt(extreme)} in {rows}, which may mark a missing value. "
+                f"If so, pass --missing {spelt(extreme)}"
+            )

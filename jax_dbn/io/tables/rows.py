@@ -2,14 +2,18 @@
 
 import dataclasses
 import re
-from collections import defaultdict
+from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Bool
 
-from ...runtime.progress import progress
-from .cells import MONTHS, Kind, is_missing, is_value, kind_of, tidy
-from .grid import Grid
-from .layout import TableLayout, is_heading
+from .body import TableBody
+from .cells import Kind, kind_of, tidy
+from .date_forms import MONTHS
+from .grid import cell_at
+from .layout import TableLayout
+from .spellings import CellColumn
 
 _TOTALS = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|stdev|count):?",
@@ -17,85 +21,148 @@ _TOTALS = re.compile(
 )
 # A row of totals is among this many at the end.
 _LAST_ROWS = 8
-_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)
-# A cell that is meant as a value, or as the month of one.
-_MEANT = re.compile(rf"\d|^({'|'.join(MONTHS)})[a-z]{{0,6}}\.?$", re.IGNORECASE)
+# They stand for a missing number, but among words they are words: a treatment may be "none".
+_ALSO_WORDS = ("none", "nil", "unknown")
 GAP = "a missing value"
+
+# What a cell is to its row, as bits, so that a row has those of all its cells.
+_VALUE = 1
+_GAP = 2
+_WORDS = 4
+# Text with a digit, or a month's name, was meant as a value. Unlike words, it is not skipped.
+_FAULT = 8
+_EMPTY = 16
 
 
 @dataclasses.dataclass
 class Rows:
-    """The chosen `cells` of the usable rows, their `lines`, and the lines `skipped` by reason.
+    """Which rows of a body are `used`, and the lines `skipped` by reason.
 
     Attributes:
+        are_samples: The rows that are data, be they used or not.
         seams: Lines set apart by a title or a blank, at which another table may start.
         heading: The first line of other names that has data below it, if there is one.
     """
 
-    cells: list[list[str]] = dataclasses.field(default_factory=list)
-    lines: list[int] = dataclasses.field(default_factory=list)
-    skipped: dict[str, list[int]] = dataclasses.field(default_factory=lambda: defaultdict(list))
+    used: Bool[np.ndarray, " row"]
+    are_samples: Bool[np.ndarray, " row"]
+    skipped: dict[str, list[int]] = dataclasses.field(default_factory=dict)
     seams: list[int] = dataclasses.field(default_factory=list)
     heading: int | None = None
 
+    def skip(self, reason: str, lines: list[int]) -> None:
+        if lines:
+            self.skipped.setdefault(reason, []).extend(lines)
 
-def collect(grid: Grid, layout: TableLayout, columns: list[int], marks: set[str]) -> Rows:
-    """It stops at the first row of data under other names."""
-    rows = Rows()
-    widest = max([layout.width, *map(len, layout.headers)])
-    heading = None
-    for index in progress(range(layout.start, len(grid.rows)), "Checking"):
-        row = grid.rows[index]
-        line = grid.lines[index]
-        cells = [row[column] if column < len(row) else "" for column in columns]
-        plain = all(map(_PLAIN_NUMBER.fullmatch, cells))
-        cells = cells if plain else [tidy(cell.partition(" #")[0]) for cell in cells]
-        gaps = [cell in marks or (not plain and is_missing(cell)) for cell in cells]
-        values = [plain or is_value(cell) for cell in cells]
-        near_end = index >= len(grid.rows) - _LAST_ROWS
-        if near_end and 0 not in columns and _TOTALS.fullmatch(row[0].strip()):
-            rows.skipped["a total"].append(line)
-        elif not any(values) and not all(gaps):
-            repeated = [tidy(cell) for cell in row] in layout.headers
-            titled = rows.skipped.get("text", [0])[-1] == line - 1
-            if line > grid.lines[index - 1] + 1 or (repeated and titled):
-                rows.seams.append(line)
-            rows.skipped["the names again" if repeated else "text"].append(line)
-            if not repeated and len(row) <= widest and is_heading(row, layout.numeric):
-                heading = heading or line
-        elif any(gaps):
-            rows.skipped[GAP].append(line)
-        elif not all(values) and not all(map(_MEANT.search, cells)):
-            rows.skipped["text in place of a value"].append(line)
-        elif heading:
-            rows.heading = heading
-            break
-        else:
-            if len(row) != layout.width:
-                _check_width(grid, layout, row, line, widest)
-            rows.cells.append(cells)
-            rows.lines.append(line)
+
+def holds_words(column: CellColumn) -> bool:
+    """Whether a column is one of words, rather than of numbers with some stray words."""
+    counts: Counter[Kind] = Counter()
+    for spelling in column.spellings:
+        counts[kind_of(spelling.shape)] += spelling.rows.size
+    if counts[Kind.quantity] > counts[Kind.value]:
+        # Doses such as 10 mg are labels, if placebo is among them more than once.
+        return counts[Kind.text] > 1
+    return counts[Kind.text] >= max(counts[Kind.value], 1)
+
+
+def _bits_of_value(shape: str) -> int:
+    kind = kind_of(shape)
+    if kind is Kind.missing:
+        return _GAP if shape else _GAP | _EMPTY
+    if kind is Kind.text:
+        return _FAULT if "0" in shape or shape.lower().rstrip(".") in MONTHS else _WORDS
+    return _VALUE
+
+
+def _bits_of_word(shape: str) -> int:
+    return _GAP * (kind_of(shape) is Kind.missing and shape.lower() not in _ALSO_WORDS)
+
+
+def _bits(
+    column: CellColumn, of_shape: Callable[[str], int], usual: int, marks: set[str]
+) -> np.ndarray:
+    bits = np.full(column.size, usual, np.uint8)
+    for spelling in column.spellings:
+        if (own := of_shape(spelling.shape)) != usual:
+            bits[spelling.rows] = own
+    for mark in marks:
+        bits[column.equals(mark)] = _GAP
+    return bits
+
+
+def _sort_text(rows: Rows, lines: list[int], body: TableBody, layout: TableLayout) -> None:
+    """Lines with no value are titles, the names again, or the names of another table."""
+    for line in lines:
+        row = layout.grid.text.row(line)[0]
+        repeated = [tidy(cell) for cell in row] in layout.header.written
+        titled = rows.skipped.get("text", [0])[-1] == line - 1
+        if (line > body.first and not body.is_row[line - 1 - body.first]) or (repeated and titled):
+            rows.seams.append(line)
+        rows.skip("the names again" if repeated else "text", [line])
+        if not repeated and len(row) <= layout.widest and layout.values.is_heading(row):
+            rows.heading = rows.heading or line
+
+
+def _totals(body: TableBody, layout: TableLayout) -> list[int]:
+    """The lines of totals and the like at the end of the table."""
+    last = body.first + np.flatnonzero(body.is_row)[-_LAST_ROWS:]
+    text = layout.grid.text
+    return [n for n in last.tolist() if _TOTALS.fullmatch(tidy(cell_at(text.row(n)[0], 0)))]
+
+
+def _check_widths(rows: Rows, body: TableBody, layout: TableLayout) -> None:
+    for line in body.shifted:
+        if rows.used[line - body.first]:
+            count = len(layout.grid.text.row(line)[0])
+            raise ValueError(
+                f"Line {line} has {count} cells where the others have {layout.width}, so its "
+                "values may be in the wrong columns. Mend the line, or give the file's --separator."
+            )
+
+
+def sort_rows(
+    body: TableBody, layout: TableLayout, values: list[int], words: list[int], marks: set[str]
+) -> Rows:
+    """By these columns of values and of words. No row is used that stands under other names."""
+
+    def lines(mask: np.ndarray) -> list[int]:
+        return (body.first + np.flatnonzero(mask)).tolist()
+
+    by_column = [_bits(body.columns[c], _bits_of_value, _VALUE, marks) for c in values]
+    bits = np.bitwise_or.reduce(by_column)
+    for line in lines(body.is_row & (np.bitwise_and.reduce(by_column) & _EMPTY > 0)):
+        body.is_row[line - body.first] = bool(layout.grid.text.row(line)[0])
+    for column in words:
+        bits |= _bits(body.columns[column], _bits_of_word, 0, marks)
+    totals = [] if 0 in values + words else _totals(body, layout)
+    is_left = body.is_row.copy()
+    is_left[np.array(totals, int) - body.first] = False
+    is_text = is_left & (bits & _VALUE == 0) & (bits & (_WORDS | _FAULT) > 0)
+    is_left &= ~is_text
+    has_gap = is_left & (bits & _GAP > 0)
+    has_words = is_left & ~has_gap & (bits & _WORDS > 0)
+    rows = Rows(used=is_left & ~has_gap & ~has_words, are_samples=is_left)
+    rows.skip(GAP, lines(has_gap))
+    rows.skip("text in place of a value", lines(has_words))
+    _sort_text(rows, lines(is_text), body, layout)
+    rows.skip("a total", totals)
+    if rows.heading and rows.used[rows.heading - body.first :].any():
+        rows.used[rows.heading - body.first :] = False
+    else:
+        rows.heading = None
+    _check_widths(rows, body, layout)
     return rows
-
-
-def _check_width(grid: Grid, layout: TableLayout, row: list[str], line: int, widest: int) -> None:
-    """A value too many, or in spaced text too few, means that the others may have shifted."""
-    surplus = len(row) > widest and kind_of(row[widest]) is Kind.value
-    if surplus or (grid.separator == " " and len(row) < layout.width):
-        raise ValueError(
-            f"Line {line} has {len(row)} cells where the others have {layout.width}, so its values "
-            "may be in the wrong columns. Mend the line, or give the file's --separator."
-        )
 
 
 def second_table(x: np.ndarray, lines: np.ndarray, seams: list[int]) -> int | None:
     """The first seam across which x does not carry on, as it would on a new page."""
-    x = x.astype(float)
     for seam, after in zip(seams, lines.searchsorted(seams), strict=True):
         if not 1 < after < x.size:
             continue
-        span = x[after - 1] - x[0]
-        step = x[after] - x[after - 1]
+        first, last, following = x[[0, after - 1, after]].astype(float).tolist()
+        span = last - first
+        step = following - last
         if not (span * step >= 0 and abs(step) <= 3 * abs(span)):
             return seam
     return None

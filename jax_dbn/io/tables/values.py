@@ -1,115 +1,139 @@
-"""A column of cells as numbers or dates. What could mean two things is refused."""
+"""Decide a column's kind from the shapes of all its cells, and convert it as that kind."""
 
 import dataclasses
-from collections.abc import Iterable
 
 import numpy as np
 
 from ...runtime.words import counted, first_few
-from .cells import (
-    CLOCK,
-    NUMBER,
-    SEASON,
-    Unreadable,
-    is_bound,
-    is_date,
-    split_footnote,
-    split_number,
-)
-from .dates import in_seconds, read_dates, read_times
+from . import zones
+from .cells import Unreadable, split_footnote
+from .clocks import read_clocks
+from .date_forms import CLOCK, SEASON, match_date
+from .dates import read_dates
+from .numbers import Habits, read_numbers
 from .options import TableOptions
+from .spellings import CellColumn, Spelling
+from .units import is_format, is_unit, split_name
+
+_MARKS_SHOWN = 5
 
 
 @dataclasses.dataclass(frozen=True)
-class Habits:
-    """How a table is written: the user's `options`, and the decimal `marks` that it shows."""
+class Heading:
+    """A column's `name`, its cell in the row of `units`, and for dates any column of `zones`."""
 
-    options: TableOptions
-    marks: set[str]
-    separator: str | None
+    name: str
+    units: str
+    zones: CellColumn | None = None
 
+    @property
+    def text(self) -> str:
+        return f"{self.name} {self.units}"
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks without which some of these tidy cells would be no number."""
-    marks: set[str] = set()
-    for cell in cells:
-        if "." in cell or "," in cell:
-            bare = split_number(cell)[0]
-            fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(bare)]
-            marks.update(fitting if len(fitting) == 1 else ())
-    return marks
+    @property
+    def unit(self) -> str:
+        """The unit or the format that is stated in either place."""
+        return self.units or split_name(self.name)[1]
 
 
-def _decimal_mark(cells: list[str], habits: Habits) -> str:
-    own = decimal_marks(cells)
-    if len(own) == 2:
-        odd = min(own, key=lambda mark: sum(decimal_marks([cell]) == {mark} for cell in cells))
-        index = next(i for i, cell in enumerate(cells) if decimal_marks([cell]) == {odd})
-        fault = "has another decimal mark than the rest of its column. Make them agree"
-        raise Unreadable(index, fault)
-    if len(marks := own or habits.marks) == 1:
-        return next(iter(marks))
-    # Every cell is like 1,234 or 1.234. A point is decimal, unless the file looks continental.
-    for index, cell in enumerate(cells):
-        if "," in cell or ("." in cell and (habits.separator == ";" or marks)):
-            advice = "Settle it with --decimal . or --decimal ,"
-            raise Unreadable(index, f"may hold a decimal mark or a mark of thousands. {advice}")
-    return "."
+@dataclasses.dataclass
+class ColumnValues:
+    """A column's `values`, the `unit` or time zone that they are in, and `notes` on the reading."""
+
+    values: np.ndarray
+    unit: str
+    notes: list[str]
 
 
-def _numbers(cells: list[str], habits: Habits) -> tuple[np.ndarray, str]:
-    for index in (i for i, cell in enumerate(cells) if is_bound(cell)):
-        raise Unreadable(index, f"is only a bound. To skip it, pass --missing '{cells[index]}'")
-    bare, units, powers = zip(*map(split_number, cells), strict=True)
-    if len(set(units)) > 1:
-        index = next(i for i, unit in enumerate(units) if unit != units[0])
-        raise Unreadable(index, "has another unit than the first row")
-    mark = habits.options.decimal or _decimal_mark(list(bare), habits)
-    for index, cell in enumerate(bare):
-        if not NUMBER[mark].fullmatch(cell):
-            advice = "If it marks a missing value, pass it to --missing"
-            raise Unreadable(index, f"is not a number with the decimal mark '{mark}'. {advice}")
-    plain = str.maketrans(dict.fromkeys(" '.,", "") | {"d": "e", "D": "e", mark: "."})
-    numbers = np.array([cell.translate(plain) for cell in bare], float) * 10.0 ** np.array(powers)
-    if not np.isfinite(numbers).all():
-        raise Unreadable(int(np.argmin(np.isfinite(numbers))), "is too large a number")
-    first = next((i for i, power in enumerate(powers) if power), None)
-    return numbers, "" if first is None else f"has suffixes: {cells[first]} is {numbers[first]:g}"
+def _without_footnotes(column: CellColumn) -> tuple[CellColumn, list[str]]:
+    spellings = []
+    marks = set()
+    count = 0
+    for spelling in column.spellings:
+        bare, mark = split_footnote(spelling.shape)
+        spellings.append(spelling.part(0, len(bare)))
+        if mark:
+            marks |= {split_footnote(text)[1] for text in set(spelling.texts().tolist())}
+            count += spelling.rows.size
+    kinds = first_few(sorted(marks), _MARKS_SHOWN)
+    notes = (
+        [f"has {counted(count, 'value')} with a mark, read without it: {kinds}"] if count else []
+    )
+    return CellColumn(spellings, column.size), notes
 
 
-def _seasons(cells: list[str]) -> np.ndarray | None:
-    """The first years of cells such as 1985-86, if they all span a year and the next."""
-    matches = [m for cell in cells if (m := SEASON.fullmatch(cell))]
-    if len(matches) < len(cells) or any((int(m[2]) - int(m[1])) % 100 != 1 for m in matches):
-        return None
-    return np.array([m[1] for m in matches], float)
+def _first_years(spelling: Spelling) -> np.ndarray | float:
+    """Those of cells such as 1985-86, or NaN unless a cell spans a year and the next."""
+    match = SEASON.fullmatch(spelling.shape)
+    if match is None:
+        return np.nan
+    first = spelling.field(match, "first")
+    return np.where((spelling.field(match, "last") - first) % 100 == 1, first, np.nan)
 
 
-def _bare(cells: list[str], habits: Habits, dates: bool) -> tuple[np.ndarray, str]:
-    sample = cells[:: len(cells) // 100 + 1]
-    if dates and SEASON.fullmatch(cells[0]) and (years := _seasons(cells)) is not None:
-        return years, "was read as the first of each two years"
-    if 2 * sum(map(is_date, sample)) > len(sample):
-        if not dates:
+def _as_dates(column: CellColumn, heading: Heading, order: str | None) -> ColumnValues:
+    written = read_dates(column, order, heading.text)
+    zoned = zones.apply_zones(written.moments, written.zones, heading.zones, heading.text)
+    return ColumnValues(zoned.moments, zoned.zone, written.notes + zoned.notes)
+
+
+def _as_seconds(column: CellColumn, heading: Heading, flag: str | None, is_x: bool) -> ColumnValues:
+    seconds, note = read_clocks(column, flag, heading.text, is_x)
+    named = heading.zones.labels()[0] if heading.zones else [zones.zone_in(heading.text)]
+    if len(named) > 1:
+        fault = "has no date, so its time zones cannot be used. Add the date, as in --x date,time"
+        raise Unreadable(0, fault)
+    return ColumnValues(seconds, "s", [note] + [f"is in the time zone {z}" for z in named if z])
+
+
+def _as_numbers(column: CellColumn, heading: Heading, habits: Habits) -> ColumnValues:
+    stated = heading.unit
+    numbers, in_cells, notes = read_numbers(column, habits, stated)
+    if in_cells and is_unit(stated) and stated != in_cells:
+        notes.append(f"is headed {stated}, but its cells say {in_cells}")
+    if is_format(stated) and ":" in stated:
+        notes.append(f"is headed {stated}, but holds plain numbers, which were read as they are")
+    return ColumnValues(numbers, in_cells or ("" if is_format(stated) else stated), notes)
+
+
+def convert(
+    column: CellColumn, heading: Heading, habits: Habits, options: TableOptions, *, is_x: bool
+) -> ColumnValues:
+    """A column is of the kind of most of its cells. A cell of another kind is refused."""
+    column, notes = _without_footnotes(column)
+    may_be_seasons = is_x and column.count(SEASON.fullmatch) == column.size
+    if may_be_seasons and not np.isnan(years := column.map(_first_years, float)).any():
+        found = ColumnValues(years, "", ["was read as the first of each two years"])
+    elif 2 * column.count(match_date) > column.size:
+        if not is_x:
             fault = "is a date, and only x may hold dates. Choose the columns with --x and --y"
-            raise Unreadable(0, fault)
-        return read_dates(cells, habits.options.date_order)
-    if not all(map(CLOCK.fullmatch, cells)):
-        return _numbers(cells, habits)
-    if dates:
-        seconds, note = read_times(cells)
+            column.refuse(match_date, fault)
+        found = _as_dates(column, heading, options.date_order)
+    elif 2 * column.count(CLOCK.fullmatch) > column.size:
+        found = _as_seconds(column, heading, options.clock, is_x)
     else:
-        seconds = np.array([in_seconds(cell) for cell in cells])
-        note = "was read as seconds"
-    return seconds, f"holds hours and minutes, and {note}" if cells[0].count(":") == 1 else note
+        found = _as_numbers(column, heading, habits)
+    found.notes += notes
+    return found
 
 
-def convert(cells: list[str], habits: Habits, *, dates: bool) -> tuple[np.ndarray, list[str]]:
-    """Tidy cells as an array, with notes if it is not the obvious one."""
-    bare, marks = zip(*map(split_footnote, cells), strict=True)
-    values, note = _bare(list(bare), habits, dates)
-    notes = [note] if note else []
-    if marked := len(marks) - marks.count(""):
-        kinds = first_few(sorted(set(marks) - {""}), 5)
-        notes.append(f"has {counted(marked, 'value')} with a mark, read without it: {kinds}")
-    return values, notes
+def as_words(column: CellColumn) -> ColumnValues:
+    words, by_row = column.labels()
+    return ColumnValues(np.array(words)[by_row], "", [])
+
+
+def dates_from_texts(texts: list[str], order: str | None, zone: str) -> np.ndarray:
+    """Dates that were typed, as places on an x that is in this `zone`, if its zone is known."""
+    written = read_dates(CellColumn.of(texts), order, "")
+    moments = written.moments
+    named, by_row = written.zones.labels()
+    for row, own in enumerate(named[number] for number in by_row):
+        if own in ("", zone):
+            continue
+        if zone not in ("", "UTC"):
+            raise Unreadable(row, f"names a time zone. Give it without one, as a time in {zone}")
+        try:
+            moments[row] = zones.to_utc(moments[[row]], [own], np.zeros(1)).moments[0]
+        except Unreadable as error:
+            raise Unreadable(row, str(error)) from None
+    return moments

@@ -1,0 +1,151 @@
+"""Read a table, and then apply what shows only in the values of its columns."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...results.writing import Where
+from . import missing, zones
+from .cells import tidy
+from .date_forms import CLOCK
+from .date_parts import hidden_dates
+from .grid import cell_at
+from .header import COUNTER_NAME
+from .layout import TableLayout
+from .options import TableOptions
+from .rows import GAP, second_table
+from .series import Series
+from .spellings import CellColumn
+from .table import OpenTable, open_table
+
+_DATE_NAME = re.compile("date|day|datum", re.IGNORECASE)
+# A spreadsheet counts the days from 1950 to 2100 in this range.
+_SERIALS = (18_264, 73_051)
+
+
+def _end_at_second_table(table: OpenTable, series: Series) -> None:
+    line = second_table(series.columns["x"], series.lines, table.rows.seams) or table.rows.heading
+    if line is None:
+        return
+    if table.options.header is None:
+        raise ValueError(
+            f"{table.name} has a second table, from line {line}. Keep one table to a file, or give "
+            "--header the line of the names of the one to read."
+        )
+    series.keep(series.lines < line)
+    above = {reason: [n for n in lines if n < line] for reason, lines in series.skipped.items()}
+    series.skipped = {reason: lines for reason, lines in above.items() if lines}
+    series.notes.append(f"Another table starts on line {line}, and was not read.")
+
+
+def _skip_numbers(series: Series, marks: list[float], roles: list[str]) -> None:
+    is_gone = np.zeros(series.lines.size, bool)
+    for role in roles:
+        is_gone |= np.isin(series.columns[role], marks)
+    if is_gone.any():
+        series.skipped[GAP] = sorted(series.skipped.get(GAP, []) + series.lines[is_gone].tolist())
+        series.keep(~is_gone)
+    if not series.lines.size:
+        raise ValueError("Every row of the table has a mark for a missing value.")
+
+
+def _drop_marks(table: OpenTable, series: Series) -> None:
+    """Skip the marks that the user or the file gives, and look for others."""
+    roles = [role for role in series.numbers() if table.choice.columns[role]]
+    if given := missing.as_numbers(table.marks):
+        _skip_numbers(series, given, roles)
+    if "none" in table.marks:
+        return
+    for mark, line in missing.declared(table.layout.preamble()).items():
+        if holding := [role for role in roles if missing.is_mark_in(series.columns[role], mark)]:
+            _skip_numbers(series, [mark], holding)
+            series.notes.append(
+                f"{missing.spelt(mark)} marks a missing value, as line {line} says."
+            )
+    for role in roles:
+        with series.naming_faults(role):
+            missing.check_for_marks(series.columns[role], any_size=role not in ("x", "weights"))
+        others = [series.columns[other] for other in roles if other != role]
+        series.note(role, *missing.doubts(series.columns[role], others))
+
+
+def _counts_samples(x: np.ndarray, lines: np.ndarray) -> bool:
+    """Whether x goes up by one with each row. Rows that were skipped leave gaps in both."""
+    steps = np.diff(x)
+    is_next = np.diff(lines) == np.diff(lines).min(initial=lines[-1])
+    return x.size > 1 and x[0].is_integer() and bool(np.all(steps[is_next] == 1))
+
+
+def _apply_sampling(table: OpenTable, series: Series) -> None:
+    """Turn an x that counts samples into their times, or say that it could be."""
+    sampling = table.layout.sampling
+    x = series.columns["x"]
+    is_own = bool(table.choice.columns["x"])
+    if sampling is None or x.dtype.kind != "f" or (is_own and not _counts_samples(x, series.lines)):
+        return
+    name = series.names["x"]
+    is_sequence = is_own and table.layout.unit(table.choice.columns["x"][0]).lower() == "sequence"
+    is_counter = is_sequence or COUNTER_NAME.fullmatch(name) or name == "X"
+    is_sure = not is_own or (is_counter and not series.units["x"] and sampling.start is not None)
+    if not is_sure or sampling.increment is None:
+        if is_counter or (sampling.increment != 1 and x[0] in (0, 1)):
+            series.note("x", f"may count samples, and was read as it is: {sampling.source}")
+        return
+    start = sampling.start or 0.0
+    first_row = table.layout.first_rows[0]
+    from_one = is_own and tidy(cell_at(first_row, table.choice.columns["x"][0])) == "1"
+    series.columns["x"] = start + (x - from_one) * sampling.increment
+    series.units["x"] = "s" if is_sequence else sampling.unit
+    formula = f"{start:.10g} + {sampling.increment:.10g} * {'(n - 1)' if from_one else 'n'}"
+    counted = "each number n in its column" if is_own else "the rows n = 0, 1, 2 and so on"
+    series.note("x", f"was read as {formula} for {counted}, since {sampling.source}")
+
+
+def _find_hidden_dates(table: OpenTable, series: Series) -> None:
+    x = series.columns["x"]
+    if x.dtype.kind != "f" or table.options.decimal or not table.choice.columns["x"]:
+        return
+    with series.naming_faults("x"):
+        found = hidden_dates(x)
+        if found is None:
+            return
+        zone_cells = None if table.choice.zones is None else table.body.columns[table.choice.zones]
+        if zone_cells:
+            is_kept = np.zeros(zone_cells.size, bool)
+            is_kept[series.lines - table.body.first] = True
+            zone_cells = zone_cells.only(is_kept)
+        heading = f"{series.names['x']} {series.units['x']}"
+        zoned = zones.apply_zones(found[0], CellColumn([], x.size), zone_cells, heading)
+    series.columns["x"] = zoned.moments
+    series.units["x"] = zoned.zone
+    series.note("x", f"was read as dates, {found[1]}. For numbers, pass --decimal .", *zoned.notes)
+
+
+def _cautions(layout: TableLayout, columns: list[int], series: Series) -> Iterator[str]:
+    """Readings of x that are likely right, but that the user should know of."""
+    x = series.columns["x"]
+    if x.dtype.kind == "f":
+        if _DATE_NAME.search(series.names["x"]) and _SERIALS[0] < x.min() < x.max() < _SERIALS[1]:
+            yield "was read as numbers. If they are a spreadsheet's dates, format them so."
+        return
+    if not series.units["x"] and (note := zones.zone_in_preamble(layout.preamble())):
+        yield note
+    following = columns[-1] + 1
+    has_times = CLOCK.fullmatch(tidy(cell_at(layout.first_rows[0], following)))
+    if has_times and np.all(x == x.astype("datetime64[D]")):
+        numbers = ",".join(str(column + 1) for column in [*columns, following])
+        yield f"was read without the times in the next column. To add them, pass --x {numbers}"
+
+
+def read_series(path: Where, options: TableOptions) -> Series:
+    """Read the columns from CSV, TSV, spaced text or xlsx. "-" is standard input."""
+    table = open_table(path, options)
+    series = table.series()
+    _end_at_second_table(table, series)
+    _drop_marks(table, series)
+    _find_hidden_dates(table, series)
+    _apply_sampling(table, series)
+    series.note("x", *_cautions(table.layout, table.choice.columns["x"], series))
+    series.notes += table.layout.header.notes + table.choice.notes
+    return series
