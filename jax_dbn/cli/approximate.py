@@ -16,7 +16,7 @@ from ..runtime.words import counted
 from ..solve import solve
 from ..splines.network import Spline, in_words, on_host, outline
 from ..studies.corridor import MAX_PIECES, Anchors, fewest_pieces
-from ..studies.minimax import minimax_table
+from ..studies.minimax import MinimaxTable, minimax_table
 from ..studies.norms import Deviation, deviation, evaluate
 from .report import Report, aligned
 
@@ -25,16 +25,13 @@ _DEFAULT_SEGMENTS = 16
 _STAND_IN_SHARE = 0.005
 # A minimax table whose error is more than this multiple of its lower bound says so.
 _NEAR_THE_BOUND = 1.03
-# Unless the error is under this part of the target's size, and so is all rounding.
-_ROUNDING = 1e-12
 
 
 class _LookUpTable(NamedTuple):
-    """A minimax table also has the pieces `needed` for its error, and a lower `bound` on that."""
+    """The pieces, and with --minimax what the search found."""
 
     network: Spline
-    needed: int | None = None
-    bound: float | None = None
+    minimax: MinimaxTable | None = None
 
 
 def _fewest(problem: LeastSquares, tol: float, anchors: Anchors) -> Spline:
@@ -64,7 +61,7 @@ def _number(flags: argparse.Namespace, name: str) -> float | None:
 
 def _minimax(
     flags: argparse.Namespace, problem: LeastSquares, tol: float | None, pins: Anchors
-) -> _LookUpTable:
+) -> MinimaxTable:
     """With --tol alone, the size is the least that meets it."""
     if flags.weight is not None:
         raise ValueError(
@@ -86,9 +83,7 @@ def _minimax(
     assert callable(problem.target)
     function = functools.partial(evaluate, problem.target)
     low, high = map(float, problem.domain)
-    return _LookUpTable(
-        *minimax_table(function, (low, high), as_segments(problem, segments), anchors)
-    )
+    return minimax_table(function, (low, high), as_segments(problem, segments), anchors)
 
 
 def _table(flags: argparse.Namespace, target: Expression, tol: float | None) -> _LookUpTable:
@@ -104,7 +99,8 @@ def _table(flags: argparse.Namespace, target: Expression, tol: float | None) -> 
     if tol is not None:
         as_positive("tol", tol)
     if flags.minimax:
-        return _minimax(flags, problem, tol, pins)
+        minimax = _minimax(flags, problem, tol, pins)
+        return _LookUpTable(minimax.spline, minimax)
     if tol is None or flags.segments is not None or flags.degree not in (None, 1):
         segments = _DEFAULT_SEGMENTS if flags.segments is None and tol is None else flags.segments
         return _LookUpTable(on_host(solve(problem, segments, tol=tol, degree=flags.degree).network))
@@ -127,18 +123,18 @@ def _tol_before_rounding(network: Spline, tol: float) -> float:
     return tol - reserve
 
 
-def _minimax_rows(table: _LookUpTable, found: Deviation) -> dict[str, str]:
+def _minimax_rows(table: MinimaxTable, found: Deviation) -> dict[str, str]:
     """What is not as a user expects of a minimax table."""
     rows = {}
-    if table.needed is not None and table.needed < table.network.segments:
-        rows["spare segments"] = (
-            f"{table.network.segments - table.needed:,}, since this error needs only "
-            f"{counted(table.needed, 'segment')}"
+    if table.forced_at is not None:
+        rows["limited by"] = (
+            f"a jump in the formula's values or a pinned end, at x = {table.forced_at:.6g}"
         )
-    if table.bound is not None:
-        expected = max(_NEAR_THE_BOUND * table.bound, _ROUNDING * found.size)
-        if found.largest > expected:
-            rows["without rounding"] = f"the max error could be as low as {table.bound:.3g}"
+    if spare := table.spline.segments - table.needed:
+        needed = counted(table.needed, "segment")
+        rows["spare segments"] = f"{spare:,}, since this error needs only {needed}"
+    if found.largest > _NEAR_THE_BOUND * table.bound > 0:
+        rows["without rounding"] = f"the max error could be as low as {table.bound:.3g}"
     return rows
 
 
@@ -165,7 +161,8 @@ def run(flags: argparse.Namespace) -> Report:
         "max error": f"{found.largest:.4g} at x = {found.x:.6g}{relative}",
         "rms error": f"{found.rms:.4g}",
     }
-    rows |= _minimax_rows(table, found)
+    if table.minimax is not None:
+        rows |= _minimax_rows(table.minimax, found)
     if flags.output and flags.output.suffix.lower() in (".c", ".h"):
         rows["C function"] = c_name(flags.output.stem)
     x = outline(network)

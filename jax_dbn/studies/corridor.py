@@ -164,14 +164,14 @@ def _extremes(chords: Chords) -> tuple[np.ndarray, np.ndarray]:
     return lowest, highest
 
 
-def unavoidable_error(chords: Chords, anchors: Anchors) -> float:
-    """No number of pieces misses by less than half a jump, or than a pinned end does."""
+def unavoidable_errors(chords: Chords, anchors: Anchors) -> np.ndarray:
+    """At each point. No table misses by less than half a jump, or than a pinned end does."""
     lowest, highest = _extremes(chords)
-    errors = [np.max(highest - lowest) / 2]
+    errors = (highest - lowest) / 2
     for end, pin in (0, anchors.left), (-1, anchors.right):
         if pin is not None:
-            errors += [highest[end] - pin, pin - lowest[end]]
-    return float(max(errors))
+            errors[end] = max(highest[end] - pin, pin - lowest[end])
+    return errors
 
 
 def _corridor_round(chords: Chords, distance: float, right: float | None) -> _Corridor:

@@ -17,7 +17,7 @@ import numpy as np
 from ..runtime.progress import meter
 from ..splines.network import Spline
 from .chords import Chords, Points, TooManyChordsError, chords_within
-from .corridor import MAX_PIECES, Anchors, straight_pieces, thread, unavoidable_error
+from .corridor import MAX_PIECES, Anchors, straight_pieces, thread, unavoidable_errors
 
 # The target is first seen at so many even steps. A prime number of them shares no period with it.
 _SURVEY_STEPS = 65_521
@@ -25,6 +25,8 @@ _SURVEY_STEPS = 65_521
 _FIRST_CHORDS = 61
 # s / d for the coarse chords.
 _COARSE_SHARE = 4e-3
+# Two sets of chords and the bisection each leave the coarse d uncertain by under a share.
+_MARGIN = 1 + 3 * _COARSE_SHARE
 # s / d for the fine chords, if there is time for so many.
 _FINEST_SHARE = 2e-5
 # The fine chords number about this at most, which bounds the time.
@@ -39,6 +41,8 @@ _LARGEST_FACTOR = 0.8
 _ROUNDINGS = 4
 # Roughness under this part of the target's range is taken for the noise of its arithmetic.
 _NOISE = 1e-6
+# Sums and differences of larger values could overflow.
+_LARGEST_SIZE = 1e306
 # A singularity is approached from these multiples of the width of its cell.
 _APPROACH = np.array([1e8, 1e5, 1e2])
 # Its steps then stay level for a logarithm, and grow for a pole. At a cusp they shrink by more.
@@ -46,11 +50,15 @@ _LEVEL_STEPS = 0.97
 
 
 class MinimaxTable(NamedTuple):
-    """The `spline`, the pieces `needed` for its error, and a `bound` that no table gets under."""
+    """The `spline`, the pieces `needed` for its error, and a `bound` that no table gets under.
+
+    If a jump or a pinned end sets the error, `forced_at` is its place.
+    """
 
     spline: Spline
     needed: int
-    bound: float
+    bound: float = 0.0
+    forced_at: float | None = None
 
 
 def _unbounded(x: float) -> ValueError:
@@ -72,7 +80,9 @@ class _SurveyedTarget:
             raise ValueError(f"The target must be finite, but target({place:.8g}) = nan.")
         self.survey = Points(x, self(x))
         size = np.nanmax(np.abs(y))
-        self.spread = float(np.nanmax(y) - np.nanmin(y))
+        self.spread = float(np.nanmax(y)) - float(np.nanmin(y))
+        if size > _LARGEST_SIZE:
+            raise ValueError(f"The target reaches {size:.3g}, too near overflow. Scale it down.")
         # To round x moves the value too, which tells on a domain far from 0.
         remoteness = np.max(np.abs(domain)) / (domain[1] - domain[0])
         self.rounding = float(_ROUNDINGS * math.ulp(1) * (size + remoteness * self.spread))
@@ -114,7 +124,7 @@ class _MinimaxSearch:
 
     def attempt(self, chords: Chords, distance: float) -> Spline | None:
         """A table within the distance of the chords, if the segments are enough for one."""
-        if distance <= max(unavoidable_error(chords, self.anchors), self.target.rounding):
+        if distance <= max(unavoidable_errors(chords, self.anchors).max(), self.target.rounding):
             return None
         table = thread(chords, distance, self.anchors)
         return table if table.segments <= self.segments else None
@@ -157,25 +167,31 @@ class _MinimaxSearch:
                     table = closer
         return table, high
 
-    def best(self, x: np.ndarray, ample: float) -> tuple[Spline, float]:
-        """The best table of at most so many segments, and a bound under the least error."""
-        chords, low, high = self.descend(x, ample)
-        table, distance = self.bisect(chords, low, high, _COARSE_SHARE)
-        # Two sets of chords and the bisection each leave the distance uncertain by under a share.
-        margin = 1 + 3 * _COARSE_SHARE
-        bound = max(distance / margin - 2 * self.target.rounding, 0)
+    def polish(self, chords: Chords, distance: float) -> Spline | None:
+        """The table from finer chords, if they can be had."""
         # The number of chords goes as one over the root of their share.
         affordable = _COARSE_SHARE * (chords.x.size / _FINE_CHORDS) ** 2
         share = max(affordable, _FINEST_SHARE, self.target.rounding / distance)
         if share >= _COARSE_SHARE:
-            return table, bound
+            return None
         try:
             chords = self.target.chords(chords.x, share * distance)
         except TooManyChordsError:
-            # The target is rough on this finer scale, so the coarse chords have to do.
-            return table, bound
-        table, _ = self.bisect(chords, distance / margin, distance * margin, share)
-        return table, bound
+            # The target is rough on this finer scale.
+            return None
+        table, _ = self.bisect(chords, distance / _MARGIN, distance * _MARGIN, share)
+        return table
+
+    def best(self, x: np.ndarray, ample: float) -> MinimaxTable:
+        """The best table of at most so many segments."""
+        chords, low, high = self.descend(x, ample)
+        coarse, distance = self.bisect(chords, low, high, _COARSE_SHARE)
+        table = self.polish(chords, distance) or coarse
+        bound = max(distance / _MARGIN - 2 * self.target.rounding, 0)
+        unavoidable = unavoidable_errors(chords, self.anchors)
+        is_forced = unavoidable.max() > bound > 0
+        forced_at = float(chords.x[np.argmax(unavoidable)]) if is_forced else None
+        return MinimaxTable(table, table.segments, bound, forced_at)
 
 
 def _divided(table: Spline, segments: int) -> Spline:
@@ -216,10 +232,9 @@ def minimax_table(
     miss = np.nanmax(np.abs(np.interp(target.survey.x, nodes, values) - target.survey.y), initial=0)
     if miss <= target.rounding and not np.isnan(values).any():
         # The target is straight between the fixed nodes.
-        table = straight_pieces(nodes, values)
-        bound = 0.0
+        table = MinimaxTable(straight_pieces(nodes, values), needed=nodes.size - 1)
     else:
         x = np.union1d(np.linspace(*domain, _FIRST_CHORDS + 1), nodes)
         ample = max(miss, target.spread, target.rounding, np.finfo(float).tiny)
-        table, bound = _MinimaxSearch(target, segments, anchors).best(x, float(ample))
-    return MinimaxTable(_divided(table, segments), table.segments, bound)
+        table = _MinimaxSearch(target, segments, anchors).best(x, float(ample))
+    return table._replace(spline=_divided(table.spline, segments))

@@ -195,6 +195,11 @@ class TestCommand:
         assert found["max_error"] == pytest.approx((0.5 / (1 + 2**0.5)) ** 2, rel=ACCURACY)
         assert "static inline float t(float x)" in (tmp_path / "t.h").read_text()
 
+    def test_the_summary_says_what_limits_the_error(self, command):
+        summary = command("approximate", "x", "--minimax", "--right", "1.5").out
+        assert "pinned end, at x = 1\n" in summary
+        assert "15, since this error needs only 1 segment" in summary
+
     def test_a_value_that_is_not_defined_is_bridged(self, command):
         found = command("approximate", "x*log(x)", "--minimax", "--segments", "1", "--json").json
         assert found["max_error"] == pytest.approx(1 / (2 * np.e), rel=ACCURACY)
@@ -210,6 +215,7 @@ class TestCommand:
             ("log(x)", "unbounded near x = 0"),
             ("log(abs(x^2-0.5))", "unbounded near x = 0.7071"),
             ("tan(2*x)", "near x = 0.7853"),
+            ("1e308*sin(9*x)", "overflow"),
             ("sqrt(x-0.5)", "must be finite"),
         ],
     )
