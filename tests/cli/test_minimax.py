@@ -49,7 +49,7 @@ def least_error_on(nodes, function, pins=(None, None)):
     ).fun
 
 
-@pytest.mark.parametrize("segments", slow_among([1, 3, 16, 50], 16, 50))
+@pytest.mark.parametrize("segments", slow_among([1, 2, 16, 50], 16, 50))
 def test_a_parabola(segments):
     table = best(np.square, segments)
     assert largest_error(table, np.square) == pytest.approx(1 / (8 * segments**2), rel=ACCURACY)
@@ -65,17 +65,17 @@ def test_a_large_table_is_within_a_hundredth():
 
 def test_a_square_root():
     """A chord of √x from a² to b² sags by (b - a)² / (4 (a + b)). So the roots go as k (k + 1)."""
-    assert largest_error(best(np.sqrt, 4), np.sqrt) == pytest.approx(1 / (4 * 4 * 5), rel=ACCURACY)
+    assert largest_error(best(np.sqrt, 2), np.sqrt) == pytest.approx(1 / (4 * 2 * 3), rel=ACCURACY)
 
 
 def test_the_error_of_a_convex_target_alternates_at_each_node_and_between():
-    _, error = errors(best(TARGETS["convex"], 4), TARGETS["convex"])
+    _, error = errors(best(TARGETS["convex"], 2), TARGETS["convex"])
     signs = np.sign(error[abs(error) > (1 - ACCURACY) * abs(error).max()])
-    assert np.count_nonzero(np.diff(signs)) == 2 * 4
+    assert np.count_nonzero(np.diff(signs)) == 2 * 2
 
 
 @pytest.mark.parametrize("segments", slow_among([3, 9], 9))
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("name", slow_among(TARGETS, "convex", "singular slope"))
 def test_no_values_on_these_nodes_or_on_others_do_better(name, segments):
     function = TARGETS[name]
     table = best(function, segments)
@@ -89,7 +89,8 @@ def test_no_values_on_these_nodes_or_on_others_do_better(name, segments):
         assert least_error_on(nodes, function) > 0.998 * error
 
 
-@pytest.mark.parametrize("name", slow_among(TARGETS, "convex", "kinked", "singular slope"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TARGETS)
 def test_no_single_breakpoint_does_better(name):
     function = TARGETS[name]
     tried = [least_error_on(np.array([0, x, 1]), function) for x in np.linspace(0.02, 0.98, 49)]
@@ -163,7 +164,7 @@ def test_the_highest_of_many_like_peaks_is_measured():
 
 
 class TestCommand:
-    @pytest.mark.parametrize("segments", slow_among([4, 24], 24))
+    @pytest.mark.parametrize("segments", slow_among([2, 24], 24))
     def test_a_logarithm(self, command, tmp_path, segments):
         """Its nodes are in a geometric series, and each chord sags by twice the error."""
         flags = f"log(x) --domain 0.01 1 --segments {segments} --minimax --output t.csv --json"

@@ -14,6 +14,7 @@ import warnings
 import matplotlib
 import numpy as np
 import pytest
+from helpers import slow, slow_among
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -147,8 +148,8 @@ class TestPlots:
             (STRING, "solve"),
             ("u' = k; u(0) = 0", "solve --domain 0 1 --sweep k 1 2"),
             ("-u'' = E*u; u(0) = 0; u(1) = 0", "eigenvalues --unknown E --count 1"),
-            ("u'' = k; u(0) = 0; u(1) = 0", "follow --vary k 1 2"),
-            ("u_t = u_xx; u(x, 0) = x; u(0, t) = 0; u(1, t) = 1", "evolve --until 1"),
+            slow("u'' = k; u(0) = 0; u(1) = 0", "follow --vary k 1 2"),
+            slow("u_t = u_xx; u(x, 0) = x; u(0, t) = 0; u(1, t) = 1", "evolve --until 1"),
         ],
     )
     def test_each_has_the_title(self, command, tmp_path, figures, equations, flags):
@@ -179,7 +180,7 @@ class TestPlots:
         assert outcome.err.count("\n") == 1
         assert f"boxes for {IN_NO_FONT}, which no installed font" in outcome.err
 
-    @pytest.mark.parametrize("backend", ["nonsense", pytest.param("QtAgg", marks=pytest.mark.slow)])
+    @pytest.mark.parametrize("backend", ["nonsense", slow("QtAgg")])
     def test_any_backend(self, backend):
         script = (
             "from jax_dbn.cli.pictures import drawing\n"
@@ -191,7 +192,7 @@ class TestPlots:
         printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
         assert printed.strip() == b"agg"
 
-    @pytest.mark.parametrize("low", [3e-12, 0.0042, 44, 999.9, 6e14])
+    @pytest.mark.parametrize("low", slow_among([3e-12, 0.0042, 44, 999.9, 6e14], 0.0042, 999.9))
     def test_a_logarithmic_axis_has_enough_plain_numbers(self, low):
         ax = Figure().subplots()
         ax.set_yscale("log")
@@ -226,7 +227,7 @@ class TestCNames:
     @pytest.mark.skipif(
         sys.platform != "linux" or not shutil.which("cc"), reason="it needs a C compiler on Linux"
     )
-    @pytest.mark.parametrize("flags", [[], ["-std=gnu2x", "-D_GNU_SOURCE"]])
+    @pytest.mark.parametrize("flags", [slow([]), ["-std=gnu2x", "-D_GNU_SOURCE"]])
     def test_every_word_of_the_headers_gives_a_function_that_compiles(self, flags):
         def compiler(source, *stage):
             call = ["cc", *flags, *stage, "-xc", "-"]
