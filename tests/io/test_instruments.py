@@ -157,6 +157,8 @@ FILES = {
     "units in the cells": ("t,m\n" + rows("{t}ms,{y} kg"), {}, STEPS / 2, "t (ms)|m (kg)"),
     "kelvins": ("t,T (K)\n" + rows("{t},{y}K"), {}, STEPS / 2, "t|T (K)"),
     "a column of units": ("t,c,unit\n" + rows("{t},{y},mg/L"), {}, STEPS / 2, "t|c (mg/L)"),
+    "x as the name of y": ("t,x\n" + rows("{t},{y}"), {}, STEPS / 2, "t|x"),
+    "names like units": ("Sample,A\nt,V\n" + rows("{t},{y}"), {}, STEPS / 2, "t|V"),
     "y before x": ("y,x\n" + rows("{y},{t}"), {}, STEPS / 2, "x|y"),
     "a long preamble": ("a remark\n" * 900 + "t,y\n" + rows("{t},{y}"), {}, STEPS / 2, "t|y"),
 }

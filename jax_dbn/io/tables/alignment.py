@@ -11,9 +11,10 @@ from .text import spaced_cells
 from .units import is_surely_unit
 
 _WORD = re.compile(r'"[^"]*"|[(\[][^)\]]*[)\]]|\S+')
-# A word takes along a unit in brackets that follows it.
-_NAME = re.compile(r'"[^"]*"|[(\[][^)\]]*[)\]]|\S+(?: [(\[][^)\]]*[)\]](?!\S))?')
+# A word takes along a unit that follows it, in brackets or as a sign.
+_NAME = re.compile(r'"[^"]*"|[(\[][^)\]]*[)\]]|\S+(?: (?:[(\[][^)\]]*[)\]]|[$€£])(?!\S))?')
 _PHRASE = re.compile(r"\S+(?: \S+)*")
+_OF_A_TIME = re.compile(r"time|hour|heure|hora|clock|zeit|hh|tz|zone|utc|gmt", re.IGNORECASE)
 _OFTEN_EMPTY = re.compile(r"comments?|remarks?|notes?|flags?|status", re.IGNORECASE)
 
 
@@ -64,7 +65,7 @@ class SpacedColumns:
         words = words.copy()
         for column, cell in enumerate(self.first):
             more = min(len(words) - self.width, cell.count(" ") * (":" in cell))
-            if more > 0:
+            if more > 0 and _OF_A_TIME.search(words[column + 1]):
                 words[column : column + more + 1] = [" ".join(words[column : column + more + 1])]
         return words
 
@@ -75,7 +76,7 @@ class SpacedColumns:
 
     def counted(self, line: str) -> list[str] | None:
         """A heading's cells, if it can be cut into one for each column."""
-        for pattern in (_WORD, _NAME, _PHRASE):
+        for pattern in (_NAME, _PHRASE, _WORD):
             cells = self._over_dates(pattern.findall(line))
             if len(cells) == self.width:
                 return cells
@@ -93,7 +94,8 @@ class SpacedColumns:
             by_chance = columns and columns[0] > 0 and words[0].gap(self.spans[0]) > 1
             return _spread(_texts(line, phrases), columns) if columns and by_chance else counted
         for pieces, most_gap in (words, -1), (phrases, len(line)):
-            if (columns := self._by_place(pieces, most_gap)) and len(pieces) * 2 >= len(words):
+            is_title = len(pieces) == 1 < len(words)
+            if not is_title and (columns := self._by_place(pieces, most_gap)):
                 return _spread(_texts(line, pieces), columns)
         texts = _texts(line, words)
         if self.width < len(texts) <= self.longest:

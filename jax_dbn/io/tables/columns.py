@@ -1,6 +1,7 @@
 """Which columns are meant, and which others bear on them."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Callable
@@ -111,37 +112,45 @@ def _is_counter(layout: TableLayout, column: int) -> bool:
     return is_first_and_unnamed and all(cell.isdecimal() for cell in _cells(layout, 0))
 
 
-def _spare_columns(layout: TableLayout, spare: list[int], needed: list[str]) -> list[int]:
-    """Which of the `spare` columns serve as the `needed` ones, in their order."""
-    named = {flag: [c for c in _named(layout, flag) if c in spare] for flag in needed}
-    named = {flag: columns for flag, columns in named.items() if len(columns) == 1}
-    if len(named) == len(needed):
-        return [named[flag][0] for flag in needed]
-    unlikely: list[Callable[[int], object]] = [
-        lambda column: _holds_zones(layout, column),
-        lambda column: column in layout.values.with_units and len(set(_cells(layout, column))) < 2,
-        lambda column: _is_counter(layout, column),
-        lambda column: column in layout.values.with_units,
-    ]
-    for is_unlikely in unlikely:
+def _likeliest(layout: TableLayout, spare: list[int], count: int) -> list[int]:
+    """Leave out the columns that are least likely to be meant, while at least `count` remain."""
+
+    def is_setting(column: int) -> bool:
+        return column in layout.values.with_units and len(set(_cells(layout, column))) < 2
+
+    def is_idle_counter(column: int) -> bool:
+        """One with a name may well be x, unless another column can be."""
+        if not _is_counter(layout, column):
+            return False
+        others = (other for other in spare if other != column)
+        return not layout.name(column) or count == 1 or any(_rises(layout, c) for c in others)
+
+    is_zones = functools.partial(_holds_zones, layout)
+    for is_unlikely in (
+        is_zones,
+        is_setting,
+        is_idle_counter,
+        layout.values.with_units.__contains__,
+    ):
         likely = [column for column in spare if not is_unlikely(column)]
-        if len(likely) >= len(needed):
+        if len(likely) >= count:
             spare = likely
-    if len(spare) != len(needed):
+    return spare
+
+
+def _spare_columns(layout: TableLayout, spare: list[int], needed: list[str]) -> list[int]:
+    """Which of the `spare` columns serve as the `needed` ones, x and y, in their order."""
+    found = [column for flag in needed for column in _named(layout, flag) if column in spare]
+    if len(found) != len(needed):
+        found = _likeliest(layout, spare, len(needed))
+    if len(found) != len(needed):
         flags = " and ".join(f"--{flag}" for flag in needed)
         raise ValueError(
             f"Choose the columns with {flags}, by name or number. Those with values are "
             f"{listing(layout, layout.numeric)}."
         )
-    if len(needed) == 1:
-        return spare
-    first, second = spare
-    if _mostly(layout, first, is_date):
-        return spare
-    is_reversed = named.get("x") == [second] or _mostly(layout, second, is_date)
-    # A first column named y is y, unless it holds years.
-    is_reversed |= named.get("y") == [first] and not counts_rows(layout.first_rows, first)
-    return [second, first] if is_reversed else spare
+    has_dates = [_mostly(layout, column, is_date) for column in found]
+    return found[::-1] if has_dates == [False, True] else found
 
 
 def _header_gives_x(layout: TableLayout, asked: list[int] | None) -> bool:
@@ -176,9 +185,9 @@ def _holds_zones(layout: TableLayout, column: int) -> bool:
     name = layout.name(column)
     if ZONE_NAME.fullmatch(name):
         return bool(cells)
-    zones = sum(map(is_zone, cells))
     # EST, CAT or WET may also be a flag or a label, which would not be in nearly every row.
-    return zones > (0 if name.casefold() == "zone" else _NEARLY_ALL * len(layout.first_rows))
+    rows = len(cells) if name.casefold() == "zone" else len(layout.first_rows)
+    return sum(map(is_zone, cells)) > _NEARLY_ALL * rows
 
 
 def _zone_column(layout: TableLayout, x: list[int], taken: set[int]) -> int | None:

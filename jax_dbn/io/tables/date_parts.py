@@ -29,7 +29,7 @@ _HIDDEN_FORMS = {
 }
 _FIRST_YEAR = 1800
 _LAST_YEAR = 2199
-# If this share of a column of long numbers spells days, the others are faults.
+# If this share of a column of whole numbers spells dates, the others are faults.
 _NEARLY_ALL = 0.9
 
 
@@ -125,7 +125,7 @@ def hidden_dates(x: np.ndarray) -> tuple[np.ndarray, str] | None:
         digits = np.rint(scaled).astype(np.int64)
         dates = _spelt_dates(digits, form)
         is_valid = ~np.isnat(dates) & (abs(scaled - digits) < 1e-6)
-        if "DD" in form and _NEARLY_ALL <= is_valid.mean() < 1:
+        if scale == 1 and _NEARLY_ALL <= is_valid.mean() < 1:
             fault = (
                 f"is no date, unlike the others of the form {form}. If it marks a missing value, "
                 "pass it to --missing. If they are all numbers, pass --decimal ."

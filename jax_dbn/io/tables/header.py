@@ -28,6 +28,7 @@ COUNTER_NAME = re.compile(
     r"|pts?|scan|reading|frame)\.?( ?(#|no\.?|nr\.?|number|index))?",
     re.IGNORECASE,
 )
+_USUAL_NAME = re.compile(r"[txy]|time|year|month|week|day|count|value", re.IGNORECASE)
 _THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2},\d{3}(?!\d)")
 _YEARS = range(1500, 2200)
 # A longer number is more likely a time in seconds than the count of a row.
@@ -108,7 +109,9 @@ class _HeaderSearch:
         cells = trimmed(split_line(self.grid.comments[line], text.separator))
         whole = trimmed(split_line(text.line(line), text.separator))
         # The sign may itself be a name: that of a column that counts the rows.
-        sign_is_name = tidy(whole[0]) == "#" and len(whole) >= width and counts_rows(self.data, 0)
+        sign_is_name = (
+            tidy(cell_at(whole, 0)) == "#" and len(whole) >= width and counts_rows(self.data, 0)
+        )
         if self.spaced:
             counted = self.spaced.counted(self.grid.comments[line])
             cells = counted or (whole if sign_is_name and len(whole) == width else cells)
@@ -136,14 +139,20 @@ class _HeaderSearch:
         cells = self._over_values(row)
         if not cells or len(self._over_values(names)) < len(cells):
             return False
-        if all(map(_may_be_unit, cells)):
-            return True
         # In spaced text, a row of units has no cells for the columns that have none.
         if self.spaced and len(cells) < len(self._over_values(names)) and names.is_placed:
             return True
+        possible = sum(map(_may_be_unit, cells))
         is_sure = any(map(_is_surely_unit, cells))
-        is_next = names.line == row.line - 1
-        return is_sure and is_next and 2 * sum(map(_may_be_unit, cells)) >= len(cells)
+        if is_sure and possible == len(cells):
+            return True
+        # Otherwise the row may be the names, under the last line of a preamble.
+        is_next = row.line - names.line <= self.grid.lines[self.start] - row.line
+        if not is_next or any(map(_USUAL_NAME.fullmatch, cells)):
+            return False
+        if is_sure:
+            return 2 * possible >= len(cells)
+        return possible == len(cells) and Kind.value not in map(kind_of, self._over_values(names))
 
     def _may_name(self, row: _HeaderRow) -> bool:
         cells = self._over_values(row)

@@ -85,8 +85,9 @@ def _values_in_a_row(rows: list[list[str]], sampling: Sampling | None) -> int:
     """A table needs an x and a y, unless its header gives x as a start and an increment."""
     if sampling is None or sampling.increment is None:
         return 2
-    counts = [count_values(map(kind_of, row)) for row in rows[len(rows) // 2 :]]
-    return 1 if 2 * counts.count(1) > len(counts) else 2
+    counts = [count_values(map(kind_of, row)) for row in rows]
+    has_pairs = max(counts[len(counts) // 2 :], default=0) > 1
+    return 2 if has_pairs or 2 * counts.count(1) <= len(counts) else 1
 
 
 def _layout_of(grid: Grid, header: int | None) -> TableLayout:

@@ -49,9 +49,15 @@ def declared(preamble: dict[int, str]) -> dict[float, int]:
     return {float(match[1]): line for match, line in matches if match}
 
 
+def _is_known(number: float) -> bool:
+    return number in _USUAL or bool(_DOUBTFUL.fullmatch(spelt(number)))
+
+
 def is_mark_in(values: np.ndarray, number: float) -> bool:
     """Whether a declared mark is one in this column. Amid its other values, it is a value."""
-    return number in (values.min(), values.max())
+    if number not in (values.min(), values.max()):
+        return False
+    return _is_known(number) or bool(_beyond(values, values == number)[0] > _APART)
 
 
 def _beyond(values: np.ndarray, suspect: np.ndarray) -> np.ndarray:
@@ -103,7 +109,7 @@ def check_for_marks(values: np.ndarray, any_size: bool) -> None:
 
 def _may_be_mark(values: np.ndarray, extreme: float, others: list[np.ndarray]) -> bool:
     """Whether it stands apart from the rest, and is known as a mark or behaves like one."""
-    is_known = extreme in _USUAL or bool(_DOUBTFUL.fullmatch(spelt(extreme)))
+    is_known = _is_known(extreme)
     if extreme == 0 or not (is_known or extreme.is_integer()):
         return False
     rows = values == extreme

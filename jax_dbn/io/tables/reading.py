@@ -1,5 +1,6 @@
 """Read a table, and then apply what shows only in the values of its columns."""
 
+import dataclasses
 import re
 from collections.abc import Iterator
 
@@ -15,9 +16,11 @@ from .header import COUNTER_NAME
 from .layout import TableLayout
 from .options import TableOptions
 from .rows import GAP, second_table
+from .sampling import Sampling
 from .series import Series
 from .spellings import CellColumn
 from .table import OpenTable, open_table
+from .units import is_unit
 
 _DATE_NAME = re.compile("date|day|datum", re.IGNORECASE)
 # A spreadsheet counts the days from 1950 to 2100 in this range.
@@ -70,36 +73,47 @@ def _drop_marks(table: OpenTable, series: Series) -> None:
         series.note(role, *missing.doubts(series.columns[role], others))
 
 
-def _counts_samples(x: np.ndarray, lines: np.ndarray) -> bool:
-    """Whether x goes up by one with each row. Rows that were skipped leave gaps in both."""
-    steps = np.diff(x)
-    is_next = np.diff(lines) == np.diff(lines).min(initial=lines[-1])
-    return x.size > 1 and x[0].is_integer() and bool(np.all(steps[is_next] == 1))
+def _counts_from_start(x: np.ndarray, lines: np.ndarray) -> bool:
+    """Whether x is 0, 1, 2 or 1, 2, 3 and so on. Rows that were skipped leave gaps."""
+    if x.size < 2 or x[0] not in (0, 1):
+        return False
+    line_steps = np.diff(lines)
+    return bool(np.all(np.diff(x)[line_steps == line_steps.min()] == 1))
+
+
+def _sample_at(series: Series, sampling: Sampling, first: int, counted: str) -> None:
+    """Turn an x that counts samples from `first` into their places."""
+    assert sampling.increment is not None
+    start = sampling.start or 0.0
+    series.columns["x"] = start + (series.columns["x"] - first) * sampling.increment
+    series.units["x"] = sampling.unit
+    formula = f"{start:.10g} + {sampling.increment:.10g} * {'(n - 1)' if first else 'n'}"
+    series.note("x", f"was read as {formula} for {counted}, since {sampling.source}")
 
 
 def _apply_sampling(table: OpenTable, series: Series) -> None:
-    """Turn an x that counts samples into their times, or say that it could be."""
-    sampling = table.layout.sampling
+    """Use the header's start and increment if x surely counts samples. If it may, say so."""
+    layout = table.layout
+    sampling = layout.sampling
     x = series.columns["x"]
-    is_own = bool(table.choice.columns["x"])
-    if sampling is None or x.dtype.kind != "f" or (is_own and not _counts_samples(x, series.lines)):
+    if sampling is None or x.dtype.kind != "f":
         return
-    name = series.names["x"]
-    is_sequence = is_own and table.layout.unit(table.choice.columns["x"][0]).lower() == "sequence"
-    is_counter = is_sequence or COUNTER_NAME.fullmatch(name) or name == "X"
-    is_sure = not is_own or (is_counter and not series.units["x"] and sampling.start is not None)
-    if not is_sure or sampling.increment is None:
-        if is_counter or (sampling.increment != 1 and x[0] in (0, 1)):
-            series.note("x", f"may count samples, and was read as it is: {sampling.source}")
+    if not table.choice.columns["x"]:
+        _sample_at(series, sampling, 0, "the rows n = 0, 1, 2 and so on")
         return
-    start = sampling.start or 0.0
-    first_row = table.layout.first_rows[0]
-    from_one = is_own and tidy(cell_at(first_row, table.choice.columns["x"][0])) == "1"
-    series.columns["x"] = start + (x - from_one) * sampling.increment
-    series.units["x"] = "s" if is_sequence else sampling.unit
-    formula = f"{start:.10g} + {sampling.increment:.10g} * {'(n - 1)' if from_one else 'n'}"
-    counted = "each number n in its column" if is_own else "the rows n = 0, 1, 2 and so on"
-    series.note("x", f"was read as {formula} for {counted}, since {sampling.source}")
+    column = table.choice.columns["x"][0]
+    name = layout.name(column)
+    # So some oscilloscopes head their count of samples, which starts at 0.
+    is_sequence = layout.unit(column).casefold() == "sequence"
+    is_named = is_sequence or name == "X" or COUNTER_NAME.fullmatch(name)
+    is_counter = is_named and not np.any(x % 1)
+    is_usable = sampling.start is not None and sampling.increment is not None
+    if is_counter and is_usable and not is_unit(series.units["x"]):
+        from_one = not is_sequence and tidy(cell_at(layout.first_rows[0], column)) == "1"
+        sampling = dataclasses.replace(sampling, unit="s") if is_sequence else sampling
+        _sample_at(series, sampling, int(from_one), "each number n in its column")
+    elif is_counter or (sampling.increment != 1 and _counts_from_start(x, series.lines)):
+        series.note("x", f"may count samples, and was read as it is: {sampling.source}")
 
 
 def _find_hidden_dates(table: OpenTable, series: Series) -> None:
@@ -110,13 +124,9 @@ def _find_hidden_dates(table: OpenTable, series: Series) -> None:
         found = hidden_dates(x)
         if found is None:
             return
-        zone_cells = None if table.choice.zones is None else table.body.columns[table.choice.zones]
-        if zone_cells:
-            is_kept = np.zeros(zone_cells.size, bool)
-            is_kept[series.lines - table.body.first] = True
-            zone_cells = zone_cells.only(is_kept)
+        in_column = table.zones_on(series.lines)
         heading = f"{series.names['x']} {series.units['x']}"
-        zoned = zones.apply_zones(found[0], CellColumn([], x.size), zone_cells, heading)
+        zoned = zones.apply_zones(found[0], CellColumn([], x.size), in_column, heading)
     series.columns["x"] = zoned.moments
     series.units["x"] = zoned.zone
     series.note("x", f"was read as dates, {found[1]}. For numbers, pass --decimal .", *zoned.notes)

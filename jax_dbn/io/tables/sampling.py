@@ -10,6 +10,11 @@ from .grid import Grid, cell_at
 
 # The settings are among so many lines at the top.
 _LINES = 100
+# Only so much of each line is searched.
+_CHARACTERS = 1000
+_CHARACTERS_SHOWN = 40
+# A setting's column is empty in so many rows, but for the first. One of data is not.
+_ROWS_UNDER = 5
 # Words that only an instrument uses, for the start of its own axis.
 _AXIS_START = r"[xt] ?0|x[ _]?(?:org|origin|zero|start)"
 _START = r"(?:time[ _]?)?start(?:[ _]?time)?"
@@ -17,7 +22,13 @@ _INCREMENT = (
     r"(?:[xt]|time)?[ _]?increment|[xt][ _]?incr?|delta[ _]?[xt]|dt|time[ _]?(?:step|interval)"
     r"|(?:sampl(?:e|ing)|logging|scan)[ _]?(?:interval|period|time)|interval"
 )
-_RATE = r"(?:sampl(?:e|ing)|scan|data|acquisition)[ _]?(?:rate|freq(?:uency)?)"
+_MENTION = re.compile(
+    r"(?:sampl(?:e|ing)|scan|data|acquisition)[ _]?(?:rate|freq|interval|period)|\bincrement"
+    r"|time[ _]?(?:base|step)|\b(?:fs|dt) ?[=:]",
+    re.IGNORECASE,
+)
+_BRACKETS = r"(?: ?[(\[](?P<before>[^)\]]+)[)\]])?"
+_UNIT = r'[^\W\d][^\s,;"]*'
 _OF_TIME = re.compile(r"^(t|dt|x[ _]?inc)|time|sampl|scan|logging|delta[ _]?[xt]", re.IGNORECASE)
 _AXIS_UNITS = {
     "x": re.compile(r"(x|horizontal)[ _]?units?([ _]label)?:?", re.IGNORECASE),
@@ -72,14 +83,14 @@ def _before_values(grid: Grid, keys: str) -> Iterator[_Setting]:
     number = _number(grid.text.separator)
     between = re.escape(grid.text.separator)
     form = re.compile(
-        rf'(?:^|[#%!/;,\t"]|  )\s*(?P<key>{keys})(?: ?[(\[](?P<before>[^)\]]+)[)\]])?'
+        rf'(?:^|[#%!/;,\t"]|  )\s*(?P<key>{keys}){_BRACKETS}'
         rf'["\s:={between}]+(?P<numbers>{number}(?:{between}{number})*)'
-        r"(?: ?(?P<after>[^\W\d][^\s,;\"]*))?",
+        rf"(?: ?(?P<after>{_UNIT}))?",
         re.IGNORECASE,
     )
     is_mentioned = re.compile(keys, re.IGNORECASE).search
     for line in range(1, min(grid.top, _LINES) + 1):
-        text = grid.text.line(line)[:1000]
+        text = grid.text.line(line)[:_CHARACTERS]
         if is_mentioned(text) and (match := form.search(text)):
             numbers = match["numbers"].split(grid.text.separator)
             rest = text[match.end() :].split(grid.text.separator)[1:2]
@@ -90,14 +101,26 @@ def _before_values(grid: Grid, keys: str) -> Iterator[_Setting]:
 
 def _above_values(grid: Grid, keys: str) -> Iterator[_Setting]:
     """Those written as a column's name, over a single number."""
-    is_key = re.compile(keys, re.IGNORECASE).fullmatch
-    is_number = re.compile(_number(grid.text.separator), re.IGNORECASE).fullmatch
-    for index, row in enumerate(grid.rows[: min(_LINES, max(len(grid.rows) - 2, 0))]):
+    key_form = re.compile(rf"(?P<key>{keys}){_BRACKETS}:?", re.IGNORECASE)
+    value_form = re.compile(rf"({_number(grid.text.separator)}) ?({_UNIT})?", re.IGNORECASE)
+    for index, row in enumerate(grid.rows[:-2][:_LINES]):
         for column, cell in enumerate(row):
-            if is_key(cell.strip()):
-                value, *below = (tidy(cell_at(r, column)) for r in grid.rows[index + 1 : index + 6])
-                if is_number(value) and not any(below):
-                    yield _setting(cell.strip(), [value], "", grid.lines[index + 1])
+            if key := key_form.fullmatch(cell.strip()):
+                under = grid.rows[index + 1 : index + 1 + _ROWS_UNDER]
+                first, *rest = (tidy(cell_at(other, column)) for other in under)
+                if (value := value_form.fullmatch(first)) and not any(rest):
+                    unit = value[2] or key["before"] or ""
+                    yield _setting(key["key"], [value[1]], unit, grid.lines[index + 1])
+
+
+def _mention(grid: Grid) -> Sampling | None:
+    """The first line that speaks of sampling in a way that cannot be used."""
+    for line in range(1, min(grid.top, _LINES) + 1):
+        text = grid.text.line(line)[:_CHARACTERS]
+        if match := _MENTION.search(text):
+            words = " ".join(text[match.start() :].split())[:_CHARACTERS_SHOWN]
+            return Sampling(None, None, "", False, f"line {line} says {words}")
+    return None
 
 
 def _find(grid: Grid, keys: str) -> _Setting | None:
@@ -107,8 +130,7 @@ def _find(grid: Grid, keys: str) -> _Setting | None:
 def find_sampling(grid: Grid) -> Sampling | None:
     increment = _find(grid, _INCREMENT)
     if increment is None:
-        rate = _find(grid, _RATE)
-        return rate and Sampling(None, None, "", False, f"line {rate.line} says {rate.written}")
+        return _mention(grid)
     axis_start = _find(grid, _AXIS_START)
     start = axis_start or _find(grid, _START)
     is_time = increment.has_unit or bool(_OF_TIME.search(increment.key))

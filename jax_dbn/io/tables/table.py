@@ -56,6 +56,14 @@ class OpenTable:
     def cells(self, column: int) -> CellColumn:
         return self.body.columns[column].only(self.rows.used)
 
+    def zones_on(self, lines: np.ndarray) -> CellColumn | None:
+        """The time zones of x on these lines, if a column has them."""
+        if self.choice.zones is None:
+            return None
+        is_wanted = np.zeros(self.body.is_row.size, bool)
+        is_wanted[lines - self.body.first] = True
+        return self.body.columns[self.choice.zones].only(is_wanted)
+
     def name_of(self, role: str) -> str:
         if not self.choice.columns[role]:
             is_time = self.layout.sampling and self.layout.sampling.unit
@@ -103,9 +111,8 @@ class OpenTable:
         stated = " ".join(filter(None, map(layout.unit, columns)))
         if role in self.choice.units:
             stated = self.unit_in_rows(role, series) or stated
-        zone_column = self.choice.zones if role == "x" else None
-        zone_cells = None if zone_column is None else self.cells(zone_column)
-        heading = Heading(series.names[role], stated, zone_cells)
+        zones = self.zones_on(series.lines) if role == "x" else None
+        heading = Heading(series.names[role], stated, zones)
         cells = self.cells(columns[0])
         if len(columns) > 1:
             names = [layout.name(column) for column in columns]

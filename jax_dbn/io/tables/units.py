@@ -12,7 +12,7 @@ _WORD = (
     r"|volts?|amps?|amperes?|watts?|newtons?|kelvin|celsius|fahrenheit|met(?:er|re)s?|inch(?:es)?"
     r"|feet|ft|in|mi|miles?|nmi|mph|kph|kmh|kts?|knots?|lbs?|lbf|kgf|oz|psi[ag]?|ksi|atm|mmhg|inhg"
     r"|rpm|bpm|pp[mbt]v?|cfs|gpm|ntu|psu|lux|lx|db[amv]?|pct|percent|counts?|cps|rh|a\.u\.?|v[ad]c"
-    r"|deg(?:rees?)?[ _.]?[cfkt]?|usd|eur|gbp|jpy|chf)|[hdt]|[°o] ?[CFK]|[°%‰$€£¥]|% ?\w{1,3}"
+    r"|deg(?:rees?)?[ _.]?[cfkt]?|usd|eur|gbp|jpy|chf)|[hd]|[°o] ?[CFK]|[°%‰$€£¥]|% ?\w{1,3}"
 )
 _FACTOR = rf"(?:{_WORD}|{_SYMBOL})(?:\^?-?[\d²³¹⁻]{{1,2}})?"
 UNIT = re.compile(rf"(?:1?/)?{_FACTOR}(?: ?[/·*. ] ?\(?{_FACTOR}\)?){{0,4}}")
