@@ -92,6 +92,20 @@ def test_parts(read, names, cells, moment):
     assert series.columns["x"][0] == np.datetime64(moment)
 
 
+def test_columns_that_follow_a_time_are_used(read):
+    content = "day,time,half,y\n25/02/2020,11:30,AM,1\n25/02/2020,1:30,PM,2\n"
+    assert read(content, x="day,time", y="y").columns["x"][1] == np.datetime64("2020-02-25T13:30")
+    assert read(content, x="time", y="y").columns["x"].tolist() == [41_400, 48_600]
+    cells = [cell.replace(" ", "\t") for cell in night("EDT", "EST")]
+    series = read(table(cells, "date\ttime\ttz\ty"), x="date,time,tz", y="y")
+    np.testing.assert_array_equal(series.columns["x"], IN_UTC)
+
+
+def test_a_column_named_day_does_not_settle_the_order(read):
+    with pytest.raises(ValueError, match="ambiguous date"):
+        read("day,time,y\n01/02/2020,10:00,1\n01/03/2020,10:00,2\n", x="day,time", y="y")
+
+
 @pytest.mark.parametrize(
     "content",
     [

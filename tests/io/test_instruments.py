@@ -27,6 +27,7 @@ def labview(x):
     return (
         "LabVIEW Measurement\t\nSeparator\tTab\nDate\t2020/01/02\n***End_of_Header***\n\n"
         "Channels\t2\nSamples\t12\t12\nDate\t2020/01/02\t2020/01/02\nTime\t10:11:12\t10:11:12\n"
+        "X_Dimension\tTime\tTime\n"
         "Y_Unit_Label\tAmps\tVolts\nX0\t0.0E+0\t0.0E+0\nDelta_X\t0.5\t0.5\n***End_of_Header***\n"
         "X_Value\tI\tU\tComment\n" + rows(x + "\t7.5\t{y}")
     )
@@ -89,7 +90,7 @@ FILES = {
         "time (s)|CH2(V)",
     ),
     "one column under its settings": (
-        "Start:,0\nXInc:,1e-9\nXOrg:,-5e-7\nYUnits:,Volt\nCH1\n" + rows("{y}"),
+        "Start:,0\nXInc:,1e-9\nXOrg:,-5e-7\nXUnits:,second\nYUnits:,Volt\nCH1\n" + rows("{y}"),
         {},
         -5e-7 + 1e-9 * STEPS,
         "time (s)|CH1 (Volt)",

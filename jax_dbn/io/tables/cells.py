@@ -139,6 +139,10 @@ def is_date(cell: str) -> bool:
     return len(cell) < _LONGEST_VALUE and bool(match_date(split_footnote(shape_of(cell))[0]))
 
 
+def is_date_or_time(cell: str) -> bool:
+    return is_date(cell) or bool(CLOCK.fullmatch(cell))
+
+
 @functools.lru_cache(maxsize=_SHAPES_KEPT)
 def _kind_of_shape(shape: str) -> Kind:
     if len(shape) >= _LONGEST_VALUE and len(tidy(shape)) >= _LONGEST_VALUE:
@@ -158,10 +162,10 @@ def kind_of(cell: str) -> Kind:
     return _kind_of_shape(shape_of(cell))
 
 
-def count_values(kinds: Iterable[Kind]) -> int:
-    return sum(kind is Kind.value or kind is Kind.quantity for kind in kinds)
+def count_values(kinds: list[Kind]) -> int:
+    return kinds.count(Kind.value) + kinds.count(Kind.quantity)
 
 
 def holds_pair(cells: Iterable[str]) -> bool:
     """Whether a row has two values or more, as most rows of data do."""
-    return count_values(map(kind_of, cells)) >= 2
+    return count_values([kind_of(cell) for cell in cells]) >= 2

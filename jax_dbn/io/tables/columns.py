@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable
 
 from ...runtime.words import first_few
-from .cells import Kind, is_date, kind_of, tidy
-from .date_forms import CLOCK
+from .cells import Kind, is_date, is_date_or_time, kind_of, tidy
+from .date_forms import HALF_OF_DAY
 from .grid import cell_at
 from .header import COUNTER_NAME, counts_rows
 from .layout import TableLayout
@@ -199,28 +199,23 @@ def _zone_column(layout: TableLayout, x: list[int], taken: set[int]) -> int | No
     return next((column for column in others if _holds_zones(layout, column)), None)
 
 
-def _is_date_or_time(cell: str) -> bool:
-    return is_date(cell) or bool(CLOCK.fullmatch(cell))
-
-
-def _unit_column(layout: TableLayout, column: int, taken: set[int]) -> int | None:
-    """The column that has this one's unit in each row: most often, the next one."""
-    for other in range(layout.widest):
+def _unit_columns(layout: TableLayout, taken: set[int]) -> dict[int | None, int]:
+    """For each column whose unit stands in every row of another, that other column."""
+    found: dict[int | None, int] = {}
+    for other in sorted(set(range(layout.widest)) - taken - set(layout.numeric)):
         name = layout.name(other)
-        if other in taken or other in layout.numeric or not _cells(layout, other):
-            continue
-        if other == column + 1 and not name and _mostly(layout, other, is_surely_unit):
-            return other
-        if _UNIT_NAME.fullmatch(name) and _unit_belongs_to(layout, other) == column:
-            return other
-    return None
+        if not name and _mostly(layout, other, is_surely_unit):
+            found.setdefault(other - 1, other)
+        elif _UNIT_NAME.fullmatch(name):
+            found.setdefault(_unit_belongs_to(layout, other), other)
+    return found
 
 
 def _unit_belongs_to(layout: TableLayout, units: int) -> int | None:
     """The column of numbers that a column named like "unit" goes with."""
     if not (_mostly(layout, units, is_unit) or len(set(_cells(layout, units))) == 1):
         return None
-    numbers = [c for c in layout.numeric if not _mostly(layout, c, _is_date_or_time)]
+    numbers = [c for c in layout.numeric if not _mostly(layout, c, is_date_or_time)]
     words = re.split("[ _]", layout.name(units).casefold())
     named = [column for column in numbers if layout.name(column).casefold() in words]
     # The first column of values is most often x, which a lone column of units is not about.
@@ -229,6 +224,15 @@ def _unit_belongs_to(layout: TableLayout, units: int) -> int | None:
     before += [units - 1] * (is_paired and units - 1 in numbers)
     after = [column for column in numbers if column > units]
     return next(iter(named + before[::-1] + after), None)
+
+
+def _parts_of_x(layout: TableLayout, asked: list[int]) -> list[int]:
+    """A column of zones is no part, since it is found by itself. One of AM and PM is a part."""
+    parts = asked[:1] + [column for column in asked[1:] if not _holds_zones(layout, column)]
+    has_clock = parts and _mostly(layout, parts[-1], lambda cell: ":" in cell)
+    if has_clock and _mostly(layout, parts[-1] + 1, HALF_OF_DAY.fullmatch):
+        return [*parts, parts[-1] + 1]
+    return parts
 
 
 def _asked_for(layout: TableLayout, options: TableOptions) -> dict[str, list[int]]:
@@ -246,7 +250,8 @@ def choose_columns(layout: TableLayout, options: TableOptions) -> Choice:
     if _header_gives_x(layout, chosen.get("x")):
         chosen["x"] = []
     needed = [flag for flag in ("x", "y") if flag not in chosen]
-    spare = [column for column in layout.numeric if column not in sum(chosen.values(), [])]
+    asked = set(sum(chosen.values(), []))
+    spare = [column for column in layout.numeric if column not in asked]
     if needed:
         found = _spare_columns(layout, spare, needed)
         chosen |= {flag: [column] for flag, column in zip(needed, found, strict=True)}
@@ -256,15 +261,16 @@ def choose_columns(layout: TableLayout, options: TableOptions) -> Choice:
             raise ValueError(
                 f"--{flag} and --y are the same column, {listing(layout, chosen['y'])}."
             )
+    chosen["x"] = _parts_of_x(layout, chosen["x"])
     chosen = {"x": chosen["x"], "y": chosen["y"]} | chosen
     taken = set(sum(chosen.values(), []))
     single = {role: columns[0] for role, columns in chosen.items() if len(columns) == 1}
-    units = {role: _unit_column(layout, column, taken) for role, column in single.items()}
+    units = _unit_columns(layout, taken)
     counters = [column for column in spare if column not in taken and _is_counter(layout, column)]
     return Choice(
         columns=chosen,
         zones=_zone_column(layout, chosen["x"], taken),
-        units={role: column for role, column in units.items() if column is not None},
+        units={role: units[column] for role, column in single.items() if column in units},
         notes=[
             f"Column {listing(layout, [column])} only counts the rows, and was not used."
             for column in counters

@@ -93,6 +93,7 @@ CLOCK = re.compile(
     r"(?: ?(?P<half>[ap])\.?m\.?)?",
     re.IGNORECASE,
 )
+HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 SEASON = re.compile(r"(?:fy ?)?(?P<first>\d{4})[-/](?P<last>\d\d|\d{4})", re.IGNORECASE)
 
 

@@ -27,13 +27,18 @@ _HIDDEN_FORMS = {
     "YYYY.MM": 100,
     "YYYY.Q": 10,
 }
+# The form is judged from so many rows.
+_SAMPLE_ROWS = 100
 _FIRST_YEAR = 1800
 _LAST_YEAR = 2199
 # If this share of a column of whole numbers spells dates, the others are faults.
 _NEARLY_ALL = 0.9
 
 
-def order_of_parts(names: list[str]) -> str | None:
+def order_of_parts(first: CellColumn, names: list[str]) -> str | None:
+    """The order of day, month and year in columns of their own, if the first one's name tells."""
+    if _has_whole_days(first):
+        return None
     orders = (order for order, name in _ORDERS.items() if re.fullmatch(name, names[0].casefold()))
     return next(orders, None)
 
@@ -57,6 +62,10 @@ def _is_whole_day(shape: str) -> bool:
     return shape == _COMPACT_DAY or (is_date(shape) and shape.count("0") > 2)
 
 
+def _has_whole_days(column: CellColumn) -> bool:
+    return 2 * column.count(_is_whole_day) > column.size
+
+
 def _joined(shapes: list[str], period: str) -> str:
     """The shape of one cell that says what these do together."""
     first, second = shapes[:2]
@@ -73,16 +82,16 @@ def _joined(shapes: list[str], period: str) -> str:
         return day
     if not rest[0].isdecimal():
         return " ".join([day, *rest])
-    zone = [rest.pop()] if not rest[-1].startswith("0") else []
-    return " ".join([f"{day}T{':'.join(rest)}", *zone])
+    half = "" if rest[-1].startswith("0") else f" {rest.pop()}"
+    return f"{day}T{':'.join(rest)}{half}"
 
 
 def join_parts(columns: list[CellColumn], names: list[str]) -> CellColumn:
     """One column for a date and a time, or for a year and what follows it."""
     name = names[1].casefold()
     period = next((letter for letter, form in _PERIODS.items() if re.fullmatch(form, name)), "")
-    has_whole_days = 2 * columns[0].count(_is_whole_day) > columns[0].size
-    time = 1 if has_whole_days else 2 if period else 3
+    parts_of_day = 2 if period else 3
+    time = 1 if _has_whole_days(columns[0]) else parts_of_day
     if time == len(columns) - 1:
         columns = [*columns[:time], _with_leading_zeros(columns[time])]
     return join(columns, lambda shapes: _joined(shapes, period))
@@ -116,7 +125,8 @@ def _is_telling(years: np.ndarray, rest: np.ndarray, form: str) -> bool:
 
 def hidden_dates(x: np.ndarray) -> tuple[np.ndarray, str] | None:
     """Numbers such as 20170131, 201701 or 2017.01 as the dates that they spell, and their form."""
-    typical = np.median(x[:: x.size // 100 + 1])
+    some = np.sort(x[:: x.size // _SAMPLE_ROWS + 1])
+    typical = float(some[some.size // 2])
     for form, scale in _HIDDEN_FORMS.items():
         per_year = 10 ** (len(form.replace(".", "")) - 4)
         if not _FIRST_YEAR <= typical / (per_year / scale) < _LAST_YEAR + 1:

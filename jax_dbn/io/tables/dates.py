@@ -41,10 +41,22 @@ class WrittenDates(NamedTuple):
 
 def calendar_days(years: Any, months: Any, days: Any) -> np.ndarray:
     """The dates with these fields, or NaT where there is no such date."""
-    starts = np.asarray(12 * (years - 1970) + months - 1).astype("datetime64[M]")
-    dates = starts + np.asarray(days - 1).astype("timedelta64[D]")
-    is_valid = (years >= 1) & (months >= 1) & (months <= 12) & (days >= 1) & (dates < starts + 1)
-    return np.where(is_valid, dates, np.datetime64("NaT", "D"))
+    counts = np.asarray(12 * (years - 1970) + months - 1)
+    # NumPy is slow to turn a month into its first day, so each month is turned only once.
+    earliest = counts.min()
+    span = np.arange(earliest, counts.max() + 2).astype("datetime64[M]")
+    first_days = span.astype("datetime64[D]").astype(np.int64)
+    dates = first_days.take(counts - earliest) + (days - 1)
+    is_valid = (years >= 1) & (months >= 1) & (months <= 12) & (days >= 1)
+    is_valid &= dates < first_days[1:].take(counts - earliest)
+    return _or_no_time(dates, is_valid, "datetime64[D]")
+
+
+def _or_no_time(counts: np.ndarray, is_valid: np.ndarray, dtype: str) -> np.ndarray:
+    """Counts of a unit of time as that type, with NaT for those that are not valid."""
+    times = counts.view(dtype)
+    times[~is_valid] = "NaT"
+    return times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +125,7 @@ class _DateCells:
         # A day may end at 24:00, and a minute have a leap second.
         is_valid &= (hours < 24) | ((hours == 24) & (minutes == 0) & (seconds == 0))
         is_valid &= (minutes < 60) & (seconds <= 60)
-        return np.where(is_valid, ticks.astype("timedelta64[us]"), np.timedelta64("NaT", "us"))
+        return _or_no_time(ticks, is_valid, "timedelta64[us]")
 
 
 def _within_years(dates: np.ndarray, days: np.ndarray, years: np.ndarray) -> np.ndarray:

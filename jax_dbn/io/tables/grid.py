@@ -4,9 +4,6 @@ import dataclasses
 
 from .text import TableText
 
-# So many lines are taken from below the top, evenly spread.
-_SPREAD_LINES = 300
-
 
 @dataclasses.dataclass
 class Grid:
@@ -27,7 +24,8 @@ class Grid:
             self.lines.append(line)
 
 
-def sample(text: TableText, top: int) -> Grid:
+def sample(text: TableText, top: int, spread: int) -> Grid:
+    """The rows down to line `top`, and about `spread` more, evenly from the rest."""
     grid = Grid(text, min(top, text.last))
     line = text.first
     while line <= grid.top:
@@ -37,7 +35,7 @@ def sample(text: TableText, top: int) -> Grid:
             grid.comments[line] = comment
         line = after
     # An odd step meets rows also where every other line is blank.
-    step = 2 * ((text.last - line + 1) // (2 * _SPREAD_LINES)) + 1
+    step = 2 * ((text.last - line + 1) // (2 * spread)) + 1
     for number in range(line, text.last + 1, step):
         grid.add(number, text.cells(number))
     return grid

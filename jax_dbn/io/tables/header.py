@@ -139,10 +139,11 @@ class _HeaderSearch:
         cells = self._over_values(row)
         if not cells or len(self._over_values(names)) < len(cells):
             return False
-        # In spaced text, a row of units has no cells for the columns that have none.
-        if self.spaced and len(cells) < len(self._over_values(names)) and names.is_placed:
-            return True
         possible = sum(map(_may_be_unit, cells))
+        # In spaced text, a row of units has no cells for the columns that have none.
+        is_short = self.spaced and names.is_placed and len(cells) < len(self._over_values(names))
+        if is_short and (possible or len(cells) < self.values.width - 1):
+            return True
         is_sure = any(map(_is_surely_unit, cells))
         if is_sure and possible == len(cells):
             return True
@@ -259,9 +260,8 @@ def find_header(grid: Grid, start: int, values: ValueColumns, line: int | None) 
     names, *others = rows
     header = TableHeader(names.cells, others=[row.cells for row in others if row.is_placed])
     top = bisect.bisect_left(grid.lines, names.line)
-    header.written = [[tidy(cell) for cell in row] for row in grid.rows[top:start]] + [
-        [*names.cells]
-    ]
+    header.written = [[tidy(cell) for cell in row] for row in grid.rows[top:start]]
+    header.written.append(names.cells.copy())
     if others and others[0].line > names.line and search.is_units(others[0], names):
         if others[0].is_placed or len(others[0].cells) == len(names.cells):
             header.units = [units.without_brackets(cell) for cell in others[0].cells]

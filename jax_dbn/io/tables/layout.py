@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+import functools
 
 from .cells import Kind, count_values, kind_of
 from .extent import ValueColumns, find_values
@@ -13,6 +14,8 @@ from .units import split_name
 
 # The layout is judged from this many lines at the top, or more below a long preamble.
 _TOP_LINES = 700
+# Of a wide table, only about so many bytes are taken there, which bounds the time.
+_TOP_BYTES = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +42,7 @@ class TableLayout:
         """The cells that a row or the header has."""
         return max([self.width, *map(len, self.header.rows)])
 
-    @property
+    @functools.cached_property
     def numeric(self) -> list[int]:
         """A column beyond the usual width is real if it has a name. Otherwise it is stray cells."""
         most = max(self.width, len(self.header.names))
@@ -85,7 +88,7 @@ def _values_in_a_row(rows: list[list[str]], sampling: Sampling | None) -> int:
     """A table needs an x and a y, unless its header gives x as a start and an increment."""
     if sampling is None or sampling.increment is None:
         return 2
-    counts = [count_values(map(kind_of, row)) for row in rows]
+    counts = [count_values([kind_of(cell) for cell in row]) for row in rows]
     has_pairs = max(counts[len(counts) // 2 :], default=0) > 1
     return 2 if has_pairs or 2 * counts.count(1) <= len(counts) else 1
 
@@ -111,9 +114,10 @@ def _layout_of(grid: Grid, header: int | None) -> TableLayout:
 
 def find_layout(text: TableText, header: int | None) -> TableLayout:
     """`header` is the line of the names, 0 if there are none, or `None` to find out."""
-    top = max(header or 0, 0) + _TOP_LINES
+    count = min(max(_TOP_BYTES * text.last // len(text.data), FIRST_ROWS), _TOP_LINES)
+    top = max(header or 0, 0) + count
     while True:
-        layout = _layout_of(sample(text, top), header)
-        if top >= text.last or layout.first_line + _TOP_LINES // 2 <= top:
+        layout = _layout_of(sample(text, top, count // 2), header)
+        if top >= text.last or layout.first_line + count // 2 <= top:
             return layout
-        top = layout.first_line + _TOP_LINES
+        top = layout.first_line + count

@@ -88,13 +88,29 @@ class LineBlock:
         return _Bounds(starts, stops, firsts[:-1], np.diff(firsts))
 
     def _at_separator(self, data: bytes, separator: int) -> _Bounds:
-        is_stop = (self.codes == separator) | (self.codes == NEWLINE)
+        is_separator = self.codes == separator
+        if b'"' not in data and (bounds := self._in_equal_lines(np.flatnonzero(is_separator))):
+            return bounds
+        is_stop = is_separator | (self.codes == NEWLINE)
         stops = np.flatnonzero(is_stop)
         if b'"' in data:
             stops = stops[~self._is_quoted(stops, is_stop)]
         after = np.flatnonzero(self.codes.take(stops) == NEWLINE) + 1
         first = np.append(0, after[:-1])
         return _Bounds(np.append(0, stops[:-1] + 1), stops, first, after - first)
+
+    def _in_equal_lines(self, separators: np.ndarray) -> _Bounds | None:
+        """If all lines have as many separators, as they mostly do, their ends need no search."""
+        lines = self.plain.size
+        if separators.size == 0 or separators.size % lines:
+            return None
+        by_line = separators.reshape(lines, -1)
+        if np.any(by_line[:, 0] < self.edges[:-1]) or np.any(by_line[:, -1] >= self.edges[1:]):
+            return None
+        starts = np.column_stack([self.edges[:-1], by_line + 1]).ravel()
+        stops = np.column_stack([by_line, self.edges[1:] - 1]).ravel()
+        count = by_line.shape[1] + 1
+        return _Bounds(starts, stops, np.arange(0, stops.size, count), np.full(lines, count))
 
     def _is_quoted(self, places: np.ndarray, is_stop: np.ndarray) -> np.ndarray:
         """Which places are inside quotes. In a plain line, each pair encloses one whole cell."""
@@ -155,6 +171,9 @@ class LineBlock:
 
 def _equal_rows(words: Int[np.ndarray, "cell word"]) -> Iterator[np.ndarray]:
     """The indices of each set of equal rows."""
+    if np.array_equal(words[1:], words[:-1]):
+        yield np.arange(len(words))
+        return
     mixed = np.zeros(len(words), np.uint64)
     for word in words.T:
         mixed ^= word

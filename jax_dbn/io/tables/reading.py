@@ -13,7 +13,6 @@ from .date_forms import CLOCK
 from .date_parts import hidden_dates
 from .grid import cell_at
 from .header import COUNTER_NAME
-from .layout import TableLayout
 from .options import TableOptions
 from .rows import GAP, second_table
 from .sampling import Sampling
@@ -132,8 +131,10 @@ def _find_hidden_dates(table: OpenTable, series: Series) -> None:
     series.note("x", f"was read as dates, {found[1]}. For numbers, pass --decimal .", *zoned.notes)
 
 
-def _cautions(layout: TableLayout, columns: list[int], series: Series) -> Iterator[str]:
+def _cautions(table: OpenTable, series: Series) -> Iterator[str]:
     """Readings of x that are likely right, but that the user should know of."""
+    layout = table.layout
+    columns = table.choice.columns["x"]
     x = series.columns["x"]
     if x.dtype.kind == "f":
         if _DATE_NAME.search(series.names["x"]) and _SERIALS[0] < x.min() < x.max() < _SERIALS[1]:
@@ -143,7 +144,7 @@ def _cautions(layout: TableLayout, columns: list[int], series: Series) -> Iterat
         yield note
     following = columns[-1] + 1
     has_times = CLOCK.fullmatch(tidy(cell_at(layout.first_rows[0], following)))
-    if has_times and np.all(x == x.astype("datetime64[D]")):
+    if has_times and following not in table.choice.every and np.all(x == x.astype("datetime64[D]")):
         numbers = ",".join(str(column + 1) for column in [*columns, following])
         yield f"was read without the times in the next column. To add them, pass --x {numbers}"
 
@@ -156,6 +157,6 @@ def read_series(path: Where, options: TableOptions) -> Series:
     _drop_marks(table, series)
     _find_hidden_dates(table, series)
     _apply_sampling(table, series)
-    series.note("x", *_cautions(table.layout, table.choice.columns["x"], series))
+    series.note("x", *_cautions(table, series))
     series.notes += table.layout.header.notes + table.choice.notes
     return series

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from .body import TableBody
 from .cells import Kind, kind_of, tidy
-from .date_forms import MONTHS
+from .date_forms import HALF_OF_DAY, MONTHS
 from .grid import cell_at
 from .layout import TableLayout
 from .spellings import CellColumn
@@ -29,8 +29,8 @@ GAP = "a missing value"
 _VALUE = 1
 _GAP = 2
 _WORDS = 4
-# Text with a digit, or a month's name, was meant as a value. Unlike words, it is not skipped.
-_FAULT = 8
+# Text with a digit, or a part of a date, was meant as a value. Unlike words, it is not skipped.
+_MEANT = 8
 _EMPTY = 16
 
 
@@ -71,7 +71,8 @@ def _bits_of_value(shape: str) -> int:
     if kind is Kind.missing:
         return _GAP if shape else _GAP | _EMPTY
     if kind is Kind.text:
-        return _FAULT if "0" in shape or shape.lower().rstrip(".") in MONTHS else _WORDS
+        is_part_of_date = shape.lower().rstrip(".") in MONTHS or HALF_OF_DAY.fullmatch(shape)
+        return _MEANT if "0" in shape or is_part_of_date else _WORDS
     return _VALUE
 
 
@@ -138,7 +139,7 @@ def sort_rows(
     totals = [] if 0 in values + words else _totals(body, layout)
     is_left = body.is_row.copy()
     is_left[np.array(totals, int) - body.first] = False
-    is_text = is_left & (bits & _VALUE == 0) & (bits & (_WORDS | _FAULT) > 0)
+    is_text = is_left & (bits & _VALUE == 0) & (bits & (_WORDS | _MEANT) > 0)
     is_left &= ~is_text
     has_gap = is_left & (bits & _GAP > 0)
     has_words = is_left & ~has_gap & (bits & _WORDS > 0)

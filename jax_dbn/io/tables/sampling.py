@@ -29,7 +29,8 @@ _MENTION = re.compile(
 )
 _BRACKETS = r"(?: ?[(\[](?P<before>[^)\]]+)[)\]])?"
 _UNIT = r'[^\W\d][^\s,;"]*'
-_OF_TIME = re.compile(r"^(t|dt|x[ _]?inc)|time|sampl|scan|logging|delta[ _]?[xt]", re.IGNORECASE)
+_OF_TIME = re.compile(r"^(t|dt)|time|sampl|scan|logging|delta[ _]?t", re.IGNORECASE)
+_X_IS_TIME = re.compile(r"(x|horizontal)[ _]?(dimension|units?)\W+(time|s|seconds?)\b", re.I)
 _AXIS_UNITS = {
     "x": re.compile(r"(x|horizontal)[ _]?units?([ _]label)?:?", re.IGNORECASE),
     "y": re.compile(r"(y|vertical)[ _]?units?([ _]label)?:?", re.IGNORECASE),
@@ -92,7 +93,7 @@ def _before_values(grid: Grid, keys: str) -> Iterator[_Setting]:
     for line in range(1, min(grid.top, _LINES) + 1):
         text = grid.text.line(line)[:_CHARACTERS]
         if is_mentioned(text) and (match := form.search(text)):
-            numbers = match["numbers"].split(grid.text.separator)
+            numbers = re.findall(number, match["numbers"], re.IGNORECASE)
             rest = text[match.end() :].split(grid.text.separator)[1:2]
             in_next_cell = [cell for cell in map(tidy, rest) if cell.isalpha() and len(cell) < 8]
             unit = match["after"] or match["before"] or "".join(in_next_cell)
@@ -133,7 +134,8 @@ def find_sampling(grid: Grid) -> Sampling | None:
         return _mention(grid)
     axis_start = _find(grid, _AXIS_START)
     start = axis_start or _find(grid, _START)
-    is_time = increment.has_unit or bool(_OF_TIME.search(increment.key))
+    says_so = any(_X_IS_TIME.match(" ".join(row[:2])) for row in grid.rows[:_LINES])
+    is_time = says_so or increment.has_unit or bool(_OF_TIME.search(increment.key))
     # A start that is there but cannot be used makes the increment useless too.
     is_usable = bool(increment.value) and (start is None or start.value is not None)
     return Sampling(

@@ -9,7 +9,7 @@ from ...runtime.words import first_few
 from ..files import as_utf8, read_bytes
 from . import units
 from .body import read_body
-from .cells import Unreadable, is_date, tidy
+from .cells import Unreadable, is_date_or_time, tidy
 from .columns import choose_columns, listing
 from .date_parts import join_parts, order_of_parts
 from .grid import cell_at
@@ -24,6 +24,8 @@ from .values import ColumnValues, Heading, as_words, convert
 from .workbook import read_sheet
 
 _UNITS_SHOWN = 4
+# So many columns beside the chosen ones are enough to show the decimal mark.
+_OTHER_COLUMNS = 30
 
 
 class OpenTable:
@@ -41,7 +43,12 @@ class OpenTable:
         self._check_formulas(unsaved, sum(chosen.values(), []))
         self.body = read_body(text, self.layout, self.choice.every)
         covariates = [columns[0] for role, columns in chosen.items() if "covariate" in role]
-        self.words = [column for column in covariates if holds_words(self.body.columns[column])]
+        self.words = [
+            column
+            for column in covariates
+            if column not in chosen["x"] + chosen.get("weights", [])
+            and holds_words(self.body.columns[column])
+        ]
         values = [column for column in sum(chosen.values(), []) if column not in self.words]
         # "none" only turns off the search for marks.
         self.rows = sort_rows(self.body, self.layout, values, self.words, self.marks - {"none"})
@@ -68,17 +75,16 @@ class OpenTable:
         if not self.choice.columns[role]:
             is_time = self.layout.sampling and self.layout.sampling.unit
             return "time" if is_time else "x"
-        return ", ".join(
-            self.layout.name(c) or f"column {c + 1}" for c in self.choice.columns[role]
-        )
+        columns = self.choice.columns[role]
+        return ", ".join(self.layout.name(column) or f"column {column + 1}" for column in columns)
 
     def habits(self) -> Habits:
         """A column whose own cells leave its decimal mark open takes that of the others."""
         layout = self.layout
         columns = [self.body.columns[c] for c in layout.numeric if c in self.body.columns]
-        for column in layout.numeric:
-            if column not in self.body.columns:
-                columns.append(CellColumn.of([cell_at(row, column) for row in layout.rows]))
+        others = [column for column in layout.numeric if column not in self.body.columns]
+        for column in others[:_OTHER_COLUMNS]:
+            columns.append(CellColumn.of([cell_at(row, column) for row in layout.rows]))
         return Habits(self.options.decimal, marks_shown(columns), layout.grid.text.separator)
 
     def unit_in_rows(self, role: str, series: Series) -> str:
@@ -116,11 +122,11 @@ class OpenTable:
         cells = self.cells(columns[0])
         if len(columns) > 1:
             names = [layout.name(column) for column in columns]
+            order = options.date_order or order_of_parts(cells, names)
             cells = join_parts([cells, *map(self.cells, columns[1:])], names)
-            order = options.date_order or order_of_parts(names)
             options = dataclasses.replace(options, date_order=order)
         with series.naming_faults(role, cells):
-            if len(columns) > 1 and not is_date(cells.text(0)):
+            if len(columns) > 1 and not is_date_or_time(cells.text(0)):
                 raise Unreadable(0, "is no date. List --x from the year or date downward")
             return convert(cells, heading, habits, options, is_x=role == "x")
 
@@ -132,16 +138,18 @@ class OpenTable:
                 f"No row has values in {' and '.join(map(repr, names.values()))}. The columns "
                 f"with values are {listing(layout, layout.numeric)}."
             )
-        lines = np.arange(self.body.first, layout.grid.text.last + 1, dtype=np.int32)
-        series = Series(
-            {}, names, {}, lines[self.rows.used], self.rows.skipped, [], self.body.first
-        )
+        first = self.body.first
+        lines = np.arange(first, layout.grid.text.last + 1, dtype=np.int32)[self.rows.used]
+        series = Series({}, names, {}, lines, self.rows.skipped, [], first)
         habits = self.habits()
         for role in names:
             found = self.convert(role, series, habits)
             series.columns[role] = found.values
             series.units[role] = found.unit
             series.note(role, *found.notes)
+        # The cells take as much memory as the values, and only the zones are needed again.
+        for column in self.body.columns.keys() - {self.choice.zones}:
+            del self.body.columns[column]
         return series
 
 
