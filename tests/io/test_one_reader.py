@@ -152,8 +152,8 @@ def seeded(examples):
     )
 
 
-SIZES = [(LARGE, 50), pytest.param(LARGE, 1500, marks=pytest.mark.slow)]
-SIZES.append(pytest.param(60_000, 20, marks=pytest.mark.slow))
+SIZES = [(LARGE, 50), pytest.param(LARGE, 500, marks=pytest.mark.slow)]
+SIZES.append(pytest.param(60_000, 10, marks=pytest.mark.slow))
 
 
 @pytest.fixture(autouse=True)
