@@ -1,4 +1,6 @@
-"""Choose the count of segments, allowing for a short series, correlated noise and outliers."""
+"""Choose the count of segments, allowing for a short series, outliers, and noise that is correlated
+or uneven.
+"""
 
 import dataclasses
 import functools
@@ -9,7 +11,8 @@ from ..runtime.progress import progress
 from ..runtime.trees import replaced
 from .constraints import SLACK
 from .fitter import Contradiction, Fitter
-from .noise import likeliest_correlation, outliers_among, suspects
+from .noise import likeliest_correlation, suspects
+from .noise_levels import NoiseLevels
 from .result import Fit
 
 # The choice stops after this many counts in a row that do not improve on the best.
@@ -34,19 +37,33 @@ def _counts(fitter: Fitter, max_segments: int) -> range:
     return range(fewest, max(most, fewest + max(stated.equations - 2, 0)) + 1)
 
 
-def _score(fit: Fit) -> tuple[float, float]:
+def _misfit(scaled: np.ndarray, levels: NoiseLevels | None) -> tuple[float, float, int]:
+    """The correlation and -2 log L of AR(1) noise, and the number of rows that have any noise."""
+    if levels is None:
+        return *likeliest_correlation(scaled), scaled.size
+    # The fit's weights have evened the noise. Each stretch's own level is now estimated anew.
+    deviations = levels.renewed(scaled).deviations[levels.stretch]
+    evened = scaled * levels.deviations[levels.stretch] / deviations
+    noisy = evened[levels.noisy_rows]
+    silent = evened[~levels.noisy_rows]
+    correlation, misfit = likeliest_correlation(noisy) if noisy.any() else (0.0, 0.0)
+    return correlation, misfit + silent @ silent + 2 * np.log(deviations).sum(), max(noisy.size, 2)
+
+
+def _score(fit: Fit, levels: NoiseLevels | None) -> tuple[float, float]:
     """-2 log L under AR(1) noise plus a penalty, and that noise's correlation. Rows are sorted."""
     if fit.is_exact:
         return -np.inf, 0.0
-    rows = fit.data.x.size
     parameters = int(fit.uncertainty.parameters)
-    correlation, misfit = likeliest_correlation(np.sqrt(fit.data.weights) * fit.residuals)
+    correlation, misfit, rows = _misfit(np.sqrt(fit.data.weights) * fit.residuals, levels)
     # A searched breakpoint gains more by chance than its two parameters would: it counts as three.
     penalty = (1.5 * parameters - 1) * np.log(rows) * rows / max(rows - parameters + 1, 1)
     return misfit + penalty, correlation
 
 
-def _best(fitter: Fitter, max_segments: int) -> tuple[Fit, float, np.ndarray]:
+def _best(
+    fitter: Fitter, levels: NoiseLevels | None, max_segments: int
+) -> tuple[Fit, float, np.ndarray]:
     """The fit of least score, its correlation, and the BIC of each count tried."""
     best = None
     least = (np.inf, 0.0)
@@ -61,7 +78,7 @@ def _best(fitter: Fitter, max_segments: int) -> tuple[Fit, float, np.ndarray]:
                 continue
             break
         tried.append((count, float(candidate.bic)))
-        if (score := _score(candidate)) < least or best is None:
+        if (score := _score(candidate, levels)) < least or best is None:
             best = candidate
             least = score
         # Strong correlation may be a shape that only many more segments will reveal.
@@ -72,11 +89,16 @@ def _best(fitter: Fitter, max_segments: int) -> tuple[Fit, float, np.ndarray]:
     return best, least[1], np.array(tried, float)
 
 
-def _without(fitter: Fitter, aside: np.ndarray) -> Fitter:
-    """Plain least squares on the sorted rows that are not set aside."""
+def _without(fitter: Fitter, aside: np.ndarray) -> tuple[Fitter, NoiseLevels | None]:
+    """Least squares on the sorted rows that are not set aside, with less weight on loud stretches.
+
+    Quiet stretches gain none, or every slight bend in them would call for a breakpoint.
+    """
     model = dataclasses.replace(fitter.model, noise=None)
     rows = fitter.data.take(~aside) if aside.any() else fitter.data
-    return Fitter(rows, dataclasses.replace(fitter.stated, model=model))
+    levels = None if fitter.levels is None else fitter.levels.take(~aside).at_least_average()
+    rows = rows if levels is None else levels.evened(rows)
+    return Fitter(rows, dataclasses.replace(fitter.stated, model=model)), levels
 
 
 def _best_without(
@@ -84,7 +106,7 @@ def _best_without(
 ) -> tuple[Fit, float, np.ndarray, np.ndarray]:
     """As `_best`, and the rows that it could do without."""
     try:
-        return *_best(_without(fitter, aside), max_segments), aside
+        return *_best(*_without(fitter, aside), max_segments), aside
     except ValueError:
         if not aside.any():
             raise
@@ -95,7 +117,8 @@ def _best_without(
 def choose(fitter: Fitter, max_segments: int) -> Fit:
     """The fit at the chosen count. Outliers are set aside only to choose it."""
     data = fitter.data
-    aside = suspects(fitter.stand_in(data)) if fitter.distinct > 1 else np.zeros(data.x.size, bool)
+    fitter.check_size(1)
+    aside = suspects(fitter.plain, fitter.levels)
     # The last is often asked for twice: for its outliers, and as the result.
     fit_at = functools.lru_cache(1)(fitter.fit)
     for revision in range(_REVISIONS):
@@ -106,13 +129,12 @@ def choose(fitter: Fitter, max_segments: int) -> Fit:
         if fitter.model.noise == "outliers":
             revised = np.asarray(fit_at(best.segments).outliers)[fitter.order]
         else:
-            parameters = int(best.uncertainty.parameters)
-            revised = aside & outliers_among(data, best.curve.residuals(data), parameters)
+            revised = aside & fitter.outliers_among(best.curve.residuals(data), best.network.nodes)
         # A few rows among thousands cannot change the count.
         if np.count_nonzero(revised != aside) <= data.x.size // 500 or revision == _REVISIONS - 1:
             break
         aside = revised
-    if aside.any() or fitter.model.noise:
+    if aside.any() or fitter.model.noise or fitter.levels is not None:
         count = best.segments
         del best  # It holds a copy of the rows, which may be millions.
         best = fit_at(count)

@@ -18,7 +18,6 @@ from .read_constraints import read_constraints
 from .result import Fit
 from .search.coarse_to_fine import MAX_SEARCHED_SEGMENTS
 
-
 # The search is compiled with a term for each pin, and its time and memory grow faster than they do.
 _MOST_SEARCHED_PINS = 32
 # Each trial of a breakpoint solves for all the coefficients.

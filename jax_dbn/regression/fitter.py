@@ -24,6 +24,7 @@ from .constraints import SEARCH_SLACK, Constraints, StatedConstraints
 from .data import Data
 from .final_fit import best_curve, settle
 from .model import MAX_COEFFICIENTS
+from .noise_levels import NoiseLevels, noise_levels
 from .result import Fit, Terms
 from .search.binning import tempered
 from .search.coarse_to_fine import MAX_SEARCHED_SEGMENTS, Placer
@@ -55,6 +56,16 @@ class Fitter:
         """The number of distinct x."""
         x = self.data.x
         return 1 + self.data.xp.count_nonzero(x[1:] > x[:-1])
+
+    @cached_property
+    def plain(self) -> Data:
+        """Plain rows, before there is any fit."""
+        return self.stand_in(self.data)
+
+    @cached_property
+    def levels(self) -> NoiseLevels | None:
+        """Those of the noise along x, unless it is even."""
+        return noise_levels(self.plain)
 
     @cached_property
     def _placer(self) -> Placer:
@@ -108,12 +119,15 @@ class Fitter:
             sides = noise.either_side(data, nodes, constraints) if self.model.jumps else [nodes]
             curves = (best_curve(data, side, constraints)[0] for side in sides)
             sizes = np.min([np.abs(curve.residuals(self.data)) for curve in curves], axis=0)
-            return self._cleared(sizes, constraints)
+            return self._cleared(sizes, nodes)
         return data
 
-    def _cleared(self, residuals: AnyArray, constraints: Constraints) -> Data:
-        parameters = self._parameters(constraints.segments)
-        return self.data.without(noise.outliers_among(self.data, residuals, parameters))
+    def outliers_among(self, residuals: AnyArray, nodes: AnyArray) -> np.ndarray:
+        parameters = self._parameters(nodes.size - 1)
+        return noise.outliers_among(self.data, residuals, parameters, nodes, self.levels is None)
+
+    def _cleared(self, residuals: AnyArray, nodes: AnyArray) -> Data:
+        return self.data.without(self.outliers_among(residuals, nodes))
 
     def _alternate(self, data: Data, constraints: Constraints) -> tuple[Data, AnyArray]:
         nodes = self._place(data, constraints)
@@ -131,22 +145,27 @@ class Fitter:
     def _robustly(self, constraints: Constraints) -> tuple[Data, AnyArray]:
         """The better of two starts. One finds lone outliers, and the other finds runs of them."""
         data = self.data
-        results = []
-        lone = data.without(noise.isolated(self.stand_in(data)))
-        results.append(self._alternate(lone, constraints))
-        residuals = noise.least_absolute_residuals(data, results[0][1], constraints)
-        if not np.array_equal(
-            (runs := self._cleared(residuals, constraints)).weights, results[0][0].weights
-        ):
-            results.append(self._alternate(runs, constraints))
-        curves = (best_curve(*result, constraints)[0] for result in results)
-        scaled = [np.sqrt(data.weights) * curve.residuals(data) for curve in curves]
+        first = self._alternate(data.without(noise.isolated(self.plain, self.levels)), constraints)
+        rows, nodes = first
+        runs = self._cleared(noise.least_absolute_residuals(data, nodes, constraints), nodes)
+        if np.array_equal(runs.weights, rows.weights):
+            return first
+        results = [first, self._alternate(runs, constraints)]
         parameters = self._parameters(constraints.segments)
-        bound = min(noise.outlier_bound(data, sizes, parameters) for sizes in scaled)
-        return results[np.argmin([np.sum(np.minimum(sizes**2, bound**2)) for sizes in scaled])]
+        sizes = []
+        bounds = []
+        for rows, nodes in results:
+            scaled = np.sqrt(data.weights) * best_curve(rows, nodes, constraints)[0].residuals(data)
+            sizes.append(np.abs(scaled))
+            bounds.append(
+                noise.outlier_bounds(data, scaled, parameters, nodes, self.levels is None)
+            )
+        return results[
+            np.argmin(np.sum(np.minimum(sizes, np.minimum(bounds[0], bounds[1])) ** 2, axis=1))
+        ]
 
     def fit(self, segments: int) -> Fit:
-        self._check_size(segments)
+        self.check_size(segments)
         constraints = self.stated.at(segments, self.data)
         xp = self.data.xp
         robust = self.model.noise == "outliers"
@@ -220,7 +239,7 @@ class Fitter:
         values = segments if self.model.jumps else 1
         return max(segments * self.model.degree + values - self.stated.equations, 2)
 
-    def _check_size(self, segments: int) -> None:
+    def check_size(self, segments: int) -> None:
         distinct = capacity_for(self.distinct, self.data.x.size)
         if distinct == 1:
             raise ValueError("There is only a single x, and a line needs two.")

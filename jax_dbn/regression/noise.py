@@ -5,18 +5,15 @@ import dataclasses
 import numpy as np
 
 from ..runtime.arrays import AnyArray
-from ..runtime.floats import divisor
 from .constraints import Constraints
 from .data import Data
 from .final_fit import best_curve
-from .moments import noise_squares
+from .moments import noise_squares, segment_of
+from .noise_levels import MEDIAN_TO_DEVIATION, NEIGHBOURS, NoiseLevels, surprise
 
 # A row is an outlier beyond so many standard deviations, and more in a short series.
 _CUTOFF = 3.5
-_MEDIAN_TO_DEVIATION = 1.4826
 _MOST_CORRELATION = 0.999
-# Each row is compared with three lines through pairs of this many neighbours.
-_NEIGHBOURS = 6
 # So many rows are compared at once, which bounds the memory.
 _BLOCK = 2**16
 # Beyond so many rows, setting a few aside costs a copy of all.
@@ -25,6 +22,10 @@ _MANY_ROWS = 100_000
 _BY_CHANCE = 1e-3
 # Normal noise isolates no row by so many times the usual step between two rows.
 _WILD = 10
+# A loud segment's noise carries into the fit beside it. No bound is under this part of its own.
+_CARRIED_OVER = 0.25
+# The rows within this factor of the bound on outliers show the density there.
+_NEAR_THE_BOUND = 1.35
 
 
 def outlier_bound(data: Data, scaled: np.ndarray, parameters: int) -> float:
@@ -32,7 +33,7 @@ def outlier_bound(data: Data, scaled: np.ndarray, parameters: int) -> float:
     freedom = max(scaled.size - parameters, 1)
     # A fit can meet as many rows as it has parameters, so those do not count.
     middle = min((scaled.size + parameters) // 2, scaled.size - 1)
-    deviation = _MEDIAN_TO_DEVIATION * np.partition(np.abs(scaled), middle)[middle]
+    deviation = MEDIAN_TO_DEVIATION * np.partition(np.abs(scaled), middle)[middle]
     if deviation < 1e-7 * np.abs(scaled).max():
         # Most rows are met exactly, as in rounded data. The least step in y is then the noise.
         steps = np.diff(np.unique(data.y))
@@ -43,39 +44,67 @@ def outlier_bound(data: Data, scaled: np.ndarray, parameters: int) -> float:
     return max(_CUTOFF * (1 + 6 / freedom) * deviation, rounding)
 
 
-def outliers_among(data: Data, residuals: AnyArray, parameters: int) -> np.ndarray:
+def _bounds_by_part(data: Data, scaled: np.ndarray, parameters: int, part: AnyArray) -> np.ndarray:
+    """Each row's bound: that of all rows, or that of its own part of them if that is louder."""
+    bounds = np.full(scaled.size, outlier_bound(data, scaled, parameters))
+    for index in np.unique(part):
+        if np.count_nonzero(rows := part == index) > NEIGHBOURS:
+            own = outlier_bound(data.take(rows), scaled[rows], min(parameters, 2))
+            bounds[rows] = np.maximum(bounds[rows], own)
+    return bounds
+
+
+def outlier_bounds(
+    data: Data, scaled: np.ndarray, parameters: int, nodes: AnyArray, is_even: bool
+) -> np.ndarray | float:
+    """Those of a fit on these nodes. Unless the noise `is_even`, each segment has its own."""
+    if is_even:
+        return outlier_bound(data, scaled, parameters)
+    bounds = _bounds_by_part(data, scaled, parameters, segment_of(nodes, data.x, True))
+    return np.maximum(bounds, _CARRIED_OVER * bounds.max())
+
+
+def outliers_among(
+    data: Data, residuals: AnyArray, parameters: int, nodes: AnyArray, is_even: bool
+) -> np.ndarray:
     scaled = np.sqrt(data.weights) * residuals
-    return np.abs(scaled) > outlier_bound(data, scaled, parameters)
+    return np.abs(scaled) > outlier_bounds(data, scaled, parameters, nodes, is_even)
 
 
-def _surprise(data: Data, rows: np.ndarray) -> np.ndarray:
-    """The median of these rows' standardised distances from lines through their neighbours."""
-    half = _NEIGHBOURS // 2
-    x = data.x
-    y = data.y
-    weights = data.weights
-    others = np.clip(rows - half, 0, x.size - _NEIGHBOURS - 1) + np.arange(_NEIGHBOURS)[:, None]
-    left, right = np.split(others + (others >= rows), 2)
-    t = np.where(x[right] > x[left], (x[rows] - x[left]) / divisor(x[right] - x[left]), 0.5)
-    variances = 1 / weights[rows] + (1 - t) ** 2 / weights[left] + t**2 / weights[right]
-    a, b, c = (y[rows] - (1 - t) * y[left] - t * y[right]) / np.sqrt(variances)
-    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+def cost_of_rejecting(data: Data, residuals: AnyArray, outliers: AnyArray) -> float:
+    """The factor by which a fit's errors exceed those of least squares on the rows that it kept.
+
+    As the fit moves, rows cross the bound c on outliers. With a share P of the rows inside it, and
+    a density f at it, the factor is P / (P - 2 c f) (Hampel et al., 1986).
+    """
+    sizes = np.sqrt(data.weights) * np.abs(residuals)
+    kept = sizes[~outliers]
+    bound = np.clip(outlier_bound(data, sizes, 0), kept.max(), None)
+    near = (sizes > bound / _NEAR_THE_BOUND) & (sizes < bound * _NEAR_THE_BOUND)
+    crossing = near.sum() / (2 * np.log(_NEAR_THE_BOUND))
+    return 1 / (1 - min(crossing / kept.size, 0.5))
 
 
-def isolated(data: Data) -> np.ndarray:
+def isolated(data: Data, levels: NoiseLevels | None) -> np.ndarray:
     """The rows that lie far from their neighbours. This needs no fit, which would chase them."""
     size = data.x.size
-    if size <= _NEIGHBOURS + 1:
+    if size <= NEIGHBOURS + 1:
         return np.zeros(size, bool)
     blocks = (np.arange(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK))
-    surprise = np.concatenate([_surprise(data, rows) for rows in blocks])
-    return np.abs(surprise) > outlier_bound(data, surprise, 0)
+    distances = np.concatenate([surprise(data, rows) for rows in blocks])
+    if levels is None:
+        return np.abs(distances) > outlier_bound(data, distances, 0)
+    bounds = np.empty(size)
+    for index, deviation in enumerate(levels.deviations):
+        rows = levels.stretch == index
+        bounds[rows] = max(outlier_bound(data.take(rows), distances[rows], 0), _CUTOFF * deviation)
+    return np.abs(distances) > bounds
 
 
-def suspects(data: Data) -> np.ndarray:
+def suspects(data: Data, levels: NoiseLevels | None) -> np.ndarray:
     """The `isolated` rows. Among very many, none if they are no more than normal noise explains."""
-    rows = isolated(data)
-    if rows.size <= _MANY_ROWS or rows.mean() >= _BY_CHANCE:
+    rows = isolated(data, levels)
+    if rows.size <= _MANY_ROWS or rows.mean() >= _BY_CHANCE or levels is not None:
         return rows
     steps = np.abs(np.diff(data.y)) * np.sqrt(np.minimum(data.weights[1:], data.weights[:-1]))
     return rows & (steps[rows[1:] | rows[:-1]].max(initial=0) >= _WILD * np.median(steps))
@@ -115,16 +144,25 @@ def likeliest_correlation(scaled: np.ndarray) -> tuple[float, float]:
 
 
 def restricted_correlation(data: Data, nodes: AnyArray, constraints: Constraints) -> float:
-    """The correlation of greatest restricted likelihood, which allows for what the fit absorbs."""
+    """The correlation of greatest restricted likelihood, which allows for what the fit absorbs.
+
+    The search for a breakpoint absorbs slow noise too, about as a further smooth column would.
+    """
     from scipy.optimize import minimize_scalar
+
+    size = data.x.size
+    searched = np.count_nonzero(constraints.low < constraints.high)
+    # That column has about one half wave more than there are segments.
+    cosine = np.cos(np.pi * min((constraints.segments + 1) / size, 0.5))
 
     def misfit(correlation: float) -> float:
         trial = dataclasses.replace(data, correlation=correlation)
         curve, system, _ = best_curve(trial, nodes, constraints)
         squares = max(noise_squares(trial, curve.residuals(data)), np.finfo(float).tiny)
-        volume = (data.x.size - 1) * np.log(1 - correlation**2)
-        absorbed = np.linalg.slogdet(system.invertible)[1]
-        return max(data.x.size - system.load.size, 1) * np.log(squares) + volume + absorbed
+        volume = (size - 1) * np.log(1 - correlation**2)
+        information = (1 - 2 * correlation * cosine + correlation**2) / (1 - correlation**2)
+        absorbed = np.linalg.slogdet(system.invertible)[1] + searched * np.log(information)
+        return max(size - system.load.size - searched, 1) * np.log(squares) + volume + absorbed
 
     bounds = -_MOST_CORRELATION, _MOST_CORRELATION
     return minimize_scalar(misfit, bounds=bounds, method="bounded", options={"xatol": 1e-4}).x

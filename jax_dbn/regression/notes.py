@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..runtime.words import counted, plural
+from .inference import Inference
 from .noise import outliers_among
 
 if TYPE_CHECKING:
@@ -19,6 +20,10 @@ _SIGNIFICANT = 2.0
 _NOTABLE = 0.2
 # With fewer rows on a segment, the intervals of its slope are too narrow.
 _FEW_ROWS = 5
+# The test speaks for a breakpoint under this p.
+_STRONG_EVIDENCE = 0.01
+# It does not speak for one over this.
+_NO_EVIDENCE = 0.05
 
 
 def _listed(kind: str, chosen: np.ndarray) -> str:
@@ -33,9 +38,9 @@ def doubt(fit: Fit) -> str:
     )
 
 
-def _on_determination(fit: Fit) -> Iterator[str]:
-    slopes = np.asarray(fit.slope_errors)
-    breakpoints = np.asarray(fit.breakpoint_errors)
+def _on_determination(fit: Fit, inference: Inference) -> Iterator[str]:
+    slopes = np.asarray(inference.slope_errors())
+    breakpoints = np.asarray(inference.breakpoint_errors())
     unknown = {"slope": np.isinf(slopes), "breakpoint": np.isinf(breakpoints)}
     if names := [_listed(kind, which) for kind, which in unknown.items() if which.any()]:
         yield f"The data do not determine {' or '.join(names)}: other values fit as well."
@@ -54,7 +59,7 @@ def _on_determination(fit: Fit) -> Iterator[str]:
         yield doubt(fit)
 
 
-def _on_noise(fit: Fit) -> Iterator[str]:
+def _on_noise(fit: Fit, inference: Inference) -> Iterator[str]:
     if fit.model.noise == "correlated":
         yield f"The noise is AR(1) in the order of x, with a correlation of {fit.correlation:.3f}."
     if fit.model.noise == "outliers":
@@ -63,7 +68,16 @@ def _on_noise(fit: Fit) -> Iterator[str]:
         return
     parameters = int(fit.uncertainty.parameters)
     residuals = np.asarray(fit.residuals)
-    far = outliers_among(fit.data, residuals, parameters)
+    noise = inference.errors.noise
+    if noise.differs:
+        deviations = fit.sigma * np.sqrt(noise.variances)
+        # Rounding is no noise.
+        shown = np.where(deviations > 1e-7 * deviations.max(), deviations, 0)
+        yield (
+            "The noise differs between segments, and the errors allow for that. Its s.d. is "
+            f"{', '.join(f'{deviation:.3g}' for deviation in shown)}."
+        )
+    far = outliers_among(fit.data, residuals, parameters, fit.network.nodes, not noise.differs)
     # Normal noise puts one row in two thousand that far out.
     if fit.model.noise != "outliers" and far.sum() > far.size // 500:
         rows = counted(int(far.sum()), "row")
@@ -96,6 +110,34 @@ def _on_count(fit: Fit) -> Iterator[str]:
     yield f"{choice} That is the most tried." if at_limit else choice
 
 
+def _on_disagreement(fit: Fit, p_value: float) -> Iterator[str]:
+    """Why the count and the test of a breakpoint seem to say different things."""
+    if fit.terms.allowed_for is None:
+        return
+    if fit.segments > 1 and p_value > _NO_EVIDENCE and not fit.is_exact:
+        yield (
+            "The count finds a break, and the test does not. The test looks for one breakpoint, "
+            "with every row and no constraint, and can miss several that cancel out."
+        )
+    if fit.segments > 1 or not p_value < _STRONG_EVIDENCE:
+        return
+    correlation, outliers = fit.terms.allowed_for
+    cause = "it asks for stronger evidence"
+    if correlation > _NOTABLE and fit.model.noise != "correlated":
+        cause = (
+            f"noise that drifts, with a correlation of {correlation:.2f}, explains the data as "
+            "well as more segments do, while the test takes the noise as independent"
+        )
+    elif outliers and fit.model.noise != "outliers":
+        cause = "it sets outliers aside, and the test does not"
+    elif len(fit.candidates) == 1:
+        cause = "the rows or the constraints left no room for more"
+    yield (
+        f"The test finds a break, and the count does not: {cause}. If you know that there are "
+        "breaks, give the number of segments."
+    )
+
+
 def _on_model(fit: Fit) -> Iterator[str]:
     model = fit.model
     if model.log:
@@ -104,13 +146,25 @@ def _on_model(fit: Fit) -> Iterator[str]:
     if model.shape:
         yield f"The curve is held {' and '.join(model.shape)}."
     if fit.constraints.has_inequalities:
-        yield "A limit that the fit touches counts as fixed."
+        yield "An interval ends where it meets a limit."
+    stated = ~np.isnan(fit.fixed_slopes) | np.isfinite(fit.constraints.ranges).any(axis=1)
+    if model.degree and stated.any():
+        first = int(np.argmax(stated))
+        yield (
+            f"Slope {first + 1} was given as number {first}: this table counts from 1, and the "
+            "argument for slopes from 0."
+        )
+    for name, words in model.categories:
+        yield f"The effects of {name} are measured from '{words[0]}'."
     if fit.calendar is not None:
         yield "Slopes are per day, and the errors of breakpoints are in days."
     noise = "that correlation" if model.noise == "correlated" else "independent noise"
     yield f"Errors and p assume this count and {noise}."
 
 
-def notes(fit: Fit) -> Iterator[str]:
-    for topic in (_on_determination, _on_noise, _on_count, _on_model):
-        yield from topic(fit)
+def notes(fit: Fit, inference: Inference, break_p_value: float) -> Iterator[str]:
+    yield from _on_determination(fit, inference)
+    yield from _on_noise(fit, inference)
+    yield from _on_count(fit)
+    yield from _on_disagreement(fit, break_p_value)
+    yield from _on_model(fit)

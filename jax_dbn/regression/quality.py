@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 from types import ModuleType
 
 import jax
 
-from ..runtime.arrays import AnyArray, Scalar
+from ..runtime.arrays import AnyArray, Scalar, certainly
 from ..runtime.floats import divisor
 from ..runtime.trees import Tree, record
 from .data import Data
@@ -53,23 +54,24 @@ class Quality:
     def counted_rows(self) -> AnyArray:
         return self.xp.sum(self.counted_data.weights > 0, axis=-1)
 
-    @property
+    @cached_property
     def sorted_data(self) -> Data:
-        """The rows that count, in the order of x and with their noise."""
+        """The rows that count, in the order of x and with their noise. Traced rows all stay."""
         data = dataclasses.replace(self.counted_data, correlation=self.correlation)
-        data = data if data.weights.all() else data.take(data.weights > 0)
-        return data.take(data.order(shuffle_ties=True))
+        if certainly(~data.weights.all()):
+            data = data.take(data.weights > 0)
+        return data.take(data.order(shuffle_ties=self.correlation is not None))
 
     @property
     def residuals(self) -> AnyArray:
         return for_each_fit(lambda one: one.curve.residuals(one.data), self, self.ssr.ndim)
 
-    @property
+    @cached_property
     def rounding_squares(self) -> AnyArray:
         """The sum of squares that rounding alone may leave."""
         return for_each_fit(lambda one: negligible_squares(one.counted_data), self, self.ssr.ndim)
 
-    @property
+    @cached_property
     def noise_squares(self) -> Scalar:
         """The sum of squares of the independent errors behind the residuals."""
         if self.correlation is None:
@@ -81,7 +83,7 @@ class Quality:
     def degrees_of_freedom(self) -> AnyArray:
         return self.counted_rows - self.parameters
 
-    @property
+    @cached_property
     def sigma(self) -> AnyArray:
         xp = self.xp
         freedom = self.degrees_of_freedom.astype(self.ssr.dtype)

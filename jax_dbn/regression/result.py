@@ -16,6 +16,7 @@ from .constraints import Constraints
 from .covariates import covariate_rows
 from .data import Data, as_floats
 from .dates import Calendar
+from .errors import Errors
 from .final_fit import FittedCurve
 from .inference import Inference
 from .model import RegressionModel
@@ -47,9 +48,10 @@ class Fit(eqx.Module):
     """A piecewise regression. Call it on any array: the end pieces extend.
 
     Standard errors come from the model linearised at the fit. They assume that the count of
-    segments and `noise` are right, with variance proportional to 1 / weight. What the data do not
-    determine has an infinite standard error. Under `log`, all but the curve and its bands is in
-    log y.
+    segments and `noise` are right, with variance proportional to 1 / weight within each segment.
+    Intervals, bands and p also allow for the other places where the breakpoints may be. What the
+    data do not determine has an infinite standard error. Under `log`, all but the curve and its
+    bands is in log y.
 
     With dates as x, breakpoints are dates. Lengths are then in days and slopes per day, and
     `network` and `intercepts` count days from `origin`.
@@ -93,7 +95,9 @@ class Fit(eqx.Module):
 
     @property
     def _inference(self) -> Inference:
-        return Inference(self._quality, self.uncertainty, self.constraints, self.fixed_slopes)
+        return Inference(
+            Errors(self._quality, self.uncertainty, self.constraints, self.fixed_slopes)
+        )
 
     # The curve.
 
@@ -217,17 +221,14 @@ class Fit(eqx.Module):
 
     @property
     def jump_errors(self) -> AnyArray:
-        """Standard errors, for breakpoints where they were found."""
-        if not self.model.jumps:
-            return self.jumps
-        return self._inference.standard_errors(self.uncertainty.of_jumps(self.network))
+        """Standard errors, which allow for the search for each jump's place."""
+        return self._inference.jump_errors() if self.model.jumps else self.jumps
 
     @property
     def coefficient_errors(self) -> AnyArray:
         if not self.model.covariates:
             return self.coefficients
-        variances = self.uncertainty.of_coefficients(self.coefficients.size)
-        return self._inference.standard_errors(variances)
+        return self._inference.errors.of_coefficients()
 
     @property
     def break_p_value(self) -> np.ndarray:
@@ -237,11 +238,7 @@ class Fit(eqx.Module):
     @property
     def p_values(self) -> np.ndarray:
         """Two-sided t-tests that each slope is zero. NaN where it is fixed or not determined."""
-        errors = np.asarray(self.slope_errors)
-        tested = np.isnan(self.fixed_slopes) & np.isfinite(errors)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.abs(np.asarray(self.slopes)) / errors
-        return np.where(tested, self.chances(ratios), np.nan)
+        return self._inference.slope_p_values()
 
     def breakpoint_intervals(self, level: float = 0.95) -> AnyArray:
         """Confidence intervals, one row (low, high) a breakpoint."""
@@ -249,7 +246,13 @@ class Fit(eqx.Module):
 
     def slope_intervals(self, level: float = 0.95) -> np.ndarray:
         """Confidence intervals, one row (low, high) a segment."""
-        return self.intervals_about(self.slopes, self.slope_errors, level)
+        return self._inference.slope_intervals(level)
+
+    def jump_intervals(self, level: float = 0.95) -> np.ndarray:
+        """Confidence intervals, one row (low, high) a jump."""
+        if not self.model.jumps:
+            raise ValueError("Only a fit with jumps=True has jump_intervals.")
+        return self._inference.jump_intervals(level)
 
     def confidence_band(
         self, x: Any, level: float = 0.95, *, covariates: Any = None
@@ -275,7 +278,7 @@ class Fit(eqx.Module):
     def _band(
         self, x: Any, level: float, noise: ArrayLike, covariates: Any
     ) -> tuple[AnyArray, AnyArray]:
-        x = self.data.xp.asarray(self._as_numbers(x))
+        x = np.asarray(self._as_numbers(x))
         rows = covariate_rows(covariates, self.model)
         with numpy_rules():
             band = self.as_y(self._inference.band(x, rows, level, noise))

@@ -73,6 +73,14 @@ def active_set(coupling: AnyArray, shortfalls: AnyArray) -> np.ndarray:
     return active
 
 
+def rise_limits(model: RegressionModel) -> tuple[float, float]:
+    """The range of a rise, under a shape that is increasing or decreasing."""
+    return (
+        0.0 if "increasing" in model.shape else -np.inf,
+        0.0 if "decreasing" in model.shape else np.inf,
+    )
+
+
 def check_shape(model: RegressionModel, ranges: np.ndarray, pins: np.ndarray) -> None:
     """Refuse a shape that the slopes, each in its range, or the pins cannot have."""
     chords = np.diff(pins[:, 1]) / np.diff(pins[:, 0])

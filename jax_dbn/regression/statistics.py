@@ -2,10 +2,11 @@
 
 They assume that the count of segments and the model of the noise are right, with a variance
 inversely proportional to the weights. To first order a free breakpoint lets its two pieces part,
-so the covariance is that of separate polynomials under the remaining constraints. An inequality
-that binds counts as an equation.
+so the covariance is that of separate polynomials under the remaining equations. An inequality that
+binds is not among those: the truth may well lie inside it.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -17,6 +18,7 @@ from ..runtime.trees import record, without_derivatives
 from ..splines.basis import shapes
 from ..splines.network import Spline, locate
 from .data import Data
+from .model import RegressionModel
 from .normal_equations import NormalEquations
 from .search.binning import frame_of, tempered
 
@@ -108,36 +110,46 @@ class Uncertainty:
         return self._variances(basis, form)
 
 
-def _in_users_units(system: NormalEquations) -> np.ndarray:
+def in_users_units(
+    nodes: AnyArray, model: RegressionModel, scales: np.ndarray, zeros: np.ndarray
+) -> np.ndarray:
     """The map from the unknowns to the pieces at covariates of 0, and to their coefficients."""
-    count = system.zeros.size
-    piece = np.arange(system.degree + 1) < 2
-    change = np.diag(np.r_[np.ones(system.load.size - count), 1 / system.scales])
-    change[:-count, -count:] = np.outer(np.tile(piece, system.widths.size), system.zeros)
+    count = zeros.size
+    is_value = np.tile(np.arange(model.piece_degree + 1) < 2, nodes.size - 1)
+    change = np.diag(np.r_[np.ones(is_value.size), 1 / scales])
+    change[:-count, -count:] = np.outer(is_value, zeros)
     return change
+
+
+def _free_directions(system: NormalEquations, held: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A basis of the changes that the equations allow, padded with zeros, and its size."""
+    xp = system.xp
+    joints = xp.where(held[:, None], system.joints, 0)
+    rows = without_derivatives(xp.concatenate([joints, system.equality_constraints[0]]))
+    strengths, directions = xp.linalg.eigh(rows.T @ rows)
+    allowed = strengths <= system.eps**0.7 * strengths[-1]
+    return xp.where(allowed[None], directions, 0), xp.sum(allowed)
 
 
 def uncertainty(system: NormalEquations, total_weight: AnyArray) -> Uncertainty:
     xp = system.xp
     eps = system.eps
+    model = system.constraints.model
     held = (system.constraints.low == system.constraints.high)[1:-1]
-    rows = xp.concatenate(
-        [xp.where(held[:, None], system.joints, 0), system.equality_constraints[0]]
-    )
-    rows, matrix, total_weight = without_derivatives((rows, system.matrix, total_weight))
-    strengths, directions = xp.linalg.eigh(rows.T @ rows)
-    allowed = strengths <= eps**0.7 * strengths[-1]
-    basis = xp.where(allowed[None], directions, 0)
+    basis, freedom = _free_directions(system, held)
+    if system.active is not None:
+        basis = _free_directions(dataclasses.replace(system, active=None), held)[0]
+    matrix, total_weight = without_derivatives((system.matrix, total_weight))
     strengths, directions = xp.linalg.eigh(basis.T @ matrix @ basis)
     directions = basis @ directions
     seen = strengths > 16 * eps * strengths[-1]
     variances = xp.where(seen, 1 / xp.where(seen, strengths, 1), 0) / total_weight
     if system.zeros.size:
-        directions = _in_users_units(system) @ directions
+        directions = in_users_units(system.nodes, model, system.scales, system.zeros) @ directions
     return Uncertainty(
         covariance=(directions * variances[None]) @ directions.T,
         undetermined=xp.where(seen[None], 0, directions) @ directions.T,
-        parameters=xp.sum(allowed) + xp.sum(~held & system.constraints.model.jumps),
+        parameters=freedom + xp.sum(~held & model.jumps),
         held=held,
     )
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..runtime.arrays import AnyArray, Flag, Scalar
+from ..runtime.arrays import Flag, Scalar
 from ..runtime.words import counted
 from ..splines.network import in_words
+from .inference import Inference
 from .notes import notes
 
 if TYPE_CHECKING:
@@ -50,55 +51,52 @@ def _chance(p_value: float) -> str:
     return "" if np.isnan(p_value) else "<1e-15" if p_value < 1e-15 else f"{p_value:.2g}"
 
 
-def _further_rows(fit: Fit, level: float) -> Iterator[list[str]]:
+def _further_rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
     """A jump has no p: its place was chosen to make it large."""
     if fit.model.log and fit.model.degree:
-        intervals = fit.as_percent(fit.slope_intervals(level))
+        intervals = fit.as_percent(inference.slope_intervals(level))
         changes = fit.percent_change
-        errors = (100 + changes) * np.log1p(fit.as_percent(fit.slope_errors) / 100)
+        errors = (100 + changes) * np.log1p(fit.as_percent(inference.slope_errors()) / 100)
         for i, change in enumerate(changes):
             yield _row(f"% change {i + 1}", change, errors[i], intervals[i], errors[i] == 0)
     if fit.model.jumps:
-        intervals = fit.intervals_about(fit.jumps, errors := fit.jump_errors, level)
+        errors = inference.jump_errors()
+        intervals = inference.jump_intervals(level)
         for i, jump in enumerate(fit.jumps):
             yield _row(f"jump {i + 1}", jump, errors[i], intervals[i], False)
-    values = fit.coefficients
-    errors = fit.coefficient_errors
-    intervals = fit.intervals_about(values, errors, level)
-    chances = fit.chances(values / np.maximum(errors, 1e-300))
-    for i, name in enumerate(fit.model.covariates):
-        yield _row(name, values[i], errors[i], intervals[i], False, chances[i])
+    if fit.model.covariates:
+        errors = inference.errors.of_coefficients()
+        intervals = inference.coefficient_intervals(level)
+        chances = inference.coefficient_p_values()
+        for i, name in enumerate(fit.model.covariates):
+            yield _row(name, fit.coefficients[i], errors[i], intervals[i], False, chances[i])
 
 
-def breakpoint_errors_and_intervals(fit: Fit, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
-    """Both at once. With jumps that is quicker, since the errors come from the intervals."""
-    errors, intervals = fit._inference.breakpoint_errors_and_intervals(level)
-    return errors, fit.as_x(intervals)
+def _level_rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
+    errors = inference.errors.of_curve((fit.network.nodes[1:] + fit.network.nodes[:-1]) / 2)
+    intervals = inference.level_intervals(level)
+    for i, height in enumerate(fit.intercepts):
+        yield _row(f"level {i + 1}", height, errors[i], intervals[i], False)
 
 
-def _rows(fit: Fit, level: float) -> Iterator[list[str]]:
+def _slope_rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
+    name = "slope" if fit.model.degree == 1 else "mean slope"
+    errors = inference.slope_errors()
+    intervals = inference.slope_intervals(level)
+    fixed = ~np.isnan(fit.fixed_slopes)
+    p_values = np.where(inference.errors.quality.is_exact, np.nan, inference.slope_p_values())
+    for i, slope in enumerate(fit.slopes):
+        yield _row(f"{name} {i + 1}", slope, errors[i], intervals[i], fixed[i], p_values[i])
+
+
+def _rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
     yield ["", "estimate", "std. error", f"{100 * level:g}% interval", "p"]
-    errors, intervals = breakpoint_errors_and_intervals(fit, level)
+    errors = inference.breakpoint_errors()
+    intervals = fit.as_x(inference.breakpoint_intervals(level))
     for i, place in enumerate(fit.breakpoints):
         yield _row(f"breakpoint {i + 1}", place, errors[i], intervals[i], fit.uncertainty.held[i])
-    if fit.model.degree == 0:
-        middles = (fit.network.nodes[1:] + fit.network.nodes[:-1]) / 2
-        errors = fit.sigma * np.sqrt(fit.uncertainty.of_curve(fit.network, middles))
-        intervals = fit.intervals_about(levels := fit.intercepts, errors, level)
-        for i, height in enumerate(levels):
-            yield _row(f"level {i + 1}", height, errors[i], intervals[i], False)
-    else:
-        name = "slope" if fit.model.degree == 1 else "mean slope"
-        errors = fit.slope_errors
-        intervals = fit.slope_intervals(level)
-        fixed = ~np.isnan(fit.fixed_slopes)
-        p_values = np.where(fit.is_exact, np.nan, fit.p_values)
-        if fit.constraints.has_inequalities:
-            level_error = fit.sigma / np.sqrt(fit.data.weights.sum())
-            fixed |= errors * fit.network.widths < 1e-7 * level_error
-        for i, slope in enumerate(fit.slopes):
-            yield _row(f"{name} {i + 1}", slope, errors[i], intervals[i], fixed[i], p_values[i])
-    yield from _further_rows(fit, level)
+    yield from (_slope_rows if fit.model.degree else _level_rows)(fit, inference, level)
+    yield from _further_rows(fit, inference, level)
 
 
 def _aligned(rows: list[list[str]]) -> Iterator[str]:
@@ -120,7 +118,9 @@ def summarise(fit: Fit, level: float) -> str:
         f"sum of squares {fit.ssr:.8g}, R² {fit.r_squared:.6g}, BIC {fit.bic:.6g}",
         f"residual s.d. {fit.sigma:.4g} on {freedom:,} degrees of freedom",
     ]
-    if chance := _chance(fit.break_p_value):
+    inference = fit._inference
+    p_value = float(inference.break_p_value())
+    if chance := _chance(p_value):
         heading.append(f"p for no breakpoint at all: {chance}")
-    table = _aligned(list(_rows(fit, level)))
-    return _Verbatim("\n".join([*heading, "", *table, "", *notes(fit)]))
+    table = _aligned(list(_rows(fit, inference, level)))
+    return _Verbatim("\n".join([*heading, "", *table, "", *notes(fit, inference, p_value)]))

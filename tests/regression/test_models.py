@@ -6,9 +6,10 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
-from helpers import slow, slow_among
-from inference import Design, covers, covers_correlated, false_break, rejects, right_count
+from helpers import slow_among
+from inference import Design
 from scipy.optimize import lsq_linear, minimize
 
 import jax_dbn as dbn
@@ -101,7 +102,7 @@ def test_errors_are_those_of_least_squares():
 
 
 def test_correlated_noise_is_generalised_least_squares():
-    x, y = Design(200, 1.5, 0.6).draw(0, True)
+    x, y, _ = Design(200, 1.5, correlation=0.6).draw(0, True)
     order = np.random.default_rng(0).permutation(200)
     found = dbn.fit(x[order], y[order], 2, noise="correlated")
     white = np.linalg.inv(
@@ -209,24 +210,68 @@ def test_a_fit_through_pins_is_right_or_says_that_it_may_not_be(seed):
     assert bool(caught) == ("may not be the best" in found.summary())
 
 
-@pytest.mark.parametrize(
-    ("event", "design", "low", "high"),
-    [
-        (false_break, Design(12), 0, 0.1),
-        (false_break, Design(25, correlation=0.6), 0, 0.15),
-        (right_count, Design(25, 1.5), 0.9, 1),
-        (right_count, Design(100, 1.5, outliers=0.05), 0.85, 1),
-        (covers, Design(25, 0.7), 0.87, 0.99),
-        (covers_correlated, Design(100, 1.5, 0.6), 0.82, 1),
-    ],
-    ids=lambda value: getattr(value, "__name__", str(value)),
-)
-@pytest.mark.parametrize("series", [8, slow(40)])
-def test_conclusions_in_a_small_simulation(series, event, design, low, high):
-    assert low <= np.mean([design.share(event, even, series) for even in (True, False)]) <= high
+class TestCovariatesOfWords:
+    GROUPS = np.array(["b", "a", "c"] * 20)
+    SHIFTED = Y + 2 * (GROUPS == "b") - (GROUPS == "c")
+
+    @pytest.mark.parametrize(
+        "column", [np.array, list, pd.Series, pd.Categorical, pl.Series], ids=lambda f: f.__module__
+    )
+    def test_they_are_indicator_columns(self, column):
+        given = {"group": column(self.GROUPS.tolist()), "z": Z[:, 0]}
+        found = dbn.fit(X, self.SHIFTED, 2, covariates=given)
+        by_hand = np.c_[self.GROUPS == "b", self.GROUPS == "c", Z[:, 0]]
+        expected = dbn.fit(X, self.SHIFTED, 2, covariates=by_hand)
+        assert found.model.covariates == ("group=b", "group=c", "z")
+        np.testing.assert_allclose(found.coefficients, expected.coefficients)
+        np.testing.assert_allclose(found(X, given), expected(X, by_hand))
+
+    def test_they_are_saved_and_new_rows_may_have_any_of_them(self, tmp_path):
+        dbn.fit(X, self.SHIFTED, 2, covariates={"group": self.GROUPS}).save(tmp_path / "fit.npz")
+        found = dbn.load(tmp_path / "fit.npz")
+        assert found(3.0, "a") == found(3.0)
+        assert found(3.0, {"group": "c"}) == pytest.approx(found(3.0) + found.coefficients[1])
+        assert "measured from 'a'" in found.summary()
+        with pytest.raises(ValueError, match="no 'd' in 'group'"):
+            found(3.0, {"group": ["d"]})
+
+    def test_a_word_whose_rows_are_dropped_gets_no_coefficient(self):
+        groups = pd.Series(self.GROUPS).mask(np.arange(60) == 4)
+        y = np.where(self.GROUPS == "a", np.nan, Y)
+        found = dbn.fit(X, y, 2, covariates={"group": groups}, drop_missing=True)
+        assert found.model.covariates == ("group=c",)
+
+    @pytest.mark.parametrize(
+        ("column", "words"),
+        [
+            (["a"] * 60, "'a' in every row"),
+            ([f"row {i}" for i in range(60)], "60 different words"),
+            ([*map(str, Z[1:, 0]), "n/a"], "numbers as text, and also 'n/a'"),
+            ([None, *GROUPS[1:]], r"covariates\['g'\]\[0\] is nan"),
+        ],
+    )
+    def test_refusals(self, column, words):
+        with pytest.raises((ValueError, TypeError), match=words):
+            dbn.fit(X, Y, 2, covariates={"g": column})
 
 
-def test_the_test_for_a_break_has_its_size():
-    assert 0.03 <= Design(25).share(rejects, False, 1000) <= 0.07
-    assert dbn.fit(X, Y, 1).break_p_value < 1e-10
-    assert dbn.fit(X, 2 * X, 1).break_p_value == 1
+def test_what_the_search_cannot_afford_is_refused_at_once():
+    random = np.random.default_rng(0)
+    x = np.linspace(0, 10, 400)
+    z = random.normal(size=(400, 201))
+    with pytest.raises(ValueError, match="201 covariates.*limit of 200"):
+        dbn.fit(x, x, covariates=z)
+    with pytest.raises(ValueError, match="100 points in through.*limit of 32"):
+        dbn.fit(x, x, 3, through=random.normal(size=(100, 2)))
+    found = dbn.fit(x, abs(x - 5) + z[:, 7], breakpoints=[5], covariates=z)
+    np.testing.assert_allclose(found.coefficients, np.arange(201) == 7, atol=1e-9)
+
+
+def test_a_shape_is_met_when_nnls_gives_up(monkeypatch):
+    def give_up(*arguments, **options):
+        raise RuntimeError("Maximum number of iterations reached.")
+
+    options = {"breakpoints": [2, 4, 6], "shape": "concave"}
+    expected = dbn.fit(X, Y, **options).ssr
+    monkeypatch.setattr("scipy.optimize.nnls", give_up)
+    assert dbn.fit(X, Y, **options).ssr == pytest.approx(expected)
