@@ -37,25 +37,18 @@ def _counts(fitter: Fitter, max_segments: int) -> range:
     return range(fewest, max(most, fewest + max(stated.equations - 2, 0)) + 1)
 
 
-def _misfit(scaled: np.ndarray, levels: NoiseLevels | None) -> tuple[float, float, int]:
-    """The correlation and -2 log L of AR(1) noise, and the number of rows that have any noise."""
-    if levels is None:
-        return *likeliest_correlation(scaled), scaled.size
-    # The fit's weights have evened the noise. Each stretch's own level is now estimated anew.
-    deviations = levels.renewed(scaled).deviations[levels.stretch]
-    evened = scaled * levels.deviations[levels.stretch] / deviations
-    noisy = evened[levels.noisy_rows]
-    silent = evened[~levels.noisy_rows]
-    correlation, misfit = likeliest_correlation(noisy) if noisy.any() else (0.0, 0.0)
-    return correlation, misfit + silent @ silent + 2 * np.log(deviations).sum(), max(noisy.size, 2)
-
-
 def _score(fit: Fit, levels: NoiseLevels | None) -> tuple[float, float]:
     """-2 log L under AR(1) noise plus a penalty, and that noise's correlation. Rows are sorted."""
     if fit.is_exact:
         return -np.inf, 0.0
     parameters = int(fit.uncertainty.parameters)
-    correlation, misfit, rows = _misfit(np.sqrt(fit.data.weights) * fit.residuals, levels)
+    scaled = np.sqrt(fit.data.weights) * fit.residuals
+    rows = scaled.size
+    if levels is not None:
+        # This takes the evening out of the weights again. Silent rows tell nothing of the noise.
+        scaled *= levels.deviations[levels.stretch]
+        rows = max(int(levels.noisy_rows.sum()), 2)
+    correlation, misfit = likeliest_correlation(scaled, levels)
     # A searched breakpoint gains more by chance than its two parameters would: it counts as three.
     penalty = (1.5 * parameters - 1) * np.log(rows) * rows / max(rows - parameters + 1, 1)
     return misfit + penalty, correlation

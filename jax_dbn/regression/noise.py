@@ -1,6 +1,7 @@
 """What the residuals say of the noise: its correlation, and which rows are outliers."""
 
 import dataclasses
+from itertools import pairwise
 
 import numpy as np
 
@@ -132,14 +133,24 @@ def least_absolute_residuals(data: Data, nodes: AnyArray, constraints: Constrain
     return residuals
 
 
-def likeliest_correlation(scaled: np.ndarray) -> tuple[float, float]:
-    """The AR(1) correlation of these residuals, if positive, and -2 log of their likelihood."""
+def likeliest_correlation(scaled: np.ndarray, levels: NoiseLevels | None) -> tuple[float, float]:
+    """The AR(1) correlation of these residuals, if positive, and -2 log of their likelihood.
+
+    The innovations of each stretch of the `levels` have a variance of their own, down to the floor.
+    """
     trials = _MOST_CORRELATION * np.sin(np.linspace(0, np.pi / 2, 200))
-    every = scaled @ scaled
-    across = scaled[1:] @ scaled[:-1]
-    inner = every - scaled[0] ** 2 - scaled[-1] ** 2
-    innovations = every - 2 * trials * across + trials**2 * inner
-    misfits = scaled.size * np.log(innovations / scaled.size) - np.log(1 - trials**2)
+    starts = [] if levels is None else (np.flatnonzero(np.diff(levels.stretch)) + 1).tolist()
+    least = 0.0 if levels is None else levels.floor**2
+    misfits = -np.log(1 - trials**2)
+    for start, stop in pairwise([0, *starts, scaled.size]):
+        own = scaled[start:stop]
+        before = scaled[max(start - 1, 0) : stop - 1]
+        across = own[own.size - before.size :] @ before
+        # The very first row has the variance of the noise, and not of an innovation.
+        earlier = before @ before - (scaled[0] ** 2 if start == 0 else 0)
+        squares = own @ own - 2 * trials * across + trials**2 * earlier
+        variances = np.maximum(squares / own.size, least)
+        misfits = misfits + own.size * np.log(variances) + squares / variances
     return float(trials[np.argmin(misfits)]), float(misfits.min())
 
 

@@ -12,7 +12,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..runtime.arrays import AnyArray, sum_by
 from ..runtime.floats import divisor
 from .data import Data
 
@@ -22,7 +21,9 @@ NEIGHBOURS = 6
 # A kink or a jump spoils four distances, which a median ignores that reaches so far each way.
 _REACH = 4
 # A row is not measured if its distance is over so many of the deviations on each of its sides.
-_WILD = 6.0
+_WILD = 5.0
+# Wild rows spoil their neighbours' distances, so those are found again without them, so often.
+_WEEDINGS = 3
 # A side has so many rows.
 _SIDE = 10
 # No distance counts for more than so many of the deviations that its running median shows.
@@ -72,31 +73,33 @@ class NoiseLevels:
         floor = largest * np.sqrt(np.mean((self.deviations / largest)[self.stretch] ** 2))
         return dataclasses.replace(self, deviations=np.maximum(self.deviations, floor), floor=floor)
 
-    def renewed(self, evened: AnyArray) -> "NoiseLevels":
-        """The same stretches, with the noise that these residuals of `evened` rows show."""
-        count = self.deviations.size
-        rows = np.bincount(self.stretch, minlength=count)
-        factors = np.sqrt(sum_by(self.stretch, evened**2, count) / divisor(rows))
-        deviations = np.maximum(factors * self.deviations, self.floor)
-        return dataclasses.replace(self, deviations=deviations)
-
     def evened(self, data: Data) -> Data:
         """The rows, with weights that make their noise alike."""
         return dataclasses.replace(data, weights=data.weights / self.deviations[self.stretch] ** 2)
 
 
-def surprise(data: Data, rows: np.ndarray) -> np.ndarray:
-    """The median of these rows' standardised distances from lines through their neighbours."""
+def _from_chords(data: Data, rows: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Distances from the lines through pairs of other rows, scaled to the noise's variance."""
     x = data.x
     y = data.y
     weights = data.weights
-    first = np.clip(rows - NEIGHBOURS // 2, 0, x.size - NEIGHBOURS - 1)
-    others = first + np.arange(NEIGHBOURS)[:, None]
-    left, right = np.split(others + (others >= rows), 2)
     t = np.where(x[right] > x[left], (x[rows] - x[left]) / divisor(x[right] - x[left]), 0.5)
     variances = 1 / weights[rows] + (1 - t) ** 2 / weights[left] + t**2 / weights[right]
-    a, b, c = (y[rows] - (1 - t) * y[left] - t * y[right]) / np.sqrt(variances)
+    return (y[rows] - (1 - t) * y[left] - t * y[right]) / np.sqrt(variances)
+
+
+def surprise(data: Data, rows: np.ndarray) -> np.ndarray:
+    """The median of these rows' distances from three lines through their neighbours."""
+    first = np.clip(rows - NEIGHBOURS // 2, 0, data.x.size - NEIGHBOURS - 1)
+    others = first + np.arange(NEIGHBOURS)[:, None]
+    a, b, c = _from_chords(data, rows, *np.split(others + (others >= rows), 2))
     return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+
+
+def _roughness(data: Data) -> np.ndarray:
+    """Each row's distance from the line through the two beside it. An end has its neighbour's."""
+    rows = np.arange(data.x.size).clip(1, data.x.size - 2)
+    return np.abs(_from_chords(data, rows, rows - 1, rows + 1))
 
 
 def _resolution(data: Data) -> float:
@@ -120,8 +123,11 @@ def _running_deviations(distances: np.ndarray, behind: int, ahead: int) -> np.nd
 def _is_wild(data: Data) -> np.ndarray:
     """Whether a row stands out from both of its sides. The first of a loud stretch does not."""
     distances = _distances(data)
-    behind = _running_deviations(distances, _SIDE, 0)
-    ahead = _running_deviations(distances, 0, _SIDE)
+    # Scattered outliers spoil fewer of the distances, and a run of them less of the roughness.
+    behind, ahead = (
+        np.minimum(*(_running_deviations(sizes, *side) for sizes in (distances, _roughness(data))))
+        for side in ((_SIDE, 0), (0, _SIDE))
+    )
     return distances > _WILD * np.maximum(behind, ahead)
 
 
@@ -179,10 +185,10 @@ def noise_levels(data: Data) -> NoiseLevels | None:
         return None
     step = -(-size // _MOST_MEASURED)
     rows = np.arange(0, size, step)
-    # Two outliers close together would spoil the distances of all the rows around them.
-    rows = rows[~_is_wild(data.take(rows))]
-    if rows.size < 2 * _SHORTEST:
-        return None
+    for _ in range(_WEEDINGS):
+        if not (is_wild := _is_wild(data.take(rows))).any() or (~is_wild).sum() < 2 * _SHORTEST:
+            break
+        rows = rows[~is_wild]
     measured = data.take(rows)
     distances = _distances(measured)
     local = _running_deviations(distances, _REACH, _REACH)
