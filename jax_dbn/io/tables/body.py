@@ -68,7 +68,8 @@ def read_body(text: TableText, layout: TableLayout, columns: list[int]) -> Table
             block.plain[line - start : unread - start] = False
             if row:
                 others[line - first] = row
-                shifted += [line] * _may_be_shifted(row, layout, is_spaced)
+                if _may_be_shifted(row, layout, is_spaced):
+                    shifted.append(line)
         is_row[start - first : stop - first] = block.plain
         is_row[list(others)] = True
         for column, found in spellings.items():

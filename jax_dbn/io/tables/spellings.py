@@ -128,16 +128,21 @@ class CellColumn:
     def count(self, has_shape: Callable[[str], Any]) -> int:
         return sum(spelling.rows.size for spelling in self.spellings if has_shape(spelling.shape))
 
+    def first_row(self, has_shape: Callable[[str], Any]) -> int | None:
+        """That of the first cell of such a shape, if there is one."""
+        rows = (spelling.first_row for spelling in self.spellings if has_shape(spelling.shape))
+        return min(rows, default=None)
+
     def refuse(self, has_shape: Callable[[str], Any], fault: str) -> None:
         """Raise for the first cell of such a shape, if there is one."""
-        rows = [spelling.first_row for spelling in self.spellings if has_shape(spelling.shape)]
-        if rows:
-            raise Unreadable(min(rows), fault)
+        if (row := self.first_row(has_shape)) is not None:
+            raise Unreadable(row, fault)
 
     def text(self, row: int) -> str:
         for spelling in self.spellings:
-            for cell in np.flatnonzero(spelling.rows == row):
-                return spelling.text(int(cell))
+            cells = np.flatnonzero(spelling.rows == row)
+            if cells.size:
+                return spelling.text(int(cells[0]))
         return ""
 
     def equals(self, text: str) -> Bool[np.ndarray, " row"]:

@@ -101,6 +101,15 @@ def _with_plain_line_ends(data: bytes) -> bytes:
     return b"".join(pieces)
 
 
+def _line_edges(codes: np.ndarray) -> np.ndarray:
+    """0, and the place after each line's end."""
+    edges = [np.zeros(1, np.int32)]
+    for start in range(0, codes.size, _BLOCK):
+        ends = np.flatnonzero(codes[start : start + _BLOCK] == NEWLINE)
+        edges.append((ends + (start + 1)).astype(np.int32))
+    return np.concatenate(edges)
+
+
 class TableText:
     """The lines of `data`, which is UTF-8. Line n is `data[edges[n - 1] : edges[n] - 1]`."""
 
@@ -114,13 +123,7 @@ class TableText:
         self.codes = np.frombuffer(self.data, np.uint8)
         if len(data) > MAX_CELLS:
             self._check_size(self.data.count(b"\n"))
-        ends = [
-            (np.flatnonzero(self.codes[start : start + _BLOCK] == NEWLINE) + (start + 1)).astype(
-                "i4"
-            )
-            for start in range(0, self.codes.size, _BLOCK)
-        ]
-        self.edges = np.concatenate([np.zeros(1, np.int32), *ends])
+        self.edges = _line_edges(self.codes)
         self.last = self.edges.size - 1
         declared = _DECLARED.fullmatch(self.line(1))
         self.first = 2 if declared else 1

@@ -15,7 +15,7 @@ _WORD = (
     r"|deg(?:rees?)?[ _.]?[cfkt]?|usd|eur|gbp|jpy|chf)|[hd]|[°o] ?[CFK]|[°%‰$€£¥]|% ?\w{1,3}"
 )
 _FACTOR = rf"(?:{_WORD}|{_SYMBOL})(?:\^?-?[\d²³¹⁻]{{1,2}})?"
-UNIT = re.compile(rf"(?:1?/)?{_FACTOR}(?: ?[/·*. ] ?\(?{_FACTOR}\)?){{0,4}}")
+_UNIT = re.compile(rf"(?:1?/)?{_FACTOR}(?: ?[/·*. ] ?\(?{_FACTOR}\)?){{0,4}}")
 _LONGEST_UNIT = 24
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 # What stands in a row of units without being one: a date's pattern, or a logger's placeholder.
@@ -46,7 +46,7 @@ _IN_A_NAME = tuple(
 
 def is_unit(text: str) -> bool:
     """Whether it is a unit that we know."""
-    return len(text) <= _LONGEST_UNIT and bool(UNIT.fullmatch(text))
+    return len(text) <= _LONGEST_UNIT and bool(_UNIT.fullmatch(text))
 
 
 def is_surely_unit(text: str) -> bool:
