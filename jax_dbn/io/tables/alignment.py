@@ -14,6 +14,7 @@ _WORD = re.compile(r'"[^"]*"|[(\[][^)\]]*[)\]]|\S+')
 # A word takes along a unit that follows it, in brackets or as a sign.
 _NAME = re.compile(r'"[^"]*"|[(\[][^)\]]*[)\]]|\S+(?: (?:[(\[][^)\]]*[)\]]|[$€£])(?!\S))?')
 _PHRASE = re.compile(r"\S+(?: \S+)*")
+_LABEL = re.compile(r"^\s*(columns|fields|variables) ?[:=]", re.IGNORECASE)
 _OF_A_TIME = re.compile(r"time|hour|heure|hora|clock|zeit|hh|tz|zone|utc|gmt", re.IGNORECASE)
 _OFTEN_EMPTY = re.compile(r"comments?|remarks?|notes?|flags?|status", re.IGNORECASE)
 
@@ -36,17 +37,27 @@ class SpacedColumns:
 
     def __init__(self, lines: list[str], width: int):
         split = [spaced_cells(line.expandtabs()) for line in lines]
-        rows = [cells for cells in split if len(cells) >= width]
+        self.longer = [cells for cells in split if len(cells) > width]
+        rows = [cells for cells in split if len(cells) == width] or self.longer
         self.width = width
         self.longest = max(map(len, split))
         self.first = [cell[0] for cell in rows[0][:width]] if rows else []
         self.spans = [
             Span(min(row[c].start() for row in rows), max(row[c].end() for row in rows))
-            for c in range(width * bool(rows))
+            for c in range(len(self.first))
         ]
         gaps = [left.gap(right) for left, right in zip(self.spans, self.spans[1:], strict=False)]
         # Columns that are one blank apart may line up by chance.
         self.are_aligned = bool(gaps) and min(gaps) > 0 and max(gaps) > 1
+
+    def first_shifted(self) -> int | None:
+        """The first column that some rows fill and most leave blank, unless it is at the end."""
+        if not self.are_aligned:
+            return None
+        for column, span in enumerate(self.spans):
+            if any(Span(*cells[column].span()).gap(span) > 0 for cells in self.longer):
+                return column
+        return None
 
     def _by_place(self, pieces: list[Span], most_gap: int) -> list[int] | None:
         """The column nearest to each piece, if each has its own, and is near enough."""
@@ -76,6 +87,7 @@ class SpacedColumns:
 
     def counted(self, line: str) -> list[str] | None:
         """A heading's cells, if it can be cut into one for each column."""
+        line = _LABEL.sub("", line)
         for pattern in (_NAME, _PHRASE, _WORD):
             cells = self._over_dates(pattern.findall(line))
             if len(cells) == self.width:

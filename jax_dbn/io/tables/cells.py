@@ -10,12 +10,14 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .date_forms import CLOCK, SEASON, match_date
+from .date_forms import CLOCK, SEASON, SHAPES_KEPT, match_date
 from .units import is_unit
 
+# These are shapes, so 0.#ind is the 1.#IND of programs on Windows.
 _MISSING_WORDS = r"""
     na n/a n.a. n.a nan -nan null none nil missing nat <na> nd n.d. n/d k.a. unknown \n
     #n/a #nv #value! #div/0! #num! #ref! #name? #null! inf -inf +inf infinity -infinity
+    0.#inf -0.#inf 0.#ind -0.#ind 0.#qnan -0.#qnan nan(ind) -nan(ind)
 """
 _ZEROED = str.maketrans("123456789", "0" * 9)
 _MISSING = frozenset(_MISSING_WORDS.split())
@@ -34,8 +36,7 @@ _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "º": "°"} | dict.fromkeys("\u200b\u200e\u200f\ufeff")
 )
 _LONGEST_VALUE = 400
-# So many shapes are remembered. A table seldom has more than a few hundred.
-_SHAPES_KEPT = 4096
+MISSING_ADVICE = "If it marks a missing value, pass it to --missing"
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -143,7 +144,7 @@ def is_date_or_time(cell: str) -> bool:
     return is_date(cell) or bool(CLOCK.fullmatch(cell))
 
 
-@functools.lru_cache(maxsize=_SHAPES_KEPT)
+@functools.lru_cache(maxsize=SHAPES_KEPT)
 def _kind_of_shape(shape: str) -> Kind:
     if len(shape) >= _LONGEST_VALUE and len(tidy(shape)) >= _LONGEST_VALUE:
         return Kind.text
@@ -152,7 +153,7 @@ def _kind_of_shape(shape: str) -> Kind:
         return Kind.missing
     number, unit, _ = split_number(_BOUND.sub("", bare, count=1) if is_bound(bare) else bare)
     if any(pattern.fullmatch(number) for pattern in NUMBER.values()):
-        return Kind.value if unit in "%$€£¥" else Kind.quantity
+        return Kind.value if unit in ("", *"%$€£¥") else Kind.quantity
     if CLOCK.fullmatch(bare) or SEASON.fullmatch(bare) or match_date(bare):
         return Kind.value
     return Kind.text

@@ -19,6 +19,9 @@ _SAYS_MINUTES = re.compile(
     r"(?<![a-z])(mins?|minutes?|mm?[:.]ss?|mmss|(?<!')s|secs?|seconds?)(?![a-z])", re.IGNORECASE
 )
 _SAYS_HUNDREDTHS = re.compile(r"(?<![a-z:])m+(in)?:s+(ec)?:", re.IGNORECASE)
+_SAYS_DAYS = re.compile(r"(?<![a-z])d+:h+:m+(?![a-z:])", re.IGNORECASE)
+_AS_SECONDS = "was read as seconds"
+_FOR_MINUTES = ". For minutes and seconds, pass --clock mm:ss"
 
 
 def in_order(values: np.ndarray) -> bool:
@@ -81,15 +84,15 @@ def _starts_with_minutes(column: CellColumn, flag: str | None, heading: str) -> 
 def _counted_on(seconds: np.ndarray, period: int) -> tuple[np.ndarray, str]:
     """A clock starts again at midnight, and one that shows only minutes at each hour."""
     if in_order(seconds) or seconds.max() >= period or seconds.min() < 0:
-        return seconds, "was read as seconds"
+        return seconds, _AS_SECONDS
     unwrapped = np.unwrap(seconds, period=period)
     if in_order(unwrapped):
         turn = "midnight" if period == _DAY else "the hour"
         first_turn = unwrapped.min() // period
-        return unwrapped - first_turn * period, f"was read as seconds, counting on past {turn}"
+        return unwrapped - first_turn * period, f"{_AS_SECONDS}, counting on past {turn}"
     if period == _HOUR:
-        return seconds, "was read as seconds"
-    return seconds, "was read as seconds of one day. If the rows span several, add their dates"
+        return seconds, _AS_SECONDS
+    return seconds, f"{_AS_SECONDS} of one day. If the rows span several, add their dates"
 
 
 def read_clocks(
@@ -100,13 +103,16 @@ def read_clocks(
     if _SAYS_HUNDREDTHS.search(heading):
         fault = "has a colon before its fraction of a second. Write a point, as in 01:30.25"
         column.refuse(lambda shape: shape.count(":") == 2, fault)
+    if _SAYS_DAYS.search(heading):
+        fault = "starts with days. Write the seconds too, as in 1d 02:30:00"
+        column.refuse(lambda shape: shape.count(":") == 2 and " " not in shape, fault)
     short = column.count(_has_two_fields)
     minutes_first = _starts_with_minutes(column, flag, heading) if short else False
     seconds = column.map(lambda spelling: _seconds(spelling, bool(minutes_first)), float)
     if np.isnan(seconds).any():
-        advice = ". For minutes and seconds, pass --clock mm:ss" * (not minutes_first and short > 0)
+        advice = _FOR_MINUTES if short and not minutes_first else ""
         raise Unreadable(int(np.isnan(seconds).argmax()), _NOT_A_TIME + advice)
-    note = "was read as seconds"
+    note = _AS_SECONDS
     if is_x:
         shows_hours = short < column.size or not minutes_first
         seconds, note = _counted_on(seconds, _DAY if shows_hours else _HOUR)
@@ -114,5 +120,5 @@ def read_clocks(
         return seconds, note
     if minutes_first:
         return seconds, f"holds minutes and seconds, and {note}"
-    advice = ". For minutes and seconds, pass --clock mm:ss" * (minutes_first is None)
+    advice = _FOR_MINUTES if minutes_first is None else ""
     return seconds, f"holds hours and minutes, and {note}{advice}"

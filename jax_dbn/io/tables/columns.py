@@ -1,24 +1,24 @@
 """Which columns are meant, and which others bear on them."""
 
 import dataclasses
-import functools
 import itertools
 import re
-from collections.abc import Callable
 
-from ...runtime.words import first_few
-from .cells import Kind, is_date, is_date_or_time, kind_of, tidy
+from .cells import is_date, is_date_or_time
 from .date_forms import HALF_OF_DAY
-from .grid import cell_at
 from .header import COUNTER_NAME, counts_rows
 from .layout import TableLayout
+from .names import find_column, find_columns, listing, named
 from .options import TableOptions
-from .units import is_surely_unit, is_unit, split_name
-from .zones import ZONE_NAME, is_zone, without_zone
+from .units import is_surely_unit, is_unit
+from .zones import ZONE_NAME, is_zone
 
-_COLUMNS_SHOWN = 60
 _NEARLY_ALL = 0.8
-_UNIT_NAME = re.compile(r"(.*[ _])?(units?|uom|einheit)([ _].*)?", re.IGNORECASE)
+# As in "unit", "unit_of_mass" and "MeasureUnitCode".
+_UNIT_NAME = re.compile(r"(?i:(.*[ _./])?(units?|uom|einheit)([ _.].*)?)|.*[a-z]Units?([A-Z].*)?")
+# As in "y", "y_value" and "Y (mm)".
+_Y_NAME = re.compile(r"y([ _(\[-].*)?", re.IGNORECASE)
+_X_NAME = re.compile(r"(x|t|time)([ _(\[-].*)?", re.IGNORECASE)
 
 
 @dataclasses.dataclass
@@ -36,71 +36,18 @@ class Choice:
     notes: list[str]
 
     @property
+    def with_roles(self) -> list[int]:
+        return _all_of(self.columns)
+
+    @property
     def every(self) -> list[int]:
+        """Those with roles, and those that bear on them."""
         zones = [] if self.zones is None else [self.zones]
-        return sorted({*itertools.chain(*self.columns.values(), zones, self.units.values())})
+        return sorted({*self.with_roles, *zones, *self.units.values()})
 
 
-def listing(layout: TableLayout, columns: list[int]) -> str:
-    entries = [f"{c + 1} '{layout.name(c)}'" if layout.name(c) else c + 1 for c in columns]
-    return first_few(entries, _COLUMNS_SHOWN)
-
-
-def _named(layout: TableLayout, wanted: str) -> list[int]:
-    """The columns of this name: exactly, else in any letter case, else without unit or zone."""
-    wanted = tidy(wanted)
-    folded = wanted.casefold()
-    tests: list[Callable[[str], bool]] = [
-        lambda name: name == wanted,
-        lambda name: name.casefold() == folded,
-        lambda name: re.sub(r"\s*[(\[].*", "", name).casefold() == folded,
-        lambda name: without_zone(split_name(name)[0]).casefold() == folded,
-        # The first name may stand behind the sign of a comment.
-        lambda name: f"#{name}" == wanted,
-    ]
-    for row, test in itertools.product(layout.header.rows, tests):
-        if matches := [column for column, name in enumerate(row) if name and test(name)]:
-            return matches
-    # In spaced text, one cell holds both a date and its time, under two words.
-    partly = [c for c in layout.numeric if folded in layout.name(c).casefold().split()]
-    return [column for column in partly if _mostly(layout, column, is_date)]
-
-
-def _find_column(layout: TableLayout, flag: str, wanted: str) -> int:
-    every = list(range(max(layout.width, len(layout.header.names))))
-    if wanted.strip().isdecimal() and len(wanted) < 9 and int(wanted) - 1 in every:
-        return int(wanted) - 1
-    if layout.header.doubt:
-        raise ValueError(f"{layout.header.doubt}. Give --{flag} a column's number, from 1.")
-    matches = _named(layout, wanted)
-    if len(matches) > 1:
-        raise ValueError(
-            f"Several columns are named '{wanted}': {listing(layout, matches)}. "
-            f"Give --{flag} a number."
-        )
-    if not matches:
-        raise ValueError(
-            f"There is no column '{wanted}' for --{flag}. The columns are {listing(layout, every)}."
-            " If the names are on another line, give it to --header."
-        )
-    return matches[0]
-
-
-def _find_columns(layout: TableLayout, flag: str, wanted: str) -> list[int]:
-    """Commas separate several columns, unless they are part of one's name."""
-    parts = [wanted] if _named(layout, wanted) else wanted.split(",")
-    return list(dict.fromkeys(_find_column(layout, flag, part) for part in parts))
-
-
-def _cells(layout: TableLayout, column: int) -> list[str]:
-    """The first cells of a column that hold something."""
-    cells = (cell_at(row, column) for row in layout.first_rows)
-    return [tidy(cell) for cell in cells if kind_of(cell) is not Kind.missing]
-
-
-def _mostly(layout: TableLayout, column: int, test: Callable[[str], object]) -> bool:
-    cells = _cells(layout, column)
-    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+def _all_of(chosen: dict[str, list[int]]) -> list[int]:
+    return [column for columns in chosen.values() for column in columns]
 
 
 def _is_counter(layout: TableLayout, column: int) -> bool:
@@ -109,14 +56,14 @@ def _is_counter(layout: TableLayout, column: int) -> bool:
     if name:
         return bool(COUNTER_NAME.fullmatch(name)) and counts_rows(layout.first_rows, column)
     is_first_and_unnamed = column == 0 and bool(layout.header.names)
-    return is_first_and_unnamed and all(cell.isdecimal() for cell in _cells(layout, 0))
+    return is_first_and_unnamed and all(cell.isdecimal() for cell in layout.cells(0))
 
 
 def _likeliest(layout: TableLayout, spare: list[int], count: int) -> list[int]:
     """Leave out the columns that are least likely to be meant, while at least `count` remain."""
 
     def is_setting(column: int) -> bool:
-        return column in layout.values.with_units and len(set(_cells(layout, column))) < 2
+        return column in layout.values.with_units and len(set(layout.cells(column))) < 2
 
     def is_idle_counter(column: int) -> bool:
         """One with a name may well be x, unless another column can be."""
@@ -125,13 +72,13 @@ def _likeliest(layout: TableLayout, spare: list[int], count: int) -> list[int]:
         others = (other for other in spare if other != column)
         return not layout.name(column) or count == 1 or any(_rises(layout, c) for c in others)
 
-    is_zones = functools.partial(_holds_zones, layout)
-    for is_unlikely in (
-        is_zones,
-        is_setting,
-        is_idle_counter,
-        layout.values.with_units.__contains__,
-    ):
+    def holds_zones(column: int) -> bool:
+        return _holds_zones(layout, column)
+
+    def has_units(column: int) -> bool:
+        return column in layout.values.with_units
+
+    for is_unlikely in (holds_zones, is_setting, is_idle_counter, has_units):
         likely = [column for column in spare if not is_unlikely(column)]
         if len(likely) >= count:
             spare = likely
@@ -140,7 +87,7 @@ def _likeliest(layout: TableLayout, spare: list[int], count: int) -> list[int]:
 
 def _spare_columns(layout: TableLayout, spare: list[int], needed: list[str]) -> list[int]:
     """Which of the `spare` columns serve as the `needed` ones, x and y, in their order."""
-    found = [column for flag in needed for column in _named(layout, flag) if column in spare]
+    found = [column for flag in needed for column in named(layout, flag) if column in spare]
     if len(found) != len(needed):
         found = _likeliest(layout, spare, len(needed))
     if len(found) != len(needed):
@@ -149,8 +96,13 @@ def _spare_columns(layout: TableLayout, spare: list[int], needed: list[str]) -> 
             f"Choose the columns with {flags}, by name or number. Those with values are "
             f"{listing(layout, layout.numeric)}."
         )
-    has_dates = [_mostly(layout, column, is_date) for column in found]
-    return found[::-1] if has_dates == [False, True] else found
+    has_dates = [layout.mostly(column, is_date) for column in found]
+    if any(has_dates):
+        is_reversed = has_dates == [False, True]
+    else:
+        names = [layout.name(column) for column in found]
+        is_reversed = bool(_Y_NAME.fullmatch(names[0]) and _X_NAME.fullmatch(names[-1]))
+    return found[::-1] if is_reversed else found
 
 
 def _header_gives_x(layout: TableLayout, asked: list[int] | None) -> bool:
@@ -172,7 +124,7 @@ def _header_gives_x(layout: TableLayout, asked: list[int] | None) -> bool:
 
 def _rises(layout: TableLayout, column: int) -> bool:
     try:
-        numbers = [float(cell.replace(",", ".")) for cell in _cells(layout, column)]
+        numbers = [float(cell.replace(",", ".")) for cell in layout.cells(column)]
     except ValueError:
         # Dates and times are an x.
         return True
@@ -181,7 +133,7 @@ def _rises(layout: TableLayout, column: int) -> bool:
 
 def _holds_zones(layout: TableLayout, column: int) -> bool:
     """Whether a column is named as one of time zones, or is full of them."""
-    cells = _cells(layout, column)
+    cells = layout.cells(column)
     name = layout.name(column)
     if ZONE_NAME.fullmatch(name):
         return bool(cells)
@@ -199,12 +151,17 @@ def _zone_column(layout: TableLayout, x: list[int], taken: set[int]) -> int | No
     return next((column for column in others if _holds_zones(layout, column)), None)
 
 
+def _holds_units(layout: TableLayout, column: int) -> bool:
+    """A column of V or A may be one of flags, but not if it also has cells such as mV."""
+    return layout.mostly(column, is_unit) and any(map(is_surely_unit, layout.cells(column)))
+
+
 def _unit_columns(layout: TableLayout, taken: set[int]) -> dict[int | None, int]:
     """For each column whose unit stands in every row of another, that other column."""
     found: dict[int | None, int] = {}
     for other in sorted(set(range(layout.widest)) - taken - set(layout.numeric)):
         name = layout.name(other)
-        if not name and _mostly(layout, other, is_surely_unit):
+        if not name and _holds_units(layout, other):
             found.setdefault(other - 1, other)
         elif _UNIT_NAME.fullmatch(name):
             found.setdefault(_unit_belongs_to(layout, other), other)
@@ -213,35 +170,50 @@ def _unit_columns(layout: TableLayout, taken: set[int]) -> dict[int | None, int]
 
 def _unit_belongs_to(layout: TableLayout, units: int) -> int | None:
     """The column of numbers that a column named like "unit" goes with."""
-    if not (_mostly(layout, units, is_unit) or len(set(_cells(layout, units))) == 1):
+    if not (layout.mostly(units, is_unit) or len(set(layout.cells(units))) == 1):
         return None
-    numbers = [c for c in layout.numeric if not _mostly(layout, c, is_date_or_time)]
+    numbers = [c for c in layout.numeric if not layout.mostly(c, is_date_or_time)]
     words = re.split("[ _]", layout.name(units).casefold())
-    named = [column for column in numbers if layout.name(column).casefold() in words]
+    mentioned = [column for column in numbers if layout.name(column).casefold() in words]
     # The first column of values is most often x, which a lone column of units is not about.
     before = [column for column in numbers if layout.numeric[0] < column < units]
     is_paired = sum(bool(_UNIT_NAME.fullmatch(name)) for name in layout.header.names) > 1
-    before += [units - 1] * (is_paired and units - 1 in numbers)
+    if is_paired and units - 1 in numbers:
+        before.append(units - 1)
     after = [column for column in numbers if column > units]
-    return next(iter(named + before[::-1] + after), None)
+    return next(iter(mentioned + before[::-1] + after), None)
 
 
 def _parts_of_x(layout: TableLayout, asked: list[int]) -> list[int]:
     """A column of zones is no part, since it is found by itself. One of AM and PM is a part."""
     parts = asked[:1] + [column for column in asked[1:] if not _holds_zones(layout, column)]
-    has_clock = parts and _mostly(layout, parts[-1], lambda cell: ":" in cell)
-    if has_clock and _mostly(layout, parts[-1] + 1, HALF_OF_DAY.fullmatch):
+    has_clock = parts and layout.mostly(parts[-1], lambda cell: ":" in cell)
+    if has_clock and layout.mostly(parts[-1] + 1, HALF_OF_DAY.fullmatch):
         return [*parts, parts[-1] + 1]
     return parts
 
 
 def _asked_for(layout: TableLayout, options: TableOptions) -> dict[str, list[int]]:
-    chosen = {} if options.x is None else {"x": _find_columns(layout, "x", options.x)}
+    chosen = {} if options.x is None else {"x": find_columns(layout, "x", options.x)}
     for flag in ("y", "weights"):
         if (wanted := getattr(options, flag)) is not None:
-            chosen[flag] = [_find_column(layout, flag, wanted)]
-    terms = (c for text in options.covariates for c in _find_columns(layout, "covariates", text))
+            chosen[flag] = [find_column(layout, flag, wanted)]
+    terms = (c for text in options.covariates for c in find_columns(layout, "covariates", text))
     return chosen | {f"covariate {number}": [column] for number, column in enumerate(terms, 1)}
+
+
+def _check_choice(layout: TableLayout, chosen: dict[str, list[int]]) -> None:
+    for role, columns in chosen.items():
+        if role not in ("y", "weights") and chosen["y"][0] in columns:
+            flag = "x" if role == "x" else "covariates"
+            shown = listing(layout, chosen["y"])
+            raise ValueError(f"--{flag} and --y are the same column, {shown}.")
+    blank = layout.header.shifted
+    if blank is not None and max(_all_of(chosen)) >= blank:
+        raise ValueError(
+            f"Column {listing(layout, [blank])} is blank in most rows, which shifts the values "
+            "after it. Fill its blanks with NA, or save the table with a separator."
+        )
 
 
 def choose_columns(layout: TableLayout, options: TableOptions) -> Choice:
@@ -250,20 +222,16 @@ def choose_columns(layout: TableLayout, options: TableOptions) -> Choice:
     if _header_gives_x(layout, chosen.get("x")):
         chosen["x"] = []
     needed = [flag for flag in ("x", "y") if flag not in chosen]
-    asked = set(sum(chosen.values(), []))
+    asked = set(_all_of(chosen))
     spare = [column for column in layout.numeric if column not in asked]
     if needed:
         found = _spare_columns(layout, spare, needed)
         chosen |= {flag: [column] for flag, column in zip(needed, found, strict=True)}
-    for role, columns in chosen.items():
-        if role not in ("y", "weights") and chosen["y"][0] in columns:
-            flag = "x" if role == "x" else "covariates"
-            raise ValueError(
-                f"--{flag} and --y are the same column, {listing(layout, chosen['y'])}."
-            )
+    _check_choice(layout, chosen)
     chosen["x"] = _parts_of_x(layout, chosen["x"])
+    # The roles are listed from x and y.
     chosen = {"x": chosen["x"], "y": chosen["y"]} | chosen
-    taken = set(sum(chosen.values(), []))
+    taken = set(_all_of(chosen))
     single = {role: columns[0] for role, columns in chosen.items() if len(columns) == 1}
     units = _unit_columns(layout, taken)
     counters = [column for column in spare if column not in taken and _is_counter(layout, column)]

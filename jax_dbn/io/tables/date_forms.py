@@ -7,6 +7,9 @@ the order of day, month and year.
 import functools
 import re
 
+# What is found of so many shapes is remembered. A table seldom has more than a few hundred.
+SHAPES_KEPT = 4096
+
 _ENGLISH = """
     jan january | feb february | mar march | apr april | may | jun june | jul july | aug august
     | sep sept september | oct october | nov november | dec december
@@ -32,7 +35,9 @@ MONTHS = _numbered(_ENGLISH) | _numbered(_OTHER_LANGUAGES)
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 # Beside one short number only English will do, since "set 1" is more often a label.
 _ENGLISH_NAME = rf"(?P<name>{'|'.join(_numbered(_ENGLISH))})\.?"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
+_DAY_NAME = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?"
+_WEEKDAY = rf"(?:on )?(?:{_DAY_NAME},? (?:the )?)?"
+_WEEKDAY_AFTER = rf"(?:,? {_DAY_NAME}| ?\({_DAY_NAME}\))?"
 _ORDINAL = r"(?:st|nd|rd|th|er|\.)?"
 
 OFFSET = r"[+-]\d\d?(?::?\d\d)?"
@@ -40,23 +45,36 @@ REGION = (
     r"(?:africa|america|antarctica|arctic|asia|atlantic|australia|europe|indian|pacific"
     r"|us|canada|etc)(?:/[a-z_-]+(?:[+-]\d\d?)?){1,2}"
 )
+_ABBREVIATION = r"(?!sat)[a-z]{1,3}[tz]|z|utc|msk|wib"
 # An offset decides, whatever name follows it.
+_NAME_OF_OFFSET = r"(?:(?<=\d)(?: ?[(\[][^)\]]+[)\]]| [a-z]{3,5}))?"
 _ZONE = (
-    rf"(?: ?[(\[]?(?P<zone>(?:(?:z|utc|gmt) ?)?{OFFSET}|z|utc|gmt|{REGION}|[a-z]{{1,3}}[tz]|msk)"
-    r"[)\]]?(?:(?<=\d)(?: ?[(\[][^)\]]+[)\]]| [a-z]{3,5}))?)?"
+    rf"(?:(?:,? )?[(\[]?(?P<zone>(?:(?:z|utc|gmt) ?)?{OFFSET}|{REGION}|{_ABBREVIATION})[)\]]?"
+    rf"{_NAME_OF_OFFSET})?"
 )
-# 14:30:05, 14h30, 14.30.05, 14-30-05, T143005, and the 2 of "2 pm".
+# A day with no time is the same day in any zone.
+_AFTER_WHOLE_DAY = r"(?: ?(?:z|utc|gmt|[+-]\d\d:\d\d)| midnight)"
+_HOURS_TO_SECONDS = "|".join(
+    [
+        r"\d\d?:\d\d?(?::\d\d?)?",  # 14:30:05
+        r"\d\d?h(?:\d\d| ?\d\d?m(?: ?\d\d?s)?)?",  # 14h30, 14h30m05s
+        r"\d\d?\.\d\d\.\d\d",  # 14.30.05
+        r"\d\d-\d\d-\d\d",  # 14-30-05
+        r"(?<=[t_])(?:\d\d){1,3}|(?<=t)\d",  # T143005, T9
+        r"\d\d?(?= ?[ap]\.?m)",  # 2 pm
+        r"(?:\d\d){1,2}(?=z)",  # 1430Z
+    ]
+)
+_FRACTION = r"(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?"
 _CLOCK = (
-    r"(?P<clock>\d\d?:\d\d?(?::\d\d?)?|\d\d?h\d\d|\d\d?\.\d\d\.\d\d|\d\d-\d\d-\d\d"
-    r"|(?<=[t_])(?:\d\d){1,3}|(?<=t)\d|\d\d?(?= ?[ap]\.?m))"
-    r"(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?"
-    r"(?: ?(?P<half>[ap])\.?m\.?| uhr)?"
+    rf"(?P<clock>{_HOURS_TO_SECONDS}){_FRACTION}"
+    r"(?: ?(?P<half>[ap])\.?m\.?| uhr| ?(?:h|hrs?|hours)(?![a-z]))?"
 )
-_TIME_AFTER = rf"(?:(?:[ t_,]+(?:at |- )?|[:-]){_CLOCK}{_ZONE})?"
-_TIME_BEFORE = rf"{_CLOCK}{_ZONE},? (?:on )?"
+_TIME_AFTER = rf"(?:(?:[ t_,]+(?:at |- |@ )?|[:-]){_CLOCK}{_ZONE})?"
+_TIME_BEFORE = rf"{_CLOCK}{_ZONE},? "
 
 _DAYS = (
-    r"(?P<year>\d{4})(?P<mark>[./-]) ?(?P<month>\d\d?)(?P=mark) ?(?P<day>\d\d?)\.?",
+    r"(?P<year>\d{4})(?P<mark>[./_-]) ?(?P<month>\d\d?)(?P=mark) ?(?P<day>\d\d?)\.?",
     r"(?P<first>\d\d?)(?P<mark>[./-]) ?(?P<middle>\d\d?)(?P=mark) ?(?P<last>\d{4}|\d\d)",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[ t_]\d)",
     r"(?P<year>\d{4}) ?[年년] ?(?P<month>\d\d?) ?[月월] ?(?P<day>\d\d?) ?[日일]",
@@ -88,8 +106,9 @@ _OTHERS = (
 )
 # A time of day, or one that has elapsed.
 CLOCK = re.compile(
-    r"(?P<minus>-)?(?:(?P<days>\d{1,5})(?: days?,? |d |\.(?=\d\d:\d\d:)))?"
-    r"(?P<first>\d{1,6}):(?P<second>\d\d)(?::(?P<third>\d\d))?(?:[.,](?P<fraction>\d+))?"
+    r"(?P<minus>-)?(?:(?P<days>\d{1,5})(?: days?,? |d |[.-](?=\d\d:\d\d:)))?"
+    r"(?P<first>\d{1,6}):(?P<second>\d\d)(?::(?P<third>\d\d))?"
+    r"(?:(?:[.,]|(?<=:\d\d:\d\d):(?=\d{3}))(?P<fraction>\d+))?"
     r"(?: ?(?P<half>[ap])\.?m\.?)?",
     re.IGNORECASE,
 )
@@ -99,14 +118,15 @@ SEASON = re.compile(r"(?:fy ?)?(?P<first>\d{4})[-/](?P<last>\d\d|\d{4})", re.IGN
 
 @functools.cache
 def _forms() -> list[re.Pattern[str]]:
-    patterns = [_WEEKDAY + day + _TIME_AFTER for day in _DAYS]
+    after_day = f"{_WEEKDAY_AFTER}(?:{_TIME_AFTER}|{_AFTER_WHOLE_DAY}){_WEEKDAY_AFTER}"
+    patterns = [_WEEKDAY + day + after_day for day in _DAYS]
     patterns += [f"{month}(?![:-]){_TIME_AFTER}" for month in _WHOLE_MONTHS]
     patterns += _OTHERS
     patterns += [_TIME_BEFORE + _WEEKDAY + day for day in _DAYS]
     return [re.compile(pattern, re.IGNORECASE) for pattern in patterns]
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=SHAPES_KEPT)
 def match_date(shape: str) -> re.Match[str] | None:
     """The fields of a cell's shape, if it is that of a date."""
     if "0" not in shape:

@@ -7,20 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import Unreadable
+from .cells import MISSING_ADVICE, Unreadable
 from .clocks import hours_of_day, in_order
 from .date_forms import MONTHS, match_date
+from .options import DATE_ORDERS
 from .spellings import CellColumn, Spelling, integers
 
-_ORDERS = ("dmy", "mdy", "ymd")
+# By the letter of a half-year, a quarter or a month, in several languages.
 _MONTHS_IN = {"h": 6, "s": 6, "q": 3, "t": 3, "k": 3, "m": 1}
 # Years of two digits end at most this many years from now.
 _FORESIGHT = 20
 # Dates are kept to the microsecond.
 _FRACTION_DIGITS = 6
-_NOT_A_DATE = (
-    "is not a valid date, as x must be here. If it marks a missing value, pass it to --missing"
-)
+_NOT_A_DATE = f"is not a valid date, as x must be here. {MISSING_ADVICE}"
 _NO_TIME = np.datetime64("NaT", "us")
 _CLOCK_FIELD = re.compile("00?")
 # A pattern in a heading, such as dd/mm/yyyy, or the German TT.MM.JJJJ.
@@ -32,10 +31,14 @@ _STATED_ORDERS = {
 
 
 class WrittenDates(NamedTuple):
-    """The `moments` as the clock showed them, the `zones` that their cells name, and `notes`."""
+    """The `moments` as the clock showed them, the `zones` that their cells name, and `notes`.
+
+    Unless it `has_times`, the column holds whole days.
+    """
 
     moments: np.ndarray
     zones: CellColumn
+    has_times: bool
     notes: list[str]
 
 
@@ -179,7 +182,7 @@ def _find_order(dates: list[_DateCells], size: int, heading: str) -> str:
     if not in_doubt:
         return "ymd"
     row = min(cells.spelling.first_row for cells in in_doubt)
-    possible = [order for order in _ORDERS if all(cells.allows(order) for cells in in_doubt)]
+    possible = [order for order in DATE_ORDERS if all(cells.allows(order) for cells in in_doubt)]
     if any(len(cells.text("last")) == 4 for cells in in_doubt):
         possible = [order for order in possible if order != "ymd"]
     if not possible:
@@ -253,4 +256,5 @@ def read_dates(column: CellColumn, order: str | None, heading: str) -> WrittenDa
     zones = [
         cells.spelling.part(*cells.match.span("zone")) for cells in dates if cells.text("zone")
     ]
-    return WrittenDates(moments, CellColumn(zones, column.size), notes)
+    has_times = any(cells.text("clock") for cells in dates)
+    return WrittenDates(moments, CellColumn(zones, column.size), has_times, notes)

@@ -85,8 +85,10 @@ class ValueColumns:
         while top > 0 and self._has_value(rows[top - 1]) and not self.is_heading(rows[top - 1]):
             top -= 1
         has_names = top > 0 and self._is_words(rows[top - 1])
-        if has_names and all(len(row) <= self.width for row in rows[top:start]):
-            return top
+        if has_names:
+            widest = max(self.width, len(rows[top - 1]))
+            if all(len(row) <= widest for row in rows[top:start]):
+                return top
         while start > 0 and self._is_data_with_gaps(rows[start - 1]):
             start -= 1
         return start

@@ -17,12 +17,10 @@ from .zones import is_zone, without_zone
 _HEADER_ROWS = 4
 # So many rows of data are enough to tell what a column is like.
 FIRST_ROWS = 100
-# Rows that say how the columns are stored: a rule, RDB's widths, and a logger's processing.
-_FILLERS = (
-    re.compile(r"[-=_+|:~*]{2,}"),
-    re.compile(r"\d+[sndSND]"),
-    re.compile(r"Smp|Avg|Min|Max|Tot|Std|WVc|TMn|TMx|SMM|Med|ETsz|Rso"),
-)
+# Rows that say how the columns are stored: a rule, RDB's widths, types, and a logger's processing.
+_RULE = re.compile(r"[-=_+|:~*]{2,}")
+_STORAGE = re.compile(r"\d+[sndSND]|(?i:float|double|int|integer|numeric|string|bool)(?:16|32|64)?")
+_PROCESSING = re.compile(r"Smp|Avg|Min|Max|Tot|Std|WVc|TMn|TMx|SMM|Med|ETsz|Rso")
 COUNTER_NAME = re.compile(
     r"#|(n|no|nr|num|number|i|id|idx|index|row|line|obs|rec|record|seq|sequence|samples?|points?"
     r"|pts?|scan|reading|frame)\.?( ?(#|no\.?|nr\.?|number|index))?",
@@ -42,7 +40,9 @@ class TableHeader:
     Attributes:
         others: Further rows in which a column's name is looked for.
         written: The rows as they stand in the file, by which a repeat of them is known.
-        doubt: Why there are no names, although the file has some.
+        doubt: Why some or all of the file's names are not used.
+        unplaced: The words of a heading that has more of them than there are columns.
+        shifted: In spaced text, a column that most rows leave blank, which shifts the later ones.
     """
 
     names: list[str] = dataclasses.field(default_factory=list)
@@ -50,7 +50,22 @@ class TableHeader:
     others: list[list[str]] = dataclasses.field(default_factory=list)
     written: list[list[str]] = dataclasses.field(default_factory=list)
     doubt: str = ""
+    unplaced: list[str] = dataclasses.field(default_factory=list)
+    shifted: int | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+
+    def discard(self, doubt: str) -> None:
+        """Forget the names and the units, for this reason."""
+        self.doubt = doubt
+        for row in self.rows:
+            row.clear()
+
+    def all_notes(self) -> list[str]:
+        if not self.doubt:
+            return self.notes
+        used = [repr(name) for name in self.names if name]
+        outcome = f"only {', '.join(used)} could be used" if used else "the names were not used"
+        return [*self.notes, f"{self.doubt}, so {outcome}."]
 
     @property
     def rows(self) -> list[list[str]]:
@@ -131,8 +146,9 @@ class _HeaderSearch:
 
     def is_filler(self, row: _HeaderRow) -> bool:
         cells = [cell for cell in row.cells if cell]
-        is_rule, is_widths, is_processing = (all(map(form.fullmatch, cells)) for form in _FILLERS)
-        return is_rule or is_widths or (is_processing and not row.cells[0])
+        if all(map(_RULE.fullmatch, cells)) or all(map(_STORAGE.fullmatch, cells)):
+            return True
+        return all(map(_PROCESSING.fullmatch, cells)) and not row.cells[0]
 
     def is_units(self, row: _HeaderRow, names: _HeaderRow) -> bool:
         """Whether a row holds the units of the `names` above it."""
@@ -222,28 +238,43 @@ def _labels_rows(rows: list[list[str]], total: int) -> bool:
     return all(kind_of(cell) is Kind.text for cell in firsts)
 
 
-def _match_up(header: TableHeader, names: _HeaderRow, search: _HeaderSearch) -> str:
-    """Move the names to their columns, or return the reason why that cannot be done."""
+def _may_count_rows(rows: list[list[str]]) -> bool:
+    return counts_rows(rows, 0) and int(tidy(rows[0][0])) not in _YEARS
+
+
+def _match_too_many(header: TableHeader, names: _HeaderRow, search: _HeaderSearch) -> None:
+    """In spaced text, a name may have several words, or a column be blank in most rows."""
+    if not names.is_placed:
+        mismatch = f"There are {len(header.names)} names over {search.values.width} columns"
+        first = tidy(search.data[0][0])
+        if first in ("0", "1") or not _may_count_rows(search.data):
+            header.unplaced = header.names.copy()
+        header.discard(f"{mismatch}, and they do not line up")
+    elif search.spaced:
+        header.shifted = search.spaced.first_shifted()
+
+
+def _match_too_few(header: TableHeader, search: _HeaderSearch) -> None:
+    """Either the first column or the last ones have no name."""
     text = search.grid.text
-    width = search.values.width
+    values = search.values
     data = search.data
     count = len(header.names)
-    mismatch = f"There are {count} names over {width} columns"
-    if count == width or (names.is_placed and (search.spaced or count > width)):
-        return ""
-    if count > width:
-        return f"{mismatch}, and they do not line up"
-    if text.separator == "," and search.values.numeric[-1] >= count:
-        _check_commas(data, count, width, text.name)
-    lacks_one = count == width - 1 and not COUNTER_NAME.fullmatch(header.names[0])
-    if lacks_one and _labels_rows(data, text.last):
+    mismatch = f"There are {count} names over {values.width} columns"
+    if text.separator == "," and values.numeric[-1] >= count:
+        _check_commas(data, count, values.width, text.name)
+    may_skip_first = (
+        count == values.width - 1
+        and not COUNTER_NAME.fullmatch(header.names[0])
+        and sum(column > 0 for column in values.numeric) >= values.least
+    )
+    if may_skip_first and _labels_rows(data, text.last):
         for row in header.rows:
             row.insert(0, "")
-    elif lacks_one and counts_rows(data, 0) and int(tidy(data[0][0])) not in _YEARS:
-        return f"{mismatch}, of which the first may only count the rows"
+    elif may_skip_first and _may_count_rows(data):
+        header.discard(f"{mismatch}, of which the first may only count the rows")
     else:
         header.notes.append(f"{mismatch}, matched from the left.")
-    return ""
 
 
 def find_header(grid: Grid, start: int, values: ValueColumns, line: int | None) -> TableHeader:
@@ -268,7 +299,8 @@ def find_header(grid: Grid, start: int, values: ValueColumns, line: int | None) 
         else:
             shown = " ".join(others[0].cells)
             header.notes.append(f"The units on line {others[0].line} fit no columns: {shown}")
-    if doubt := _match_up(header, names, search):
-        notes = [f"{doubt}, so the names were not used."]
-        return TableHeader(written=header.written, doubt=doubt, notes=notes)
+    if len(header.names) > values.width:
+        _match_too_many(header, names, search)
+    elif len(header.names) < values.width and not (search.spaced and names.is_placed):
+        _match_too_few(header, search)
     return header

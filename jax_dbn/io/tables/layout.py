@@ -3,8 +3,9 @@
 import bisect
 import dataclasses
 import functools
+from collections.abc import Callable
 
-from .cells import Kind, count_values, kind_of
+from .cells import Kind, count_values, kind_of, tidy
 from .extent import ValueColumns, find_values
 from .grid import Grid, cell_at, sample
 from .header import FIRST_ROWS, TableHeader, find_header
@@ -56,6 +57,16 @@ class TableLayout:
     @property
     def first_rows(self) -> list[list[str]]:
         return self.grid.rows[self.start : self.start + FIRST_ROWS]
+
+    def cells(self, column: int) -> list[str]:
+        """The first cells of a column that hold something."""
+        cells = (cell_at(row, column) for row in self.first_rows)
+        return [tidy(cell) for cell in cells if kind_of(cell) is not Kind.missing]
+
+    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        """Whether most of those cells pass a test."""
+        cells = self.cells(column)
+        return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
     def name(self, column: int) -> str:
         return cell_at(self.header.names, column)

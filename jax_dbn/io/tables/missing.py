@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .cells import Unreadable
 # Numbers that loggers are known to write.
 _USUAL = (-99, -99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -9999.9, -99999, -32768)
 _USUAL_HIGH = (999.9, 9999, 99999)
+# In scientific notation, a number of one digit that may repeat: 1e+20, or 7.77e+02.
 _ROUND = re.compile(r"-?(\d)(\.\1*)?(e.*)?")
 # A number that is no usual mark is suspect this many times the others' range beyond them.
 _FAR = 3
@@ -23,11 +24,22 @@ _DOUBTFUL = re.compile(r"-?99+(\.9+)?|-9\.99+|-?[67]999|-888(\.8+)?|-127|-200|32
 _APART = 0.25
 # Fewer distinct values are a code or a count, whose range says little.
 _FEWEST_OTHERS = 4
-_DECLARED = re.compile(
-    r"(?:missing|no[ _-]?data|fill[ _]?value|\bnull\b|invalid|fehlwert)[^\d]{0,40}?"
-    r"(-\d+(?:\.\d+)?(?:e\+?\d+)?|9{2,}(?:\.[09]+)?)(?![\d:/-])",
-    re.IGNORECASE,
+_MISSING = r"(?:missing|no[ _-]?data|fill[ _]?value|\bnull\b|invalid|fehlwert)"
+# A comma before a blank or a sign parts a list, and is no decimal mark.
+_NUMBER = r"-?\d+(?:\.\d*|,\d\d?(?!\d))?(?:e\+?\d+)?(?![\d:/-])"
+_DECLARATIONS = tuple(
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        # "Missing values are -77 or -88". In prose, other numbers are likely to be counts.
+        rf"{_MISSING}\D{{0,40}}?(?=-|99)({_NUMBER}(?:(?:[,; ]|or|and)+(?=-|99){_NUMBER})*)",
+        # "missing_value = 0"
+        rf"(?:missing|no[ _-]?data|fill)[ _]?(?:value|code|flag)[\s\":=,;]+({_NUMBER})",
+        # "-1 = missing"
+        rf"(?<![\w.-])({_NUMBER})\s*(?:=|means|marks|denotes|indicates)\s*(?:an? )?{_MISSING}",
+    )
 )
+# Only so much of each line is searched.
+_CHARACTERS = 1000
 
 
 def spelt(number: float) -> str:
@@ -45,19 +57,27 @@ def as_numbers(marks: Iterable[str]) -> list[float]:
 
 def declared(preamble: dict[int, str]) -> dict[float, int]:
     """The numbers that the lines above a table give as its marks, with their lines."""
-    matches = ((_DECLARED.search(text), line) for line, text in preamble.items())
-    return {float(match[1]): line for match, line in matches if match}
+    marks: dict[float, int] = {}
+    for line, text in preamble.items():
+        for form in _DECLARATIONS:
+            if match := form.search(text[:_CHARACTERS]):
+                written = re.findall(_NUMBER, match[1], re.IGNORECASE)
+                marks |= dict.fromkeys(as_numbers(written), line)
+    return marks
 
 
 def _is_known(number: float) -> bool:
     return number in _USUAL or bool(_DOUBTFUL.fullmatch(spelt(number)))
 
 
-def is_mark_in(values: np.ndarray, number: float) -> bool:
-    """Whether a declared mark is one in this column. Amid its other values, it is a value."""
-    if number not in (values.min(), values.max()):
-        return False
-    return _is_known(number) or bool(_beyond(values, values == number)[0] > _APART)
+def marks_in(values: np.ndarray, declared: list[float]) -> list[float]:
+    """The declared marks that lie apart from a column's other values. Others may be values."""
+    suspect = np.isin(values, declared)
+    if suspect.all():
+        return [mark for mark in declared if _is_known(mark) and mark in values]
+    marks, firsts = np.unique(values[suspect], return_index=True)
+    pairs = zip(marks.tolist(), _beyond(values, suspect)[firsts], strict=True)
+    return [mark for mark, far in pairs if far > (0 if _is_known(mark) else _APART)]
 
 
 def _beyond(values: np.ndarray, suspect: np.ndarray) -> np.ndarray:
@@ -69,6 +89,7 @@ def _beyond(values: np.ndarray, suspect: np.ndarray) -> np.ndarray:
 
 
 def _runs(rows: np.ndarray) -> int:
+    """How many unbroken stretches of these rows there are."""
     return int(rows[0] + np.count_nonzero(rows[1:] > rows[:-1]))
 
 
@@ -102,9 +123,10 @@ def check_for_marks(values: np.ndarray, any_size: bool) -> None:
         found = np.flatnonzero(usual)[_beyond(values, usual) > 1].tolist()
     if any_size:
         found += [np.argmax(values == end) for end in (low, high) if _is_mark(values, end)]
-    for index in found:
-        advice = f"Pass --missing {spelt(values[index])} to skip it, or --missing none to keep it"
-        raise Unreadable(index, f"looks like a mark for a missing value. {advice}")
+    if found:
+        mark = spelt(values[found[0]])
+        advice = f"Pass --missing {mark} to skip it, or --missing none to keep it"
+        raise Unreadable(found[0], f"looks like a mark for a missing value. {advice}")
 
 
 def _may_be_mark(values: np.ndarray, extreme: float, others: list[np.ndarray]) -> bool:
@@ -129,12 +151,15 @@ def _may_be_mark(values: np.ndarray, extreme: float, others: list[np.ndarray]) -
     return is_in_others or _is_only_negative(values, rows, extreme) or (far > 1 and _runs(rows) > 1)
 
 
-def doubts(values: np.ndarray, others: list[np.ndarray]) -> Iterator[str]:
-    """Notes on values that may be marks, given the `others` among the columns of numbers."""
-    for extreme in sorted({float(values.min()), float(values.max())}):
-        if _may_be_mark(values, extreme, others):
-            rows = counted(int(np.count_nonzero(values == extreme)), "row")
-            yield (
-                f"is {spelt(extreme)} in {rows}, which may mark a missing value. "
-                f"If so, pass --missing {spelt(extreme)}"
-            )
+def doubt(values: np.ndarray, number: float) -> str:
+    rows = counted(int(np.count_nonzero(values == number)), "row")
+    return (
+        f"is {spelt(number)} in {rows}, which may mark a missing value. "
+        f"If so, pass --missing {spelt(number)}"
+    )
+
+
+def doubtful(values: np.ndarray, others: list[np.ndarray]) -> list[float]:
+    """The values that may be marks, given the `others` among the columns of numbers."""
+    extremes = sorted({float(values.min()), float(values.max())})
+    return [extreme for extreme in extremes if _may_be_mark(values, extreme, others)]

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .cells import NUMBER, NumberParts, Unreadable, is_bound, split_number
+from .cells import MISSING_ADVICE, NUMBER, NumberParts, Unreadable, is_bound, split_number
+from .date_forms import SHAPES_KEPT
 from .spellings import CellColumn, Spelling, integers
 
 _POWERS = {"": 0, "k": 3, "m": 6, "b": 9, "t": 12, "mn": 6, "bn": 9}
 _POWERS |= {"thousand": 3, "million": 6, "billion": 9}
 # An unsigned integer of 64 bits holds this many digits.
 _INTEGER_DIGITS = 19
-# A float holds this many digits exactly, and the powers of ten up to the next number.
+# A float holds this many digits exactly.
 _FLOAT_DIGITS = 15
+# It holds the powers of ten exactly up to this one.
 _FLOAT_POWER = 22
 
 
@@ -30,7 +32,7 @@ class Habits:
     separator: str
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=SHAPES_KEPT)
 def _parts(shape: str) -> NumberParts:
     return split_number(shape)
 
@@ -127,7 +129,8 @@ def _values(spelling: Spelling, mark: str, multiplies: bool) -> Any:
         return np.nan
     # What `split_number` takes away holds no digit that comes before the number's.
     bare = Spelling(number, spelling.rows, spelling.digits[: number.count("0")])
-    power = np.array([_POWERS[suffix.lower()] * multiplies - len(match["fraction"] or "")])
+    of_suffix = _POWERS[suffix.lower()] if multiplies else 0
+    power = np.array([of_suffix - len(match["fraction"] or "")])
     if match["exponent"]:
         exponent = bare.field(match, "exponent")
         power = power - exponent if match["exponent_sign"] == "-" else power + exponent
@@ -150,8 +153,7 @@ def _unit_of(column: CellColumn) -> str:
     )
     column.refuse(
         lambda shape: _parts(shape).unit != usual,
-        "lacks the unit of the rest of its column. If it marks a missing value, pass it to "
-        "--missing",
+        f"lacks the unit of the rest of its column. {MISSING_ADVICE}",
     )
     return split_number(column.text(0)).unit if usual else ""
 
@@ -160,7 +162,7 @@ def read_numbers(
     column: CellColumn, habits: Habits, stated_unit: str
 ) -> tuple[np.ndarray, str, list[str]]:
     """The numbers, any unit that stands in the cells, and notes."""
-    for row in sorted(s.first_row for s in column.spellings if is_bound(s.shape)):
+    if (row := column.first_row(is_bound)) is not None:
         raise Unreadable(row, f"is only a bound. To skip it, pass --missing '{column.text(row)}'")
     unit = _unit_of(column)
     # Under a heading in kelvins, 300K is not 300,000.
@@ -172,9 +174,8 @@ def read_numbers(
         row = int(np.isfinite(numbers).argmin())
         if np.isinf(numbers[row]):
             raise Unreadable(row, "is too large a number")
-        advice = "If it marks a missing value, pass it to --missing"
-        raise Unreadable(row, f"is not a number with the decimal mark '{mark}'. {advice}")
-    if not multiplies or suffixes == {""}:
+        raise Unreadable(row, f"is not a number with the decimal mark '{mark}'. {MISSING_ADVICE}")
+    row = column.first_row(lambda shape: _parts(shape).suffix)
+    if row is None or not multiplies:
         return numbers, unit, []
-    row = min(s.first_row for s in column.spellings if _parts(s.shape).suffix)
     return numbers, unit, [f"has suffixes: {column.text(row)} is {numbers[row]:g}"]

@@ -2,7 +2,8 @@
 
 import dataclasses
 
-_CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy", "ymd"), "clock": ("hh:mm", "mm:ss")}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+_CHOICES = {"decimal": (".", ","), "date_order": DATE_ORDERS, "clock": ("hh:mm", "mm:ss")}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .body import TableBody
-from .cells import Kind, kind_of, tidy
+from .cells import Kind, kind_of, split_number, tidy
 from .date_forms import HALF_OF_DAY, MONTHS
 from .grid import cell_at
 from .layout import TableLayout
@@ -23,6 +23,9 @@ _TOTALS = re.compile(
 _LAST_ROWS = 8
 # They stand for a missing number, but among words they are words: a treatment may be "none".
 _ALSO_WORDS = ("none", "nil", "unknown")
+_CODE = re.compile("0+[A-Z]")
+# More distinct cells are numbers with some faults among them.
+_MOST_CODES = 12
 GAP = "a missing value"
 
 # What a cell is to its row, as bits, so that a row has those of all its cells.
@@ -55,11 +58,32 @@ class Rows:
             self.skipped.setdefault(reason, []).extend(lines)
 
 
-def holds_words(column: CellColumn) -> bool:
+def _holds_codes(column: CellColumn) -> bool:
+    """Whether it has a few labels that all recur, such as 1A and 1B or 1, 2 and 3+.
+
+    Some of them read as numbers, but the column as a whole cannot.
+    """
+    shapes = [s.shape for s in column.spellings if kind_of(s.shape) is not Kind.missing]
+    has_odd_shape = any(_bits_of_value(shape) == _MEANT for shape in shapes)
+    endings = {split_number(shape).unit for shape in shapes if _CODE.fullmatch(shape)}
+    if not has_odd_shape and len(endings) < 2:
+        return False
+    labels, by_row = column.labels()
+    counts = np.bincount(by_row)[[kind_of(label) is not Kind.missing for label in labels]]
+    return bool(counts.size <= _MOST_CODES and counts.min() > 1)
+
+
+def holds_words(column: CellColumn, y: CellColumn, marks: set[str]) -> bool:
     """Whether a column is one of words, rather than of numbers with some stray words."""
+    is_data = _bits(y, _bits_of_value, _VALUE, marks) == _VALUE
+    for mark in marks:
+        is_data &= ~column.equals(mark)
+    column = column.only(is_data)
     counts: Counter[Kind] = Counter()
     for spelling in column.spellings:
         counts[kind_of(spelling.shape)] += spelling.rows.size
+    if _holds_codes(column):
+        return True
     if counts[Kind.quantity] > counts[Kind.value]:
         # Doses such as 10 mg are labels, if placebo is among them more than once.
         return counts[Kind.text] > 1
@@ -76,8 +100,14 @@ def _bits_of_value(shape: str) -> int:
     return _VALUE
 
 
-def _bits_of_word(shape: str) -> int:
-    return _GAP * (kind_of(shape) is Kind.missing and shape.lower() not in _ALSO_WORDS)
+def _bits_of_words(column: CellColumn, marks: set[str]) -> np.ndarray:
+    """Beside +, a dash is the other of two groups, and no gap."""
+    also_words = [*_ALSO_WORDS, "-"] if column.count(lambda shape: shape == "+") else _ALSO_WORDS
+
+    def of_shape(shape: str) -> int:
+        return _GAP if kind_of(shape) is Kind.missing and shape.lower() not in also_words else 0
+
+    return _bits(column, of_shape, 0, marks)
 
 
 def _bits(
@@ -135,7 +165,7 @@ def sort_rows(
     for line in lines(body.is_row & (np.bitwise_and.reduce(by_column) & _EMPTY > 0)):
         body.is_row[line - body.first] = bool(layout.grid.text.row(line)[0])
     for column in words:
-        bits |= _bits(body.columns[column], _bits_of_word, 0, marks)
+        bits |= _bits_of_words(body.columns[column], marks)
     totals = [] if 0 in values + words else _totals(body, layout)
     is_left = body.is_row.copy()
     is_left[np.array(totals, int) - body.first] = False

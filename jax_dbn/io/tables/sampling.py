@@ -36,7 +36,7 @@ _AXIS_UNITS = {
     "y": re.compile(r"(y|vertical)[ _]?units?([ _]label)?:?", re.IGNORECASE),
 }
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
-_SECONDS |= {"ns": 1e-9, "ps": 1e-12}
+_SECONDS |= {"ns": 1e-9, "ps": 1e-12, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 
 
 class _Setting(NamedTuple):
@@ -66,6 +66,11 @@ class Sampling:
     source: str
 
 
+def _top_lines(grid: Grid) -> Iterator[tuple[int, str]]:
+    for line in range(1, min(grid.top, _LINES) + 1):
+        yield line, grid.text.line(line)[:_CHARACTERS]
+
+
 def _number(separator: str) -> str:
     marks = "." if separator == "," else ".,"
     return rf"[+-]?(?:\d+(?:[{marks}]\d*)?|\.\d+)(?:e[+-]?\d{{1,2}})?(?![\d.:/-])"
@@ -90,8 +95,7 @@ def _before_values(grid: Grid, keys: str) -> Iterator[_Setting]:
         re.IGNORECASE,
     )
     is_mentioned = re.compile(keys, re.IGNORECASE).search
-    for line in range(1, min(grid.top, _LINES) + 1):
-        text = grid.text.line(line)[:_CHARACTERS]
+    for line, text in _top_lines(grid):
         if is_mentioned(text) and (match := form.search(text)):
             numbers = re.findall(number, match["numbers"], re.IGNORECASE)
             rest = text[match.end() :].split(grid.text.separator)[1:2]
@@ -116,8 +120,7 @@ def _above_values(grid: Grid, keys: str) -> Iterator[_Setting]:
 
 def _mention(grid: Grid) -> Sampling | None:
     """The first line that speaks of sampling in a way that cannot be used."""
-    for line in range(1, min(grid.top, _LINES) + 1):
-        text = grid.text.line(line)[:_CHARACTERS]
+    for line, text in _top_lines(grid):
         if match := _MENTION.search(text):
             words = " ".join(text[match.start() :].split())[:_CHARACTERS_SHOWN]
             return Sampling(None, None, "", False, f"line {line} says {words}")
@@ -141,7 +144,7 @@ def find_sampling(grid: Grid) -> Sampling | None:
     return Sampling(
         start=start.value if start else None,
         increment=increment.value if is_usable else None,
-        unit="s" * is_time,
+        unit="s" if is_time else "",
         replaces_x=axis_start is not None,
         source=f"line {increment.line} says {increment.written}",
     )

@@ -10,10 +10,11 @@ from ..files import as_utf8, read_bytes
 from . import units
 from .body import read_body
 from .cells import Unreadable, is_date_or_time, tidy
-from .columns import choose_columns, listing
+from .columns import choose_columns
 from .date_parts import join_parts, order_of_parts
 from .grid import cell_at
 from .layout import find_layout
+from .names import listing, with_leading_names
 from .numbers import Habits, marks_shown
 from .options import TableOptions
 from .rows import holds_words, sort_rows
@@ -37,26 +38,27 @@ class OpenTable:
         self.marks = {tidy(mark) for mark in options.missing}
         if None in (options.x, options.y):
             self._check_formulas(unsaved, list(unsaved))
-        self.layout = find_layout(text, options.header)
+        self.layout = with_leading_names(find_layout(text, options.header), options)
         self.choice = choose_columns(self.layout, options)
         chosen = self.choice.columns
-        self._check_formulas(unsaved, sum(chosen.values(), []))
+        self._check_formulas(unsaved, self.choice.with_roles)
         self.body = read_body(text, self.layout, self.choice.every)
+        # "none" only turns off the search for marks.
+        marks = self.marks - {"none"}
         covariates = [columns[0] for role, columns in chosen.items() if "covariate" in role]
         self.words = [
             column
             for column in covariates
             if column not in chosen["x"] + chosen.get("weights", [])
-            and holds_words(self.body.columns[column])
+            and holds_words(self.body.columns[column], self.body.columns[chosen["y"][0]], marks)
         ]
-        values = [column for column in sum(chosen.values(), []) if column not in self.words]
-        # "none" only turns off the search for marks.
-        self.rows = sort_rows(self.body, self.layout, values, self.words, self.marks - {"none"})
+        values = [column for column in self.choice.with_roles if column not in self.words]
+        self.rows = sort_rows(self.body, self.layout, values, self.words, marks)
 
     def _check_formulas(self, unsaved: dict[int, str], columns: list[int]) -> None:
-        for column in unsaved.keys() & columns:
+        if lacking := unsaved.keys() & columns:
             raise ValueError(
-                f"Cell {unsaved[column]} of {self.name} starts a column of formulas with "
+                f"Cell {unsaved[min(lacking)]} of {self.name} starts a column of formulas with "
                 "no saved values. Save it from a spreadsheet, or choose others with --x and --y."
             )
 
@@ -96,10 +98,8 @@ class OpenTable:
             counts = np.bincount(by_row)
             usual = max(named, key=lambda unit: counts[found.index(unit)])
             is_odd = ~np.isin(found, ["", usual])[by_row]
+            fault = f"is another unit than {usual}, which most rows have. Give them all the same"
             with series.naming_faults(role, cells):
-                fault = (
-                    f"is another unit than {usual}, which most rows have. Give them all the same"
-                )
                 raise Unreadable(int(is_odd.argmax()), fault)
         if len(named) > 1:
             series.note(role, f"may be in several units: {first_few(sorted(named), _UNITS_SHOWN)}")

@@ -55,10 +55,10 @@ def _without_footnotes(column: CellColumn) -> tuple[CellColumn, list[str]]:
         if mark:
             marks |= {split_footnote(text)[1] for text in set(spelling.texts().tolist())}
             count += spelling.rows.size
-    kinds = first_few(sorted(marks), _MARKS_SHOWN)
-    notes = (
-        [f"has {counted(count, 'value')} with a mark, read without it: {kinds}"] if count else []
-    )
+    notes = []
+    if count:
+        kinds = first_few(sorted(marks), _MARKS_SHOWN)
+        notes.append(f"has {counted(count, 'value')} with a mark, read without it: {kinds}")
     return CellColumn(spellings, column.size), notes
 
 
@@ -73,6 +73,9 @@ def _first_years(spelling: Spelling) -> np.ndarray | float:
 
 def _as_dates(column: CellColumn, heading: Heading, order: str | None) -> ColumnValues:
     written = read_dates(column, order, heading.text)
+    if not written.has_times:
+        # A day is the same day in any zone.
+        return ColumnValues(written.moments, "", written.notes)
     zoned = zones.apply_zones(written.moments, written.zones, heading.zones, heading.text)
     return ColumnValues(zoned.moments, zoned.zone, written.notes + zoned.notes)
 
@@ -91,7 +94,7 @@ def _as_numbers(column: CellColumn, heading: Heading, habits: Habits) -> ColumnV
     numbers, in_cells, notes = read_numbers(column, habits, stated)
     if in_cells and is_unit(stated) and stated != in_cells:
         notes.append(f"is headed {stated}, but its cells say {in_cells}")
-    if is_format(stated) and ":" in stated:
+    if is_format(stated) and (":" in stated or stated.lower().startswith("hh")):
         notes.append(f"is headed {stated}, but holds plain numbers, which were read as they are")
     return ColumnValues(numbers, in_cells or ("" if is_format(stated) else stated), notes)
 

@@ -53,12 +53,16 @@ class Sheet:
 
 
 def _as_text(value: Any) -> str:
+    if isinstance(value, datetime.datetime):
+        # A workbook stores a day as its midnight.
+        return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
         return _as_clock(value.total_seconds())
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
+        # One more digit tells the reader that the point of 1.234 marks no thousands.
         return text + "0" if _MAY_BE_THOUSANDS.fullmatch(text) else text
     return "" if value is None else " ".join(str(value).split())
 
@@ -66,7 +70,8 @@ def _as_text(value: Any) -> str:
 def _as_clock(seconds: float) -> str:
     whole, nanoseconds = divmod(round(abs(seconds) * 1e9), 10**9)
     clock = f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}.{nanoseconds:09}"
-    return "-" * (seconds < 0) + clock.rstrip("0").removesuffix(".")
+    sign = "-" if seconds < 0 else ""
+    return sign + clock.rstrip("0").removesuffix(".")
 
 
 def _filled(row: Sequence[Any]) -> list[Any]:

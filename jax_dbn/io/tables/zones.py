@@ -53,10 +53,14 @@ _HOURS_BESIDE = {
     "BST": {"GMT": 1},
     "IST": {"GMT": 1, "IDT": 2},
 }
+_WRITTEN_OUT = re.compile(r"(eastern|central|mountain|pacific) (standard|daylight) time", re.I)
+_STANDARD_HOURS = {"eastern": -5, "central": -6, "mountain": -7, "pacific": -8}
 _NAMES = "|".join([*_HOURS, *_HOURS_BESIDE])
 _SIGNED = re.compile(r"(?:Z|UTC|GMT)? ?([+-])(\d\d?)(?::?(\d\d))?", re.IGNORECASE)
 _REGION = re.compile(REGION, re.IGNORECASE)
-_ZONE = re.compile(rf"(?i:(?:UTC|GMT) ?{OFFSET}|{REGION})|[+-]\d\d:\d\d|{_NAMES}")
+_ZONE = re.compile(
+    rf"(?i:(?:UTC|GMT) ?{OFFSET}|{REGION}|{_WRITTEN_OUT.pattern})|[+-]\d\d:\d\d|{_NAMES}"
+)
 # In a heading, a lone Z or UT is more likely something else, and "_utc" is common.
 _IN_HEADING = re.compile(
     rf"(?<![^\W_])(?:(?i:(?:UTC|GMT) ?{OFFSET}|{REGION}|UTC|GMT)|[+-]\d\d:\d\d"
@@ -71,6 +75,15 @@ _MOST_HOURS = 14
 # Clocks are changed on a quarter of an hour, so all times within one have the same offset.
 _QUARTER = "datetime64[15m]"
 _ZONES_SHOWN = 4
+_HOUR = np.timedelta64(1, "h")
+# Clocks are changed in these months, early on a Sunday.
+_CHANGE_MONTHS = (3, 4, 9, 10, 11)
+_LATEST_CHANGE_HOUR = 4
+_SUNDAY = 6
+# A series with more steps of an odd hour is irregular, and they say nothing.
+_MOST_CHANGES = 100
+# The pace of a series is the median of so many steps.
+_PACE_ROWS = 100
 
 
 class ZonedDates(NamedTuple):
@@ -106,6 +119,27 @@ def zone_in_preamble(lines: dict[int, str]) -> str:
     return ""
 
 
+def clock_change(moments: np.ndarray) -> int | None:
+    """The first row that is an hour off an even pace, at a time when clocks are changed."""
+    if moments.size < 4:
+        return None
+    steps = np.diff(moments)
+    first_steps = np.sort(steps[:_PACE_ROWS])
+    pace = first_steps[first_steps.size // 2]
+    if not np.timedelta64(0) < abs(pace) <= _HOUR:
+        return None
+    odd = np.flatnonzero(steps != pace)
+    odd = odd[abs(steps[odd] - pace) == _HOUR]
+    if odd.size > _MOST_CHANGES:
+        return None
+    for row in (odd + 1).tolist():
+        clock = moments[row].item()
+        is_sunday = clock.month in _CHANGE_MONTHS and clock.weekday() == _SUNDAY
+        if is_sunday and clock.hour <= _LATEST_CHANGE_HOUR:
+            return int(row)
+    return None
+
+
 def _hours_ahead(zone: str, others: set[str]) -> float | None:
     """The offset of a fixed zone, or `None` if it is unknown or may be one of several."""
     if match := _SIGNED.fullmatch(zone):
@@ -114,6 +148,8 @@ def _hours_ahead(zone: str, others: set[str]) -> float | None:
         return signed if hours <= _MOST_HOURS and int(match[3] or 0) < 60 else None
     if re.fullmatch(r"[+-]?\d\d?(\.\d+)?", zone) and abs(float(zone)) <= _MOST_HOURS:
         return float(zone)
+    if match := _WRITTEN_OUT.fullmatch(zone):
+        return _STANDARD_HOURS[match[1].lower()] + (match[2].lower() == "daylight")
     beside = _HOURS_BESIDE.get(zone.upper(), {})
     meanings = {hours for other, hours in beside.items() if other in others}
     return meanings.pop() if len(meanings) == 1 else _HOURS.get(zone.upper())
@@ -203,7 +239,9 @@ def apply_zones(
     if all(_hours_ahead(zone, set()) == 0 for zone in named):
         return ZonedDates(moments, "UTC", [])
     has_offsets = bool(in_cells.spellings) and _SIGNED.fullmatch(named[0])
-    if len(zones) == 1 and not has_offsets and not _REGION.fullmatch(named[0]):
+    # A column of zones may name its one zone in only some rows.
+    is_one = len(zones if in_cells.spellings else named) == 1
+    if is_one and not has_offsets and not _REGION.fullmatch(named[0]):
         note = f"is in the time zone {named[0]}, and was read as it is written"
         return ZonedDates(moments, named[0], [note])
     return to_utc(moments, zones, by_row)
