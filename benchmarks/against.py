@@ -1,4 +1,4 @@
-"""The general solver's benchmarks, beside those of another commit: `against.py [COMMIT [word]]`.
+"""The general solver and `fit`, beside those of another commit: `against.py [COMMIT [word]]`.
 
 Each version runs in a process of its own, and the two take short turns. A ratio is the median over
 pairs of turns, since a shared machine's speed drifts by more than the versions differ.
@@ -22,6 +22,16 @@ from measuring import RELEASE, ROOT, checkout, duration, geometric_mean, once, r
 SECONDS_A_TURN = 0.03
 SECONDS_A_TASK = 4.0
 LEAST_TURNS = 15
+# The rows, the segments and the model of each fit.
+FITS = (
+    (200, 4, {}),
+    (200, None, {}),
+    (200, 4, {"jumps": True}),
+    (200, 2, {"noise": "correlated"}),
+    (5000, 4, {"noise": "outliers"}),
+    (100_000, 4, {}),
+    (100_000, None, {}),
+)
 
 
 @cache
@@ -29,6 +39,7 @@ def tasks() -> dict[str, Callable[[], Any]]:
     """It imports the package, so it runs only once the version has been chosen."""
     import general
     import jax
+    import numpy as np
     import written
     from cash_mazzia import case
 
@@ -52,6 +63,13 @@ def tasks() -> dict[str, Callable[[], Any]]:
     found["text, Blasius"] = written.blasius
     found["text, branch"] = partial(dbn.follow, written.bratu, 0.5, 4.0)
     found["text, eigenvalues"] = partial(dbn.eigenvalues, written.string(), written.COUNT)
+    for rows, segments, options in FITS:
+        x = np.random.default_rng(rows).uniform(0, 1, rows)
+        noise = 0.2 * np.random.default_rng(0).normal(size=rows)
+        y = np.interp(x, [0, 0.2, 0.5, 0.7, 1], [0, 1, 0, 2, 1]) + noise
+        count = "the count chosen" if segments is None else f"{segments} segments"
+        name = ", ".join([f"fit, {rows:,} rows", count, *(f"{k}={v}" for k, v in options.items())])
+        found[name] = partial(dbn.fit, x, y, segments, **options)
     return found
 
 

@@ -23,7 +23,6 @@ from .report import Report
 _LINES_SHOWN = 5
 # Under --log the pieces are curved, and so many points make them look smooth.
 _CURVE_POINTS = 200
-_LEVEL = 0.95
 _AS_GIVEN = "segments degree max_segments noise log jumps"
 _FIGURES = "slopes intercepts ssr r_squared bic slope_errors rows_used"
 
@@ -74,23 +73,18 @@ def _iso(x: AnyArray) -> np.ndarray:
 def _figures(result: Fit, with_intervals: bool) -> dict[str, Any]:
     """The numbers of every fit, and those of this one's model."""
     model = result.model
-    names = [*_FIGURES.split(), "break_p_value"]
-    names += ["jumps"] * model.jumps + ["percent_change"] * model.log
+    names = [*_FIGURES.split(), "break_p_value", "breakpoint_errors"]
+    names += ["jumps", "jump_errors"] * model.jumps + ["percent_change"] * model.log
     names += ["coefficients", "coefficient_errors"] * bool(model.covariates)
     names += ["correlation"] * (model.noise == "correlated")
     figures = {name: getattr(result, name) for name in names}
     if model.covariates:
         figures["covariates"] = model.covariates
-    # One inference serves all that follows, so that the breakpoints are profiled once.
-    inference = result._inference
-    figures["breakpoint_errors"] = inference.breakpoint_errors()
-    if model.jumps:
-        figures["jump_errors"] = inference.jump_errors()
     if with_intervals:
-        intervals = result.as_x(inference.breakpoint_intervals(_LEVEL))
+        intervals = result.breakpoint_intervals()
         figures["breakpoint_intervals"] = intervals if result.calendar is None else _iso(intervals)
         if model.jumps:
-            figures["jump_intervals"] = inference.jump_intervals(_LEVEL)
+            figures["jump_intervals"] = result.jump_intervals()
     return figures
 
 

@@ -12,16 +12,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from .final_fit import FittedCurve, best_curve
-from .moments import segment_of
 from .profile import Profile
 from .statistics import Uncertainty, uncertainty
 
 # So many places of a breakpoint are fitted.
-_PLACES = 12
+_PLACES = 10
+# In large data each costs a pass over the rows.
+_FEW_PLACES = 4
 # The profile of a jump is rough, so this many gaps between rows are looked at to find them.
 _GAPS = 96
-# In large data each costs a pass over the rows.
-_FEW_GAPS = 16
+_FEW_GAPS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +31,10 @@ class Alternative:
     curve: FittedCurve
     uncertainty: Uncertainty
     spent: float
+
+
+def _count(profile: Profile) -> int:
+    return _FEW_PLACES if profile.large else _PLACES
 
 
 def _evenly(items: np.ndarray, most: int) -> np.ndarray:
@@ -48,14 +52,14 @@ def _places_of_a_jump(profile: Profile, node: int, span: np.ndarray, rise: float
     own = gaps[np.searchsorted(rows[1:-1], profile.nodes[node])]
     gaps = _evenly(gaps, _FEW_GAPS if profile.large else _GAPS)
     allowed = gaps[profile.at(node, gaps.mean(axis=1), rise)[1] < rise]
-    return np.union1d(own, _evenly(allowed, _PLACES))
+    return np.union1d(own, _evenly(allowed, _count(profile)))
 
 
 def _fewest_rows(profile: Profile, nodes: np.ndarray) -> np.ndarray:
-    """Each segment's rows, up to as many as determine its piece."""
-    model = profile.constraints.model
-    segment = segment_of(nodes, profile.data.x, model.jumps)
-    return np.minimum(np.bincount(segment, minlength=nodes.size - 1), model.degree + 1)
+    """Each segment's distinct x, up to as many as determine its piece."""
+    x = profile.distinct_x
+    counts = np.diff([0, *x.searchsorted(nodes[1:-1]), x.size])
+    return np.minimum(counts, profile.constraints.model.degree + 1)
 
 
 def alternatives(
@@ -68,7 +72,8 @@ def alternatives(
     if rules.model.jumps:
         places = _places_of_a_jump(profile, node, span, rise)
     else:
-        places = np.linspace(span[0], span[1], _PLACES)
+        places = np.linspace(span[0], span[1], _count(profile) + 1)
+        places = (places[1:] + places[:-1]) / 2
     is_held = np.arange(profile.nodes.size) == node
     rows = _fewest_rows(profile, profile.nodes)
     for nodes, risen in zip(*profile.at(node, places, rise), strict=True):

@@ -25,6 +25,8 @@ from .statistics import negligible_squares
 
 # Longer series are summed into so many cells, which leaves the test exact.
 _CELLS = 400
+# A residual may exceed its normal score by this factor, so that normal noise is hardly cut.
+_LEEWAY = 1.1
 
 
 class _Finding(NamedTuple):
@@ -145,7 +147,7 @@ def _without_tails(data: Data, model: RegressionModel, noisy: np.ndarray) -> Dat
     # That of the smaller half, which outliers cannot reach. It may be met exactly.
     deviation = max(MEDIAN_TO_DEVIATION * sizes[(sizes.size + model.degree) // 2], 1e-6 * sizes[-1])
     ranks = sizes.searchsorted(np.abs(scaled), side="right").clip(sizes.size / 2, None)
-    limits = deviation * ndtri((1 + (ranks - 0.5) / sizes.size) / 2)
+    limits = _LEEWAY * deviation * ndtri((1 + (ranks - 0.5) / sizes.size) / 2)
     return dataclasses.replace(data, y=scaled.clip(-limits, limits) / roots)
 
 

@@ -21,6 +21,8 @@ _PATIENCE = 3
 _STRONG = 0.65
 # The outliers are judged again, against the chosen fit, at most so often.
 _REVISIONS = 3
+# No stretch counts as quieter than this part of the usual, or any slight bend in it would tell.
+_QUIETEST = 0.4
 
 
 def _counts(fitter: Fitter, max_segments: int) -> range:
@@ -83,13 +85,10 @@ def _best(
 
 
 def _without(fitter: Fitter, aside: np.ndarray) -> tuple[Fitter, NoiseLevels | None]:
-    """Least squares on the sorted rows that are not set aside, with less weight on loud stretches.
-
-    Quiet stretches gain none, or every slight bend in them would call for a breakpoint.
-    """
+    """Least squares on the sorted rows that are not set aside, with their noise made even."""
     model = dataclasses.replace(fitter.model, noise=None)
     rows = fitter.data.take(~aside) if aside.any() else fitter.data
-    levels = None if fitter.levels is None else fitter.levels.take(~aside).at_least_average()
+    levels = None if fitter.levels is None else fitter.levels.at_least(_QUIETEST).take(~aside)
     rows = rows if levels is None else levels.evened(rows)
     return Fitter(rows, dataclasses.replace(fitter.stated, model=model)), levels
 

@@ -78,7 +78,8 @@ def fit_figure(
     interactive: bool = False,
 ) -> Figure:
     """Data, fit, prediction band and breakpoints with their intervals, above the residuals."""
-    fit = jax.tree.map(np.asarray, fit)
+    if fit.data.xp is not np:
+        fit = jax.tree.map(np.asarray, fit)
     figure, (top, bottom) = new_figure([3, 1], interactive=interactive)
     if fit.model.log:
         top.set_yscale("log")

@@ -15,7 +15,7 @@ from .quality import for_each_fit
 
 
 class Inference:
-    """`Fit` describes the members that it shows. To ask one of these several things saves work."""
+    """`Fit` describes the members that it shows."""
 
     def __init__(self, errors: Errors):
         self.errors = errors
@@ -26,6 +26,10 @@ class Inference:
     @cached_property
     def _members(self) -> dict[tuple[int, ...], Intervals]:
         """The fits of a batch that did not fail, in NumPy, by their index."""
+        ssr = self.errors.quality.ssr
+        if isinstance(ssr, np.float64) and np.isfinite(ssr):
+            # It is in NumPy already, and so shares what its errors have found.
+            return {(): Intervals(self.errors)}
 
         def widened(leaf: AnyArray) -> np.ndarray:
             return np.asarray(leaf, float if np.result_type(leaf).kind == "f" else None)
@@ -87,6 +91,7 @@ class Inference:
         shape = np.broadcast_shapes(x.shape, np.shape(noise), rows)
         return self.each(lambda one: one.band(x, covariates, level, noise), *shape, 2)
 
+    @cached_property
     def break_p_value(self) -> np.ndarray:
         return self.each(lambda one: break_p_value(one.quality.data, self.model))
 

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from ..runtime.arrays import AnyArray
 from .alternatives import Alternative, alternatives
+from .breakpoint_intervals import profiled
 from .errors import Errors
 from .moments import segment_of
 from .noise import cost_of_rejecting
@@ -171,7 +172,7 @@ class Intervals:
             quantiles = student_quantile(self._freedom_of_breakpoints, level)
             ends = about(self.nodes[1:-1], self._widening * quantiles * self._linearised_errors)
             if self._profile is not None:
-                ends = self._profile.intervals(self._rises(level), ends)
+                ends = profiled(self._profile, self._rises(level), ends)
             self._breakpoints[level] = ends
         return self._breakpoints[level]
 
@@ -200,7 +201,7 @@ class Intervals:
         distrusted = self.quality.correlation is not None and self.quality.data.x.size <= LARGE
         return (self._vagueness > 1 / _SHARP) | distrusted
 
-    def _plausible_fits(self, level: float, moved: np.ndarray) -> list[Alternative]:
+    def _plausible_fits(self, level: float, moved: ArrayLike) -> list[Alternative]:
         """The fit itself, and then those with one of the `moved` breakpoints at another place."""
         fits = [Alternative(self.quality.curve, self.errors.uncertainty, 0.0)]
         for breakpoint in np.flatnonzero(moved).tolist():
@@ -212,10 +213,15 @@ class Intervals:
         return centres, self._widening * self.errors.from_variances(np.asarray(variances))
 
     def _intervals(
-        self, estimator: Estimator, freedom: np.ndarray, level: float, also_moved: ArrayLike = False
+        self,
+        estimator: Estimator,
+        freedom: np.ndarray,
+        level: float,
+        moved: ArrayLike | None = None,
     ) -> np.ndarray:
+        """They allow for other places of the `moved` breakpoints: by default, the vague ones."""
         quantiles = student_quantile(freedom, level)
-        own, *others = self._plausible_fits(level, self._is_vague | also_moved)
+        own, *others = self._plausible_fits(level, self._is_vague if moved is None else moved)
         centres, errors = self._estimates(estimator, own)
         ends = about(centres, quantiles * errors)
         for fit in others:
@@ -270,16 +276,19 @@ class Intervals:
             own = fit.uncertainty.of_curve(spline, x, covariates)
             return fit.curve(x, covariates), own + noise * variances
 
+        # Beside a new row's own error, it matters little where a kink is.
+        moved = self._is_vague & (self.model.jumps or not np.all(noise))
         if not self.errors.noise.differs:
-            return self._intervals(curve, self._freedom_of_segments[0], level)
+            return self._intervals(curve, self._freedom_of_segments[0], level, moved)
         freedom = self._freedom_of_segments[segment_of(self.nodes, x, self.model.jumps)]
-        ends = self._intervals(curve, freedom, level)
-        # However sharp a kink is, an x within its interval may have the other segment's noise.
-        low, high = self.of_breakpoints(level).T
-        within = (low < x[..., None]) & (x[..., None] < high) & ~self._is_vague
-        if not within.any() or self.quality.data.x.size > LARGE:
+        ends = self._intervals(curve, freedom, level, moved)
+        if self.quality.data.x.size > LARGE:
             return ends
-        wider = self._intervals(curve, freedom, level, within.reshape(-1, low.size).any(axis=0))
+        # But however sharp it is, an x within its interval may have the other segment's noise.
+        low, high = self.of_breakpoints(level).T
+        within = (low < x[..., None]) & (x[..., None] < high)
+        moved = moved | within.reshape(-1, low.size).any(axis=0)
+        wider = self._intervals(curve, freedom, level, moved)
         return np.where(within.any(axis=-1)[..., None], wider, ends)
 
     # No derivative knows where a jump is, so its errors are those that its intervals imply.

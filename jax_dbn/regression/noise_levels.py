@@ -18,14 +18,14 @@ from .data import Data
 MEDIAN_TO_DEVIATION = 1.4826
 # Each row is compared with three lines through pairs of this many neighbours.
 NEIGHBOURS = 6
-# A kink or a jump spoils four distances, which a median ignores that reaches so far each way.
-_REACH = 4
+# A kink or a jump spoils four distances, which a median of nine ignores.
+_WINDOW = 9
 # A row is not measured if its distance is over so many of the deviations on each of its sides.
 _WILD = 5.0
 # Wild rows spoil their neighbours' distances, so those are found again without them, so often.
 _WEEDINGS = 3
-# A side has so many rows.
-_SIDE = 10
+# A side has so many rows, with the row itself.
+_SIDE = 11
 # No distance counts for more than so many of the deviations that its running median shows.
 _CUT = 2.0
 # Neighbouring distances share rows, so it takes about this many to tell as much as one error.
@@ -33,9 +33,9 @@ _DEPENDENCE = 1.5
 # No stretch has fewer rows.
 _SHORTEST = 6
 # Among more rows, only about so many are measured.
-_MOST_MEASURED = 20_000
+_MOST_MEASURED = 10_000
 # A run starts and ends at one of so many places. Its parts are then searched more finely.
-_PLACES = 150
+_PLACES = 100
 # A run's noise must differ by this factor. Less would change no conclusion.
 _LEAST_RATIO = 1.5
 # A run has two edges, and each must earn this share of the critical gain by itself.
@@ -67,10 +67,10 @@ class NoiseLevels:
     def take(self, rows: np.ndarray) -> "NoiseLevels":
         return dataclasses.replace(self, stretch=self.stretch[rows])
 
-    def at_least_average(self) -> "NoiseLevels":
-        """The same, with the noise of all rows together as the floor."""
-        largest = self.deviations.max()
-        floor = largest * np.sqrt(np.mean((self.deviations / largest)[self.stretch] ** 2))
+    def at_least(self, share: float) -> "NoiseLevels":
+        """The same, with this share of a typical noisy row's deviation as the floor."""
+        noisy = self.deviations[self.stretch[self.noisy_rows]]
+        floor = max(share * float(np.median(noisy)), self.floor)
         return dataclasses.replace(self, deviations=np.maximum(self.deviations, floor), floor=floor)
 
     def evened(self, data: Data) -> Data:
@@ -110,25 +110,33 @@ def _resolution(data: Data) -> float:
     return float(np.sqrt(np.median(data.weights)) * max(digit / 3, blur))
 
 
-def _distances(data: Data) -> np.ndarray:
-    return np.abs(surprise(data, np.arange(data.x.size)))
+def _running_deviations(distances: np.ndarray, window: int) -> np.ndarray:
+    """What the median shows of each run of so many rows, which is an odd number."""
+    runs = np.lib.stride_tricks.sliding_window_view(distances, window)
+    return MEDIAN_TO_DEVIATION * np.sort(runs, axis=1)[:, window // 2]
 
 
-def _running_deviations(distances: np.ndarray, behind: int, ahead: int) -> np.ndarray:
-    """What the median shows of the rows from so far behind each row to so far ahead of it."""
-    windows = np.lib.stride_tricks.sliding_window_view(distances, behind + ahead + 1)
-    return MEDIAN_TO_DEVIATION * np.pad(np.median(windows, axis=1), (behind, ahead), mode="edge")
-
-
-def _is_wild(data: Data) -> np.ndarray:
+def _is_wild(data: Data, distances: np.ndarray) -> np.ndarray:
     """Whether a row stands out from both of its sides. The first of a loud stretch does not."""
-    distances = _distances(data)
     # Scattered outliers spoil fewer of the distances, and a run of them less of the roughness.
-    behind, ahead = (
-        np.minimum(*(_running_deviations(sizes, *side) for sizes in (distances, _roughness(data))))
-        for side in ((_SIDE, 0), (0, _SIDE))
+    of_each_side = np.minimum(
+        _running_deviations(distances, _SIDE), _running_deviations(_roughness(data), _SIDE)
     )
+    behind = np.pad(of_each_side, (_SIDE - 1, 0), mode="edge")
+    ahead = np.pad(of_each_side, (0, _SIDE - 1), mode="edge")
     return distances > _WILD * np.maximum(behind, ahead)
+
+
+def _weeded(data: Data, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """These rows without the wild ones, and their distances."""
+    for weeding in range(_WEEDINGS + 1):
+        measured = data.take(rows)
+        distances = np.abs(surprise(measured, np.arange(rows.size)))
+        tame = ~_is_wild(measured, distances)
+        if tame.all() or tame.sum() < 2 * _SHORTEST or weeding == _WEEDINGS:
+            break
+        rows = rows[tame]
+    return rows, distances
 
 
 def _critical_gain(size: int) -> float:
@@ -184,15 +192,9 @@ def noise_levels(data: Data) -> NoiseLevels | None:
     if size < 2 * _SHORTEST:
         return None
     step = -(-size // _MOST_MEASURED)
-    rows = np.arange(0, size, step)
-    for _ in range(_WEEDINGS):
-        if not (is_wild := _is_wild(data.take(rows))).any() or (~is_wild).sum() < 2 * _SHORTEST:
-            break
-        rows = rows[~is_wild]
-    measured = data.take(rows)
-    distances = _distances(measured)
-    local = _running_deviations(distances, _REACH, _REACH)
-    floor = max(_SILENT * local.max(), _resolution(measured))
+    rows, distances = _weeded(data, np.arange(0, size, step))
+    local = np.pad(_running_deviations(distances, _WINDOW), _WINDOW // 2, mode="edge")
+    floor = max(_SILENT * local.max(), _resolution(data.take(rows)))
     if local.max() <= floor:
         return None
     squares = np.maximum(np.minimum(distances, _CUT * local) / floor, 1) ** 2

@@ -1,6 +1,7 @@
 """What `fit` returns. A `Fit` shows its three parts: the curve, its quality, and the inference."""
 
 import dataclasses
+import weakref
 from os import PathLike
 from typing import Any
 
@@ -25,6 +26,8 @@ from .statistics import Uncertainty
 from .summary import summarise
 
 _DAYS_A_YEAR = 365.25
+# What each living `Fit` has inferred so far, by its id. A module has no place of its own for that.
+_INFERENCES: dict[int, Inference] = {}
 
 
 @record
@@ -95,9 +98,15 @@ class Fit(eqx.Module):
 
     @property
     def _inference(self) -> Inference:
-        return Inference(
-            Errors(self._quality, self.uncertainty, self.constraints, self.fixed_slopes)
-        )
+        if (known := _INFERENCES.get(id(self))) is not None:
+            return known
+        errors = Errors(self._quality, self.uncertainty, self.constraints, self.fixed_slopes)
+        inference = Inference(errors)
+        # What JAX holds may be asked about inside a trace, whose values must not be kept.
+        if self.data.xp is np:
+            _INFERENCES[id(self)] = inference
+            weakref.finalize(self, _INFERENCES.pop, id(self), None)
+        return inference
 
     # The curve.
 
@@ -233,7 +242,7 @@ class Fit(eqx.Module):
     @property
     def break_p_value(self) -> np.ndarray:
         """The test of a single piece against at least one breakpoint, whatever this fit's count."""
-        return self._inference.break_p_value()
+        return self._inference.break_p_value
 
     @property
     def p_values(self) -> np.ndarray:

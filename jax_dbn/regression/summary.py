@@ -84,6 +84,10 @@ def _slope_rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[s
     errors = inference.slope_errors()
     intervals = inference.slope_intervals(level)
     fixed = ~np.isnan(fit.fixed_slopes)
+    if fit.constraints.has_inequalities:
+        # Format 2 saved no error for a slope that rests on a limit.
+        level_error = fit.sigma / np.sqrt(fit.data.weights.sum())
+        fixed |= errors * fit.network.widths < 1e-7 * level_error
     p_values = np.where(inference.errors.quality.is_exact, np.nan, inference.slope_p_values())
     for i, slope in enumerate(fit.slopes):
         yield _row(f"{name} {i + 1}", slope, errors[i], intervals[i], fixed[i], p_values[i])
@@ -110,7 +114,8 @@ def summarise(fit: Fit, level: float) -> str:
         raise ValueError(
             "This is a batch of fits. Take one with jax.tree.map(lambda leaf: leaf[0], fits)."
         )
-    fit = jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit)
+    if fit.data.xp is not np:
+        fit = jax.tree.map(lambda leaf: np.asarray(leaf)[()], fit)
     pieces = in_words(fit.network) if fit.model.degree else counted(fit.segments, "flat segment")
     freedom = max(int(fit.degrees_of_freedom), 0)
     heading = [
@@ -119,7 +124,7 @@ def summarise(fit: Fit, level: float) -> str:
         f"residual s.d. {fit.sigma:.4g} on {freedom:,} degrees of freedom",
     ]
     inference = fit._inference
-    p_value = float(inference.break_p_value())
+    p_value = float(inference.break_p_value)
     if chance := _chance(p_value):
         heading.append(f"p for no breakpoint at all: {chance}")
     table = _aligned(list(_rows(fit, inference, level)))

@@ -6,7 +6,7 @@ import pytest
 import jax_dbn as dbn
 from jax_dbn.cli.fit import run
 from jax_dbn.cli.flags import parse_flags
-from jax_dbn.regression.profile import Profile
+from jax_dbn.regression.breakpoint_intervals import profiled
 
 X = np.arange(40.0)
 Z = np.cos(X**2)
@@ -44,13 +44,12 @@ def test_json_profiles_the_jumps_once(report, monkeypatch):
     errors = same.breakpoint_errors
     intervals = same.breakpoint_intervals()
     calls = []
-    profiled = Profile.intervals
 
     def counted(*arguments):
         calls.append(arguments)
         return profiled(*arguments)
 
-    monkeypatch.setattr(Profile, "intervals", counted)
+    monkeypatch.setattr("jax_dbn.regression.intervals.profiled", counted)
     record = report("--jumps --json").record
     assert len(calls) == 1
     np.testing.assert_allclose(record["breakpoint_errors"], errors)

@@ -54,9 +54,10 @@ def test_a_noisy_rise_beside_zeros_is_no_run_of_outliers(noise, order):
 
 
 def test_a_burst_within_a_segment_is_still_left_out():
-    x, y, _ = Design(200, 1.5).draw(0, True)
-    y[40:50] += np.random.default_rng(0).choice([-1, 1], 10) * np.linspace(10, 30, 10)
+    x, y, _ = Design(200, 1.5).draw(1, True)
+    y[40:50] += np.random.default_rng(1).choice([-1, 1], 10) * np.linspace(10, 30, 10)
     assert np.flatnonzero(dbn.fit(x, y, noise="outliers").outliers).tolist() == [*range(40, 50)]
+    assert dbn.fit(x, y).segments == 2
 
 
 def test_a_loud_segment_has_the_errors_of_its_own_regression():
