@@ -7,7 +7,7 @@ from types import ModuleType
 # Type checkers take this for true. To import `typing` would delay the command's care of Ctrl-C.
 TYPE_CHECKING = False
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that the command line can print its help without importing JAX.
 _HOMES = {

@@ -78,7 +78,7 @@ def _add_mesh(parser: argparse.ArgumentParser, tol: str) -> None:
     add("--tol", metavar="T", help=tol)
 
 
-def _add_statements(parser: argparse.ArgumentParser) -> None:
+def _add_statements(parser: argparse.ArgumentParser, has_unknowns: bool = True) -> None:
     add = parser.add_argument
     add(
         "inputs",
@@ -86,9 +86,11 @@ def _add_statements(parser: argparse.ArgumentParser) -> None:
         metavar="STATEMENTS",
         help="equations and conditions, or a PROBLEM.toml",
     )
+    # Where there can be none the flag is still read, so that its refusal can say why.
+    on_unknowns = "an unknown constant (default guess: 0)" if has_unknowns else argparse.SUPPRESS
     for flag, form, text in (
         ("--set", "NAME=VALUE", "set a parameter"),
-        ("--unknown", "NAME[=GUESS]", "an unknown constant (default guess: 0)"),
+        ("--unknown", "NAME[=GUESS]", on_unknowns),
         ("--guess", "NAME=FORMULA", "a guess for an unknown function"),
     ):
         add(flag, action="append", default=[], metavar=form, help=text)
@@ -104,7 +106,7 @@ def _add_domain(parser: argparse.ArgumentParser) -> None:
         "--domain",
         nargs=2,
         metavar=("LO", "HI"),
-        help="the interval (default: that of the conditions, or 0 1)",
+        help="the interval (default: 0 1, unless conditions give it)",
     )
     add("--interfaces", nargs="+", metavar="X", help="points where the data jump or have a kink")
 
@@ -148,7 +150,7 @@ def _add_evolve(parser: argparse.ArgumentParser) -> None:
         'example:\n  jax-dbn evolve "u_t = D*u_xx; u(x, 0) = 0; u(0, t) = 1; u_x(1, t) = 0" '
         '--set D=0.1 --until 5 --report "u(1, t)" --plot u.gif'
     )
-    _add_statements(parser)
+    _add_statements(parser, has_unknowns=False)
     _add_domain(parser)
     add("--until", metavar="T", help="the time to march to")
     add("--stop", metavar="CONDITION", help='end when it first holds, as in "u(1, t) = 0.5"')

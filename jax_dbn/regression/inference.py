@@ -10,8 +10,9 @@ from jaxtyping import ArrayLike
 from ..runtime.arrays import AnyArray, numpy_rules
 from .break_test import break_p_value
 from .errors import Errors
-from .intervals import Intervals, about, student_chances, student_freedom, student_quantile
+from .intervals import Intervals
 from .quality import for_each_fit
+from .student import about, student_chances, student_freedom, student_quantile
 
 
 class Inference:

@@ -16,45 +16,15 @@ from .noise import cost_of_rejecting
 from .profile import LARGE, Profile
 from .shape import rise_limits
 from .statistics import total_squares
+from .student import about, student_chances, student_freedom, student_quantile
 
 # A kink is sharp, and its linearisation holds, if its segments are so many of its errors long.
 _SHARP = 16
 # Errors that come from intervals, and the places that a p allows for, are those of this level.
-USUAL_LEVEL = 0.95
+_USUAL_LEVEL = 0.95
 
 # Some estimates of a fit, and their variances at unit noise.
 Estimator = Callable[[Alternative], tuple[AnyArray, AnyArray]]
-
-
-def student_freedom(freedom: ArrayLike, correlation: ArrayLike | None) -> np.ndarray:
-    """The degrees of freedom of t. An estimated correlation leaves fewer (Satterthwaite).
-
-    The variance of a mean goes as 1 / (1 - ρ)², and that of the estimate of ρ is (1 - ρ²) / n.
-    """
-    freedom = np.asarray(freedom)
-    if correlation is None:
-        return freedom
-    rho = np.asarray(correlation)
-    return np.maximum(freedom / (1 + 2 * (1 + rho) / (1 - rho)), np.minimum(freedom, 2))
-
-
-def student_quantile(freedom: ArrayLike, level: float) -> np.ndarray:
-    from scipy.special import stdtrit
-
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
-    return stdtrit(freedom, (1 + level) / 2)
-
-
-def student_chances(freedom: ArrayLike, ratios: ArrayLike) -> np.ndarray:
-    from scipy.special import stdtr
-
-    return 2 * stdtr(freedom, -np.abs(ratios))
-
-
-def about(centres: ArrayLike, half_widths: ArrayLike) -> np.ndarray:
-    middles = np.asarray(centres)
-    return np.stack([middles - half_widths, middles + half_widths], axis=-1)
 
 
 def _slopes(fit: Alternative) -> tuple[AnyArray, AnyArray]:
@@ -226,20 +196,18 @@ class Intervals:
         ends = about(centres, quantiles * errors)
         for fit in others:
             centres, errors = self._estimates(estimator, fit)
-            low, high = np.moveaxis(
-                about(centres, quantiles * errors * np.sqrt(1 - fit.spent)), -1, 0
-            )
-            ends[..., 0] = np.fmin(ends[..., 0], low)
-            ends[..., 1] = np.fmax(ends[..., 1], high)
+            half_widths = quantiles * errors * np.sqrt(1 - fit.spent)
+            ends[..., 0] = np.fmin(ends[..., 0], centres - half_widths)
+            ends[..., 1] = np.fmax(ends[..., 1], centres + half_widths)
         return ends
 
     def _chances_of_zero(self, estimator: Estimator, freedom: np.ndarray) -> np.ndarray:
         """Two-sided p, which is under 0.05 where the 95% interval leaves out zero."""
-        allowed = student_quantile(freedom, USUAL_LEVEL) ** 2
+        allowed = student_quantile(freedom, _USUAL_LEVEL) ** 2
         squares = []
-        for fit in self._plausible_fits(USUAL_LEVEL, self._is_vague):
+        for fit in self._plausible_fits(_USUAL_LEVEL, self._is_vague):
             centres, errors = self._estimates(estimator, fit)
-            squares.append((centres / errors) ** 2 + (fit.spent and fit.spent * allowed))
+            squares.append((centres / errors) ** 2 + fit.spent * allowed)
         return student_chances(freedom, np.sqrt(np.fmin.reduce(squares)))
 
     def of_slopes(self, level: float) -> np.ndarray:
@@ -295,11 +263,11 @@ class Intervals:
 
     def errors_of_places(self) -> np.ndarray:
         """Those that would make Student's intervals as wide as the breakpoints' are."""
-        half_widths = np.ptp(self.of_breakpoints(USUAL_LEVEL), axis=-1) / 2
-        return half_widths / student_quantile(self._freedom_of_breakpoints, USUAL_LEVEL)
+        half_widths = np.ptp(self.of_breakpoints(_USUAL_LEVEL), axis=-1) / 2
+        return half_widths / student_quantile(self._freedom_of_breakpoints, _USUAL_LEVEL)
 
     def errors_of_jumps(self) -> np.ndarray:
         """Those with which Student's intervals reach as far as the jumps' do."""
-        ends = self._intervals(_jumps, self._freedom_of_breakpoints, USUAL_LEVEL)
+        ends = self._intervals(_jumps, self._freedom_of_breakpoints, _USUAL_LEVEL)
         reach = np.abs(ends - np.asarray(self.quality.curve.jumps)[:, None]).max(axis=-1)
-        return reach / student_quantile(self._freedom_of_breakpoints, USUAL_LEVEL)
+        return reach / student_quantile(self._freedom_of_breakpoints, _USUAL_LEVEL)

@@ -31,6 +31,10 @@ def _listed(kind: str, chosen: np.ndarray) -> str:
     return f"{plural(kind, int(chosen.sum()))} {numbers}"
 
 
+def _is_notable(correlation: float, rows: int) -> bool:
+    return correlation > max(_SIGNIFICANT / np.sqrt(rows), _NOTABLE)
+
+
 def doubt(fit: Fit) -> str:
     return (
         f"This may not be the best fit through the pins: its sum of squares is {fit.ssr:.4g}, and "
@@ -86,8 +90,7 @@ def _on_noise(fit: Fit, inference: Inference) -> Iterator[str]:
     scaled = (residuals * np.sqrt(fit.data.weights))[order][~fit.outliers[order]]
     # A fit makes its residuals less alike than the noise is.
     alike = (scaled[1:] @ scaled[:-1]) / (scaled @ scaled or 1) + parameters / scaled.size
-    notable = max(_SIGNIFICANT / np.sqrt(scaled.size), _NOTABLE)
-    if fit.model.noise != "correlated" and alike > notable:
+    if fit.model.noise != "correlated" and _is_notable(alike, scaled.size):
         yield (
             f"Neighbouring residuals are correlated ({min(alike, 1):.2f}), so errors and p are too "
             'small. Use noise="correlated".'
@@ -123,7 +126,7 @@ def _on_disagreement(fit: Fit, p_value: float) -> Iterator[str]:
         return
     correlation, outliers = fit.terms.allowed_for
     cause = "it asks for stronger evidence"
-    if correlation > _NOTABLE and fit.model.noise != "correlated":
+    if _is_notable(correlation, fit.data.x.size) and fit.model.noise != "correlated":
         cause = (
             f"noise that drifts, with a correlation of {correlation:.2f}, explains the data as "
             "well as more segments do, while the test takes the noise as independent"

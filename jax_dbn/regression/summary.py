@@ -29,7 +29,8 @@ def _number(value: Any, error: Scalar = np.inf) -> str:
     """Six digits, and more if they are needed to show the standard error."""
     if isinstance(value, np.datetime64):
         in_days = error >= 1 or value == value.astype("datetime64[D]")
-        unit = "D" if in_days else "s" if error > 1e-5 else "us"
+        in_seconds = error > 1e-5 or value == value.astype("datetime64[s]")
+        unit = "D" if in_days else "s" if in_seconds else "us"
         rounded = value + np.timedelta64(12 if unit == "D" else 0, "h")
         return str(rounded.astype(f"datetime64[{unit}]"))
     needed = np.log10(abs(value) / error) + 2 if 0 < error < abs(value) < np.inf else 0
