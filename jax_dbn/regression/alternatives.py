@@ -47,9 +47,11 @@ def _evenly(items: np.ndarray, most: int) -> np.ndarray:
 def _places_of_a_jump(profile: Profile, node: int, span: np.ndarray, rise: float) -> np.ndarray:
     """Both ends of some gaps between rows: a jump's size depends on where in its gap it is."""
     x = profile.distinct_x
-    rows = x[x.searchsorted(span[0], "right") - 1 : x.searchsorted(span[1]) + 1]
-    gaps = np.stack([np.nextafter(rows[:-1], np.inf), rows[1:]], axis=1).clip(*span)
-    own = gaps[np.searchsorted(rows[1:-1], profile.nodes[node])]
+    every = np.stack([np.nextafter(x[:-1], np.inf), x[1:]], axis=1)
+    own = every[np.searchsorted(x[1:-1], profile.nodes[node])].clip(*span)
+    gaps = every[(every[:, 1] > span[0]) & (every[:, 0] < span[1])].clip(*span)
+    if not len(gaps):
+        return own
     gaps = _evenly(gaps, _FEW_GAPS if profile.large else _GAPS)
     allowed = gaps[profile.at(node, gaps.mean(axis=1), rise)[1] < rise]
     return np.union1d(own, _evenly(allowed, _count(profile)))

@@ -163,7 +163,7 @@ def _under_correlation(data: Data, model: RegressionModel, noisy: np.ndarray) ->
     if not ends[0] < first.likeliest_place < ends[1]:
         return first.p_value
     nodes = np.insert(ends, 1, first.likeliest_place)
-    beside = restricted_correlation(data, nodes, Constraints.none(nodes, model))
+    beside = restricted_correlation(data, nodes, Constraints.none(nodes, model), after_search=True)
     second = _test(dataclasses.replace(data, correlation=beside), model, noisy)
     return np.sqrt(first.p_value) * np.sqrt(second.p_value)
 

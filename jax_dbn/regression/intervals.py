@@ -12,7 +12,7 @@ from .alternatives import Alternative, alternatives
 from .breakpoint_intervals import profiled
 from .errors import Errors
 from .moments import segment_of
-from .noise import cost_of_rejecting
+from .noise import cost_of_rejecting, cost_of_searching, restricted_correlation
 from .profile import LARGE, Profile
 from .shape import rise_limits
 from .statistics import total_squares
@@ -62,17 +62,30 @@ class Intervals:
     # The noise.
 
     @cached_property
-    def _widening(self) -> float:
-        """How much the choice of outliers adds to every error."""
+    def _correlation(self) -> float | None:
+        """That of the noise. The fit's own is too low by what the search has absorbed."""
         quality = self.quality
-        if quality.outliers is None:
-            return 1.0
-        return cost_of_rejecting(quality.data, quality.residuals, quality.outliers)
+        if quality.correlation is None:
+            return None
+        if self._profile is None:
+            return float(quality.correlation)
+        data = quality.sorted_data
+        return restricted_correlation(data, self.nodes, self.constraints, after_search=True)
+
+    @cached_property
+    def _widening(self) -> float:
+        """The factor by which the estimate of the noise's kind adds to every error."""
+        quality = self.quality
+        if quality.outliers is not None:
+            return cost_of_rejecting(quality.data, quality.residuals, quality.outliers)
+        if self._correlation is not None:
+            return cost_of_searching(quality.sorted_data, self._correlation, self.nodes.size - 1)
+        return 1.0
 
     def _freedom(self, freedom: AnyArray) -> np.ndarray:
         """Those of t, from those of a part of the noise. With no rows to spare there are none."""
         freedom = np.minimum(freedom, self.quality.degrees_of_freedom)
-        return student_freedom(freedom, self.quality.correlation)
+        return student_freedom(freedom, self._correlation)
 
     @cached_property
     def _freedom_of_segments(self) -> np.ndarray:
