@@ -21,6 +21,7 @@ _PLACES = 10
 _FEW_PLACES = 4
 # The profile of a jump is rough, so this many gaps between rows are looked at to find them.
 _GAPS = 96
+# In large data, so many.
 _FEW_GAPS = 6
 
 
@@ -39,9 +40,8 @@ def _count(profile: Profile) -> int:
 
 def _evenly(items: np.ndarray, most: int) -> np.ndarray:
     """At most so many of them, with the first and the last."""
-    return items[
-        np.unique(np.linspace(0, len(items) - 1, min(most, len(items))).round()).astype(int)
-    ]
+    indices = np.linspace(0, len(items) - 1, min(most, len(items)))
+    return items[indices.round().astype(int)]
 
 
 def _places_of_a_jump(profile: Profile, node: int, span: np.ndarray, rise: float) -> np.ndarray:

@@ -16,11 +16,12 @@ import numpy as np
 from ..runtime.arrays import AnyArray
 from ..runtime.floats import divisor
 from .constraints import Constraints
+from .correlation import restricted_correlation
 from .data import Data
 from .model import RegressionModel
 from .moments import standardised, whitened
-from .noise import least_absolute_residuals, restricted_correlation
 from .noise_levels import MEDIAN_TO_DEVIATION, noise_levels
+from .outliers import least_absolute_residuals
 from .statistics import negligible_squares
 
 # Longer series are summed into so many cells, which leaves the test exact.
@@ -145,7 +146,8 @@ def _without_tails(data: Data, model: RegressionModel, noisy: np.ndarray) -> Dat
         return data
     sizes = np.sort(np.abs(scaled[noisy]))
     # That of the smaller half, which outliers cannot reach. It may be met exactly.
-    deviation = max(MEDIAN_TO_DEVIATION * sizes[(sizes.size + model.degree) // 2], 1e-6 * sizes[-1])
+    middle = min((sizes.size + model.degree) // 2, sizes.size - 1)
+    deviation = max(MEDIAN_TO_DEVIATION * sizes[middle], 1e-6 * sizes[-1])
     ranks = sizes.searchsorted(np.abs(scaled), side="right").clip(sizes.size / 2, None)
     limits = _LEEWAY * deviation * ndtri((1 + (ranks - 0.5) / sizes.size) / 2)
     return dataclasses.replace(data, y=scaled.clip(-limits, limits) / roots)

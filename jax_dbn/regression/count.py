@@ -1,6 +1,4 @@
-"""Choose the count of segments, allowing for a short series, outliers, and noise that is correlated
-or uneven.
-"""
+"""Choose the count of segments, allowing for few rows, outliers, and correlated or uneven noise."""
 
 import dataclasses
 import functools
@@ -10,9 +8,10 @@ import numpy as np
 from ..runtime.progress import progress
 from ..runtime.trees import replaced
 from .constraints import SLACK
+from .correlation import likeliest_correlation
 from .fitter import Contradiction, Fitter
-from .noise import likeliest_correlation, suspects
 from .noise_levels import NoiseLevels
+from .outliers import suspects
 from .result import Fit
 
 # The choice stops after this many counts in a row that do not improve on the best.

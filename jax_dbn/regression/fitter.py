@@ -19,8 +19,9 @@ from ..runtime.arrays import AnyArray, capacity_for, certainly, nan_unless
 from ..runtime.trees import assembled, is_traced, without_derivatives
 from ..runtime.words import counted
 from ..splines.network import as_network
-from . import noise
+from . import outliers
 from .constraints import SEARCH_SLACK, Constraints, StatedConstraints
+from .correlation import restricted_correlation
 from .data import Data
 from .final_fit import best_curve, settle
 from .model import MAX_COEFFICIENTS
@@ -113,10 +114,10 @@ class Fitter:
     def _renewed(self, data: Data, nodes: AnyArray, constraints: Constraints) -> Data:
         """The rows, with the noise that the fit on these nodes shows."""
         if self.model.noise == "correlated":
-            found = noise.restricted_correlation(data, nodes, constraints)
+            found = restricted_correlation(data, nodes, constraints)
             return dataclasses.replace(data, correlation=found)
         if self.model.noise == "outliers":
-            sides = noise.either_side(data, nodes, constraints) if self.model.jumps else [nodes]
+            sides = outliers.either_side(data, nodes, constraints) if self.model.jumps else [nodes]
             curves = (best_curve(data, side, constraints)[0] for side in sides)
             sizes = np.min([np.abs(curve.residuals(self.data)) for curve in curves], axis=0)
             return self._cleared(sizes, nodes)
@@ -124,7 +125,7 @@ class Fitter:
 
     def outliers_among(self, residuals: AnyArray, nodes: AnyArray) -> np.ndarray:
         parameters = self._parameters(nodes.size - 1)
-        return noise.outliers_among(self.data, residuals, parameters, nodes, self.levels is None)
+        return outliers.outliers_among(self.data, residuals, parameters, nodes, self.levels is None)
 
     def _cleared(self, residuals: AnyArray, nodes: AnyArray) -> Data:
         return self.data.without(self.outliers_among(residuals, nodes))
@@ -145,24 +146,25 @@ class Fitter:
     def _robustly(self, constraints: Constraints) -> tuple[Data, AnyArray]:
         """The better of two starts. One finds lone outliers, and the other finds runs of them."""
         data = self.data
-        first = self._alternate(data.without(noise.isolated(self.plain, self.levels)), constraints)
+        first = self._alternate(
+            data.without(outliers.isolated(self.plain, self.levels)), constraints
+        )
         rows, nodes = first
-        runs = self._cleared(noise.least_absolute_residuals(data, nodes, constraints), nodes)
+        runs = self._cleared(outliers.least_absolute_residuals(data, nodes, constraints), nodes)
         if np.array_equal(runs.weights, rows.weights):
             return first
         results = [first, self._alternate(runs, constraints)]
         parameters = self._parameters(constraints.segments)
+        is_even = self.levels is None
         sizes = []
-        bounds = []
+        bounds: np.ndarray | float = np.inf
         for rows, nodes in results:
             scaled = np.sqrt(data.weights) * best_curve(rows, nodes, constraints)[0].residuals(data)
             sizes.append(np.abs(scaled))
-            bounds.append(
-                noise.outlier_bounds(data, scaled, parameters, nodes, self.levels is None)
-            )
-        return results[
-            np.argmin(np.sum(np.minimum(sizes, np.minimum(bounds[0], bounds[1])) ** 2, axis=1))
-        ]
+            own = outliers.outlier_bounds(data, scaled, parameters, nodes, is_even)
+            bounds = np.minimum(bounds, own)
+        losses = np.sum(np.minimum(sizes, bounds) ** 2, axis=1)
+        return results[np.argmin(losses)]
 
     def fit(self, segments: int) -> Fit:
         self.check_size(segments)

@@ -10,9 +10,10 @@ from jaxtyping import ArrayLike
 from ..runtime.arrays import AnyArray
 from .alternatives import Alternative, alternatives
 from .breakpoint_intervals import profiled
+from .correlation import cost_of_searching, restricted_correlation
 from .errors import Errors
 from .moments import segment_of
-from .noise import cost_of_rejecting, cost_of_searching, restricted_correlation
+from .outliers import cost_of_rejecting
 from .profile import LARGE, Profile
 from .shape import rise_limits
 from .statistics import total_squares

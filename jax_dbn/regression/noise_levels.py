@@ -1,10 +1,10 @@
 """Stretches of x over which the noise is louder or quieter, found before any fit.
 
 A row's distance from lines through its neighbours measures the noise alone, except at an outlier
-and beside a kink or a jump (Gasser, Sroka and Jennen-Steinmetz, 1986). Those exceptions are cut
-down to a multiple of the running median. The distances are then split into levels by circular
-binary segmentation (Olshen et al., 2004): the run of rows whose own variance adds most to the
-likelihood is split off, for as long as that gain is significant.
+and beside a kink or a jump (Gasser, Sroka and Jennen-Steinmetz, 1986). The wildest of those are
+left out, and the rest are cut down to a multiple of the running median. The distances are then
+split into levels by circular binary segmentation (Olshen et al., 2004): the run of rows whose own
+variance adds most to the likelihood is split off, for as long as that gain is significant.
 """
 
 import dataclasses
@@ -140,7 +140,7 @@ def _weeded(data: Data, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _critical_gain(size: int) -> float:
-    """Set by simulation, so that even noise reaches it in under 1% of series of any size."""
+    """Set by simulation, so that even normal noise reaches it in at most 2% of series."""
     return 4 + 3 * np.log(size)
 
 

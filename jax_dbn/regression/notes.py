@@ -9,7 +9,7 @@ import numpy as np
 
 from ..runtime.words import counted, plural
 from .inference import Inference
-from .noise import outliers_among
+from .outliers import outliers_among
 
 if TYPE_CHECKING:
     from .result import Fit
