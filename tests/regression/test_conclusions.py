@@ -209,6 +209,8 @@ def test_conclusions_in_a_small_simulation(series, study):
     assert min(study.shares(series).values()) >= 0.93 - spread_of(0.93, series)
 
 
-def test_a_jump_that_is_held_against_a_row_has_an_interval():
-    found = dbn.fit(ROWS, 1.0 * (ROWS >= 20), 2, jumps=True, bounds=[(20, 20 + 1e-13)])
+@pytest.mark.parametrize("bounds", [(20, 20 + 1e-13), (20, 25), (15, 20)])
+def test_a_jump_may_lie_on_a_bound_that_is_a_row(bounds):
+    found = dbn.fit(ROWS, 1.0 * (ROWS >= 20), 2, jumps=True, bounds=[bounds])
+    assert found.is_exact
     np.testing.assert_allclose(found.jump_intervals(), [[1, 1]], atol=1e-6)

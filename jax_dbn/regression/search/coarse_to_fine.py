@@ -46,6 +46,9 @@ class Placer:
 
         def padded(limits: AnyArray) -> AnyArray:
             places = frame.place(without_derivatives(limits))
+            if constraints.model.jumps:
+                # A row on a bound lies right of a jump there, but left of a node of the search.
+                places = np.nextafter(places, 0)
             return xp.concatenate([places[:-1], xp.ones(spare + 1, real)])
 
         slopes = frame.slope(xp.asarray(np.append(constraints.slopes, np.zeros(spare)), real))
