@@ -28,6 +28,8 @@ from .statistics import negligible_squares
 _CELLS = 400
 # A residual may exceed its normal score by this factor, so that normal noise is hardly cut.
 _LEEWAY = 1.1
+# With so few, the second test under correlation has half its usual share. Set by simulation.
+_FEW_INDEPENDENT_ROWS = 5
 
 
 class _Finding(NamedTuple):
@@ -157,7 +159,8 @@ def _under_correlation(data: Data, model: RegressionModel, noisy: np.ndarray) ->
     """The likelihood ratio lies about midway between two tests, and so does the logarithm of p.
 
     One takes the correlation of one piece's residuals, which a true break inflates. The other takes
-    that beside the likeliest breakpoint, which a chance break deflates.
+    that beside the likeliest breakpoint, which a chance break deflates. That harms most where the
+    rows are worth few independent ones, so there the second counts for less.
     """
     ends, constraints = _one_piece(data, model)
     without = restricted_correlation(data, ends, constraints)
@@ -167,7 +170,9 @@ def _under_correlation(data: Data, model: RegressionModel, noisy: np.ndarray) ->
     nodes = np.insert(ends, 1, first.likeliest_place)
     beside = restricted_correlation(data, nodes, Constraints.none(nodes, model), after_search=True)
     second = _test(dataclasses.replace(data, correlation=beside), model, noisy)
-    return np.sqrt(first.p_value) * np.sqrt(second.p_value)
+    independent_rows = data.x.size * (1 - beside) / (1 + beside)
+    share = independent_rows / (independent_rows + _FEW_INDEPENDENT_ROWS) / 2
+    return first.p_value ** (1 - share) * second.p_value**share
 
 
 def break_p_value(given: Data, model: RegressionModel) -> float:

@@ -1,6 +1,8 @@
 """The chosen cells of every line of a table."""
 
 import dataclasses
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Bool
@@ -15,6 +17,10 @@ from .text import TableText
 
 # Lines are taken in blocks of about so many bytes, which keeps the work in the processor's cache.
 _BLOCK = 2**20
+# So many blocks are cut at once, since NumPy lets other threads run.
+_THREADS = 2
+# At most so many wait to be read, which bounds the memory.
+_BLOCKS_AHEAD = 8
 
 
 @dataclasses.dataclass
@@ -48,6 +54,28 @@ def _blocks(text: TableText, first: int) -> list[tuple[int, int]]:
     return list(zip(starts[:-1], starts[1:], strict=True))
 
 
+@dataclasses.dataclass
+class _CutBlock:
+    """A block, and by column the `spellings` of the lines that were `plain` when it was cut."""
+
+    block: LineBlock
+    plain: Bool[np.ndarray, " line"]
+    spellings: dict[int, list[Spelling]]
+
+    @classmethod
+    def of(cls, block: LineBlock, first_row: int) -> "_CutBlock":
+        spellings = {column: list(block.spellings(column, first_row)) for column in block.cells}
+        return cls(block, block.plain.copy(), spellings)
+
+
+def _in_order(
+    cut: Callable[[tuple[int, int]], _CutBlock], spans: list[tuple[int, int]]
+) -> Iterator[_CutBlock]:
+    with ThreadPoolExecutor(_THREADS) as threads:
+        for index in range(0, len(spans), _BLOCKS_AHEAD):
+            yield from threads.map(cut, spans[index : index + _BLOCKS_AHEAD])
+
+
 def read_body(text: TableText, layout: TableLayout, columns: list[int]) -> TableBody:
     first = layout.first_line
     is_spaced = text.separator == " "
@@ -55,10 +83,16 @@ def read_body(text: TableText, layout: TableLayout, columns: list[int]) -> Table
     spellings: dict[int, list[Spelling]] = {column: [] for column in columns}
     is_row = np.zeros(text.last + 1 - first, bool)
     shifted = []
+
+    def cut(span: tuple[int, int]) -> _CutBlock:
+        block = LineBlock(text, *span, columns, fewest, layout.widest)
+        return _CutBlock.of(block, span[0] - first)
+
+    spans = _blocks(text, first)
     # A quoted line break carries a row on, perhaps into the next block.
     unread = first
-    for start, stop in progress(_blocks(text, first), "Reading"):
-        block = LineBlock(text, start, stop, columns, fewest, layout.widest)
+    for (start, stop), ready in zip(progress(spans, "Reading"), _in_order(cut, spans), strict=True):
+        block = ready.block
         block.plain[: max(unread - start, 0)] = False
         others = {}
         for line in (start + np.flatnonzero(~block.plain & ~block.is_empty)).tolist():
@@ -72,8 +106,11 @@ def read_body(text: TableText, layout: TableLayout, columns: list[int]) -> Table
                     shifted.append(line)
         is_row[start - first : stop - first] = block.plain
         is_row[list(others)] = True
+        if not np.array_equal(block.plain, ready.plain):
+            # Some lines have turned out to lie inside a quoted cell.
+            ready = _CutBlock.of(block, start - first)
         for column, found in spellings.items():
-            found += block.spellings(column, start - first)
+            found += ready.spellings[column]
             found += spell((cell_at(row, column) for row in others.values()), others)
     cells = {column: CellColumn(merged(found), is_row.size) for column, found in spellings.items()}
     return TableBody(first, cells, is_row, shifted)
