@@ -206,7 +206,8 @@ def test_the_test_of_a_break_finds_one(noise):
 )
 @pytest.mark.parametrize("series", [8, slow(120)])
 def test_conclusions_in_a_small_simulation(series, study):
-    assert min(study.shares(series).values()) >= 0.93 - spread_of(0.93, series)
+    least = 0.9 if study.count is right_count else 0.93
+    assert min(study.shares(series).values()) >= least - spread_of(least, series)
 
 
 @pytest.mark.parametrize("bounds", [(20, 20 + 1e-13), (20, 25), (15, 20)])

@@ -108,7 +108,7 @@ class _DateCells:
                 return _week_days(years, self.number("n"), self.number("weekday"))
             return calendar_days(years, 1 + (self.number("n") - 1) * _MONTHS_IN[period], 1)
         if self.text("day_of_year"):
-            dates = calendar_days(years, 1, 1) + (self.number("day_of_year") - 1)
+            dates = calendar_days(years, 1, 1) + (self.number("day_of_year") - 1).astype("m8[D]")
             return _within_years(dates, dates, years)
         return calendar_days(years, self.month(order), self.number(day_group))
 
@@ -142,7 +142,7 @@ def _week_days(years: np.ndarray, weeks: np.ndarray, weekdays: Any) -> np.ndarra
     new_year = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]")
     thursdays = np.busday_offset(new_year, weeks - 1, "forward", weekmask="Thu")
     years = np.where((weekdays >= 1) & (weekdays <= 7), years, -1)
-    return _within_years(thursdays + (weekdays - 4), thursdays, years)
+    return _within_years(thursdays + np.asarray(weekdays - 4, "m8[D]"), thursdays, years)
 
 
 def _full_years(short_years: np.ndarray) -> np.ndarray:

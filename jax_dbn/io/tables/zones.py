@@ -126,7 +126,7 @@ def clock_change(moments: np.ndarray) -> int | None:
     steps = np.diff(moments)
     first_steps = np.sort(steps[:_PACE_ROWS])
     pace = first_steps[first_steps.size // 2]
-    if not np.timedelta64(0) < abs(pace) <= _HOUR:
+    if not np.timedelta64(0, "s") < abs(pace) <= _HOUR:
         return None
     odd = np.flatnonzero(steps != pace)
     odd = odd[abs(steps[odd] - pace) == _HOUR]
