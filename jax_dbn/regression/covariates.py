@@ -146,12 +146,16 @@ def _names_given(model: RegressionModel) -> list[str]:
     return list(dict.fromkeys(sources.get(name, name) for name in model.covariates))
 
 
+def _is_labelled(covariates: Any) -> bool:
+    return hasattr(covariates, "keys") or hasattr(covariates, "columns")
+
+
 def _matched(covariates: Any, names: list[str]) -> dict[str, Any]:
     """The columns for these names: by name where both have the same ones, or else in order."""
     columns = _by_name(covariates)
     if names and set(names) <= set(columns):
         return {name: columns[name] for name in names}
-    labelled = hasattr(covariates, "keys") or hasattr(covariates, "columns")
+    labelled = _is_labelled(covariates)
     unnamed = not labelled or np.ndim(covariates) == 1 or names[:1] == ["covariate 1"]
     if not (unnamed and len(columns) == len(names)):
         raise ValueError(f"The fit's covariates are {names}, but these are {list(columns)}.")
@@ -162,7 +166,7 @@ def covariate_rows(covariates: Any, model: RegressionModel) -> AnyArray | None:
     """New rows of a fit's covariates. An array of numbers has a column for each coefficient."""
     if covariates is None:
         return None
-    labelled = hasattr(covariates, "keys") or hasattr(covariates, "columns")
+    labelled = _is_labelled(covariates)
     numeric = not labelled and (
         is_traced(covariates) or np.asarray(covariates).dtype.kind in "biuf"
     )

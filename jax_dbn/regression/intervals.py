@@ -136,6 +136,11 @@ class Intervals:
         ratios = errors.uncertainty.of_jumps(spline) / errors.under_equal_noise.of_jumps(spline)
         return np.where(np.isfinite(ratios), ratios, errors.noise.variances.max())
 
+    @cached_property
+    def _least_rise(self) -> AnyArray:
+        """What rounding alone may add to the squares."""
+        return 1e-12 * total_squares(self.quality.counted_data)
+
     def _rises(self, level: float) -> np.ndarray:
         """By how much the sum of squares may rise at a place that the test does not reject."""
         from scipy.special import fdtri, ndtri
@@ -149,7 +154,7 @@ class Intervals:
             numbers = 1 + np.minimum(2 * self._vagueness, 1)
             ratios = numbers * fdtri(numbers, self._freedom_of_breakpoints, level)
         variances = (self._widening * self.quality.sigma) ** 2 * self._variances_at_breakpoints()
-        return ratios * variances + 1e-12 * total_squares(self.quality.counted_data)
+        return ratios * variances + self._least_rise
 
     def of_breakpoints(self, level: float) -> np.ndarray:
         if level not in self._breakpoints:

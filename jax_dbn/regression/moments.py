@@ -67,7 +67,7 @@ def noise_squares(data: Data, residuals: AnyArray) -> float:
     return np.sum(whitened((np.sqrt(data.weights) * residuals)[:, None], data.correlation) ** 2)
 
 
-def by_segments(data: Data, nodes: AnyArray, model: RegressionModel) -> tuple[AnyArray, AnyArray]:
+def _by_segments(data: Data, nodes: AnyArray, model: RegressionModel) -> tuple[AnyArray, AnyArray]:
     """The matrix and the load where each row touches one segment alone, in O(1) a row."""
     xp = data.xp
     count = nodes.size - 1
@@ -85,7 +85,7 @@ def by_segments(data: Data, nodes: AnyArray, model: RegressionModel) -> tuple[An
     return block_diagonal(blocks[:, :, :-1]), blocks[:, :, -1].ravel()
 
 
-def by_rows(data: Data, nodes: AnyArray, model: RegressionModel) -> tuple[np.ndarray, np.ndarray]:
+def _by_rows(data: Data, nodes: AnyArray, model: RegressionModel) -> tuple[np.ndarray, np.ndarray]:
     """The same from the design matrix, with covariates, correlation or a batch of nodes."""
     others = data.y[:, None] if data.covariates is None else np.c_[data.covariates, data.y]
     step = max(_BLOCK // (nodes.size * (model.piece_degree + 1)), 32)
@@ -101,3 +101,12 @@ def by_rows(data: Data, nodes: AnyArray, model: RegressionModel) -> tuple[np.nda
         design = whitened(design, data.correlation)[..., overlap:, :]
         sums = sums + design.mT @ design
     return sums[..., :-1, :-1], sums[..., :-1, -1]
+
+
+def matrix_and_load(
+    data: Data, nodes: AnyArray, model: RegressionModel
+) -> tuple[AnyArray, AnyArray]:
+    """Those of the normal equations, by the quicker way where the model allows it."""
+    has_covariates = data.covariates is not None and data.covariates.size > 0
+    coupled = nodes.ndim > 1 or has_covariates or data.correlation is not None
+    return (_by_rows if coupled else _by_segments)(data, nodes, model)

@@ -17,7 +17,7 @@ from ..runtime.trees import record, without_derivatives
 from ..splines.basis import gram
 from .constraints import Constraints
 from .data import Data
-from .moments import block_diagonal, by_rows, by_segments, pieces_at, segment_of, standardised
+from .moments import block_diagonal, matrix_and_load, pieces_at, segment_of, standardised
 from .shape import active_set, inequalities
 
 _REFINEMENTS = 3
@@ -219,6 +219,5 @@ def normal_equations(data: Data, nodes: AnyArray, constraints: Constraints) -> N
     lightest = without_derivatives(xp.min(xp.where(shares > 0, shares, 1)))
     columns, scales, zeros = standardised(data)
     rows = Data(data.x, data.y - level, shares, columns, data.correlation)
-    coupled = nodes.ndim > 1 or scales.size or data.correlation is not None
-    matrix, load = (by_rows if coupled else by_segments)(rows, nodes, model)
+    matrix, load = matrix_and_load(rows, nodes, model)
     return NormalEquations(nodes, matrix, load, level, lightest, constraints, scales, zeros)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..runtime.words import counted, plural
-from .inference import Inference
 from .outliers import outliers_among
 
 if TYPE_CHECKING:
@@ -42,9 +41,9 @@ def doubt(fit: Fit) -> str:
     )
 
 
-def _on_determination(fit: Fit, inference: Inference) -> Iterator[str]:
-    slopes = np.asarray(inference.slope_errors())
-    breakpoints = np.asarray(inference.breakpoint_errors())
+def _on_determination(fit: Fit) -> Iterator[str]:
+    slopes = np.asarray(fit.slope_errors)
+    breakpoints = np.asarray(fit.breakpoint_errors)
     unknown = {"slope": np.isinf(slopes), "breakpoint": np.isinf(breakpoints)}
     if names := [_listed(kind, which) for kind, which in unknown.items() if which.any()]:
         yield f"The data do not determine {' or '.join(names)}: other values fit as well."
@@ -63,7 +62,7 @@ def _on_determination(fit: Fit, inference: Inference) -> Iterator[str]:
         yield doubt(fit)
 
 
-def _on_noise(fit: Fit, inference: Inference) -> Iterator[str]:
+def _on_noise(fit: Fit) -> Iterator[str]:
     if fit.model.noise == "correlated":
         yield f"The noise is AR(1) in the order of x, with a correlation of {fit.correlation:.3f}."
     if fit.model.noise == "outliers":
@@ -72,7 +71,7 @@ def _on_noise(fit: Fit, inference: Inference) -> Iterator[str]:
         return
     parameters = int(fit.uncertainty.parameters)
     residuals = np.asarray(fit.residuals)
-    noise = inference.errors.noise
+    noise = fit._inference.errors.noise
     if noise.differs:
         deviations = fit.sigma * np.sqrt(noise.variances)
         # Rounding is no noise.
@@ -113,10 +112,11 @@ def _on_count(fit: Fit) -> Iterator[str]:
     yield f"{choice} That is the most tried." if at_limit else choice
 
 
-def _on_disagreement(fit: Fit, p_value: float) -> Iterator[str]:
+def _on_disagreement(fit: Fit) -> Iterator[str]:
     """Why the count and the test of a breakpoint seem to say different things."""
     if fit.terms.allowed_for is None:
         return
+    p_value = fit.break_p_value
     if fit.segments > 1 and p_value > _NO_EVIDENCE and not fit.is_exact:
         yield (
             "The count finds a break, and the test does not. The test looks for one breakpoint, "
@@ -165,9 +165,9 @@ def _on_model(fit: Fit) -> Iterator[str]:
     yield f"Errors and p assume this count and {noise}."
 
 
-def notes(fit: Fit, inference: Inference, break_p_value: float) -> Iterator[str]:
-    yield from _on_determination(fit, inference)
-    yield from _on_noise(fit, inference)
+def notes(fit: Fit) -> Iterator[str]:
+    yield from _on_determination(fit)
+    yield from _on_noise(fit)
     yield from _on_count(fit)
-    yield from _on_disagreement(fit, break_p_value)
+    yield from _on_disagreement(fit)
     yield from _on_model(fit)

@@ -15,7 +15,7 @@ from ..runtime.trees import record, without_derivatives
 from .data import Data
 from .final_fit import FittedCurve
 from .model import RegressionModel
-from .moments import by_rows, by_segments, segment_of, standardised, whitened
+from .moments import matrix_and_load, segment_of, standardised, whitened
 from .statistics import Uncertainty, in_users_units
 
 # The normal quantile of the test's level, which is 0.2%: equal noise keeps its usual errors.
@@ -89,8 +89,7 @@ def sandwiched(
     columns, scales, zeros = standardised(data)
     weights = data.weights * noise.variances[segment_of(nodes, data.x, model.jumps)]
     rows = Data(data.x, data.y, weights, columns, data.correlation)
-    coupled = scales.size or data.correlation is not None
-    filling = (by_rows if coupled else by_segments)(rows, nodes, model)[0]
+    filling = matrix_and_load(rows, nodes, model)[0]
     side = uncertainty.covariance
     if scales.size:
         side = np.linalg.solve(in_users_units(nodes, model, scales, zeros), side).T

@@ -11,7 +11,6 @@ import numpy as np
 from ..runtime.arrays import Flag, Scalar
 from ..runtime.words import counted
 from ..splines.network import in_words
-from .inference import Inference
 from .notes import notes
 
 if TYPE_CHECKING:
@@ -52,56 +51,56 @@ def _chance(p_value: float) -> str:
     return "" if np.isnan(p_value) else "<1e-15" if p_value < 1e-15 else f"{p_value:.2g}"
 
 
-def _further_rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
+def _further_rows(fit: Fit, level: float) -> Iterator[list[str]]:
     """A jump has no p: its place was chosen to make it large."""
     if fit.model.log and fit.model.degree:
-        intervals = fit.as_percent(inference.slope_intervals(level))
+        intervals = fit.as_percent(fit.slope_intervals(level))
         changes = fit.percent_change
-        errors = (100 + changes) * np.log1p(fit.as_percent(inference.slope_errors()) / 100)
+        errors = (100 + changes) * np.log1p(fit.as_percent(fit.slope_errors) / 100)
         for i, change in enumerate(changes):
             yield _row(f"% change {i + 1}", change, errors[i], intervals[i], errors[i] == 0)
     if fit.model.jumps:
-        errors = inference.jump_errors()
-        intervals = inference.jump_intervals(level)
+        errors = fit.jump_errors
+        intervals = fit.jump_intervals(level)
         for i, jump in enumerate(fit.jumps):
             yield _row(f"jump {i + 1}", jump, errors[i], intervals[i], False)
     if fit.model.covariates:
-        errors = inference.errors.of_coefficients()
-        intervals = inference.coefficient_intervals(level)
-        chances = inference.coefficient_p_values()
+        errors = fit.coefficient_errors
+        intervals = fit._inference.coefficient_intervals(level)
+        chances = fit._inference.coefficient_p_values()
         for i, name in enumerate(fit.model.covariates):
             yield _row(name, fit.coefficients[i], errors[i], intervals[i], False, chances[i])
 
 
-def _level_rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
-    errors = inference.errors.of_curve((fit.network.nodes[1:] + fit.network.nodes[:-1]) / 2)
-    intervals = inference.level_intervals(level)
+def _level_rows(fit: Fit, level: float) -> Iterator[list[str]]:
+    errors = fit._inference.errors.of_curve((fit.network.nodes[1:] + fit.network.nodes[:-1]) / 2)
+    intervals = fit._inference.level_intervals(level)
     for i, height in enumerate(fit.intercepts):
         yield _row(f"level {i + 1}", height, errors[i], intervals[i], False)
 
 
-def _slope_rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
+def _slope_rows(fit: Fit, level: float) -> Iterator[list[str]]:
     name = "slope" if fit.model.degree == 1 else "mean slope"
-    errors = inference.slope_errors()
-    intervals = inference.slope_intervals(level)
+    errors = fit.slope_errors
+    intervals = fit.slope_intervals(level)
     fixed = ~np.isnan(fit.fixed_slopes)
     if fit.constraints.has_inequalities:
         # Format 2 saved no error for a slope that rests on a limit.
         level_error = fit.sigma / np.sqrt(fit.data.weights.sum())
         fixed |= errors * fit.network.widths < 1e-7 * level_error
-    p_values = np.where(inference.errors.quality.is_exact, np.nan, inference.slope_p_values())
+    p_values = np.where(fit.is_exact, np.nan, fit.p_values)
     for i, slope in enumerate(fit.slopes):
         yield _row(f"{name} {i + 1}", slope, errors[i], intervals[i], fixed[i], p_values[i])
 
 
-def _rows(fit: Fit, inference: Inference, level: float) -> Iterator[list[str]]:
+def _rows(fit: Fit, level: float) -> Iterator[list[str]]:
     yield ["", "estimate", "std. error", f"{100 * level:g}% interval", "p"]
-    errors = inference.breakpoint_errors()
-    intervals = fit.as_x(inference.breakpoint_intervals(level))
+    errors = fit.breakpoint_errors
+    intervals = fit.breakpoint_intervals(level)
     for i, place in enumerate(fit.breakpoints):
         yield _row(f"breakpoint {i + 1}", place, errors[i], intervals[i], fit.uncertainty.held[i])
-    yield from (_slope_rows if fit.model.degree else _level_rows)(fit, inference, level)
-    yield from _further_rows(fit, inference, level)
+    yield from (_slope_rows if fit.model.degree else _level_rows)(fit, level)
+    yield from _further_rows(fit, level)
 
 
 def _aligned(rows: list[list[str]]) -> Iterator[str]:
@@ -124,9 +123,7 @@ def summarise(fit: Fit, level: float) -> str:
         f"sum of squares {fit.ssr:.8g}, R² {fit.r_squared:.6g}, BIC {fit.bic:.6g}",
         f"residual s.d. {fit.sigma:.4g} on {freedom:,} degrees of freedom",
     ]
-    inference = fit._inference
-    p_value = float(inference.break_p_value)
-    if chance := _chance(p_value):
+    if chance := _chance(float(fit.break_p_value)):
         heading.append(f"p for no breakpoint at all: {chance}")
-    table = _aligned(list(_rows(fit, inference, level)))
-    return _Verbatim("\n".join([*heading, "", *table, "", *notes(fit, inference, p_value)]))
+    table = _aligned(list(_rows(fit, level)))
+    return _Verbatim("\n".join([*heading, "", *table, "", *notes(fit)]))
