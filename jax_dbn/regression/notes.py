@@ -154,8 +154,8 @@ def _on_model(fit: Fit) -> Iterator[str]:
     if model.degree and stated.any():
         first = int(np.argmax(stated))
         yield (
-            f"Slope {first + 1} was given as number {first}: this table counts from 1, and the "
-            "argument for slopes from 0."
+            f"Slope {first + 1} here is number {first} in the argument for slopes, which counts "
+            "from 0."
         )
     for name, words in model.categories:
         yield f"The effects of {name} are measured from '{words[0]}'."

@@ -136,7 +136,7 @@ def test_a_slope_on_its_limit_has_an_interval_that_starts_there():
         assert found.slopes[0] == pytest.approx(0, abs=1e-12)
         assert low == 0
         assert high > 1.5 * dbn.fit(x, y, 2).slope_errors[0]
-    assert "Slope 1 was given as number 0" in found.summary()
+    assert "Slope 1 here is number 0 in the argument" in found.summary()
 
 
 def test_the_errors_of_jumps_reach_as_far_as_their_intervals():
