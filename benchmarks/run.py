@@ -1,7 +1,13 @@
-"""Run every benchmark, each in a process of its own, and write docs/benchmarks.md."""
+"""Run every benchmark, each in a process of its own, and write docs/benchmarks.md.
 
+Each section is kept in build/benchmarks as it ends, and one that fails does not stop the others.
+The page is written once all are there. `--resume` runs only those that are missing.
+"""
+
+import argparse
 import os
 import platform
+import shutil
 import subprocess
 import sys
 from importlib.metadata import version
@@ -41,7 +47,9 @@ PACKAGES = (
     "pyslise",
     "py-pde",
     "piecewise-regression",
+    "pandas",
 )
+SECTIONS = ROOT / "build" / "benchmarks"
 
 
 def processor() -> str:
@@ -51,13 +59,25 @@ def processor() -> str:
     return next(names, platform.machine())
 
 
-def main() -> None:
-    sections = [
-        subprocess.check_output([sys.executable, Path(__file__).with_name(f"{name}.py")], text=True)
-        for name in tqdm(BENCHMARKS, "Benchmarks")
-    ]
+def section_of(name: str) -> Path:
+    return SECTIONS / f"{name}.md"
+
+
+def missing() -> list[str]:
+    return [name for name in BENCHMARKS if not section_of(name).exists()]
+
+
+def run(name: str) -> None:
+    """Keep the section that a benchmark prints, unless it fails."""
+    script = Path(__file__).with_name(f"{name}.py")
+    ended = subprocess.run([sys.executable, script], stdout=subprocess.PIPE, check=False)
+    if ended.returncode == 0:
+        section_of(name).write_bytes(ended.stdout)
+
+
+def opening() -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
-    opening = (
+    return (
         "# Benchmarks\n\n"
         "`make benchmarks` writes this page, in two hours or more. A warm time is the "
         "least of several calls after the first, in 64-bit mode, and each ratio is of times from "
@@ -65,7 +85,20 @@ def main() -> None:
         f"Measured on {os.cpu_count()} cores of {processor()}, under {platform.system()}, with "
         f"Python {platform.python_version()}, {versions}. No accelerator was used.\n"
     )
-    (ROOT / "docs" / "benchmarks.md").write_text("\n".join([opening, *sections]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--resume", action="store_true", help="keep the sections of the last run")
+    if not parser.parse_args().resume:
+        shutil.rmtree(SECTIONS, ignore_errors=True)
+    SECTIONS.mkdir(parents=True, exist_ok=True)
+    for name in tqdm(missing(), "Benchmarks"):
+        run(name)
+    if failed := missing():
+        sys.exit(f"These failed: {', '.join(failed)}. Mend them, and run this again with --resume.")
+    sections = [section_of(name).read_text() for name in BENCHMARKS]
+    (ROOT / "docs" / "benchmarks.md").write_text("\n".join([opening(), *sections]))
 
 
 if __name__ == "__main__":
