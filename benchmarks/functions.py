@@ -71,7 +71,8 @@ def main() -> None:
             ("formulas", *map(str, MARKS)),
             [("MB", *map(round, held[::2])), ("memory maps", *map(round, held[1::2]))],
         ),
-        "An eager call traces its functions. Warm, to 1e-8:",
+        "An eager call traces its functions. t21 has two, and `jax.make_jaxpr` is timed on its "
+        "reaction alone. Warm, to 1e-8:",
         table(
             ("problem", "whole call", "without tracing", "`jax.make_jaxpr`", "tracing, over that"),
             rows,

@@ -79,7 +79,7 @@ def opening() -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     return (
         "# Benchmarks\n\n"
-        "`make benchmarks` writes this page, in two hours or more. A warm time is the "
+        "`make benchmarks` writes this page, in well over an hour. A warm time is the "
         "least of several calls after the first, in 64-bit mode, and each ratio is of times from "
         "one run. On a shared machine they vary by a third from run to run.\n\n"
         f"Measured on {os.cpu_count()} cores of {processor()}, under {platform.system()}, with "
