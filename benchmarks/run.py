@@ -81,7 +81,7 @@ def opening() -> str:
         "# Benchmarks\n\n"
         "`make benchmarks` writes this page, in well over an hour. A warm time is the "
         "least of several calls after the first, in 64-bit mode, and each ratio is of times from "
-        "one run. On a shared machine they vary by a third from run to run.\n\n"
+        "one run. On a shared machine they vary by a third or more from run to run.\n\n"
         f"Measured on {os.cpu_count()} cores of {processor()}, under {platform.system()}, with "
         f"Python {platform.python_version()}, {versions}. No accelerator was used.\n"
     )
