@@ -128,6 +128,51 @@ def test_zones_are_used(read, content):
     assert "turned into UTC" in series.notes[0]
 
 
+def on_days(times, days=2):
+    """These times on each of so many days."""
+    dates = np.datetime64("2024-01-15") + np.arange(days)
+    return [f"{date} {time}" for date in dates for time in times.split()]
+
+
+MORNING = "06:00-07:00 07:00-08:00 08:00-09:00"
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        on_days(MORNING),
+        on_days(MORNING, days=20_000),
+        [*on_days(MORNING), "NA"],
+        [f"{cell} CET" for cell in on_days(MORNING)],
+        on_days("8:00-10:00 10:00-12:00"),
+        on_days("09:00-09:45 10:00-11:30 11:40-12:00"),
+        on_days("22:00-02:00 02:00-06:00"),
+        on_days("00:00-12:00 12:00-24:00"),
+        on_days("06:00-09:00 09:00-18:00 18:00-00:00"),
+    ],
+    ids=lambda cells: f"{len(cells)} rows to {cells[-1]}",
+)
+def test_the_end_of_a_span_is_no_offset(read, cells):
+    with pytest.raises(ValueError, match=r"Line 2.*looks like a span of time"):
+        read(table(cells))
+
+
+@pytest.mark.parametrize(
+    ("times", "hours"),
+    [
+        ("00:00-05:00 00:00-04:00", [5, 4]),
+        ("00:00-05:00 00:00-0500", [5, 5]),
+        ("00:00-05:00 00:00-06:00 00:00-08:00", [5, 6, 8]),
+        ("01:00-05:00 02:00-06:00 09:00-08:00", [6, 8, 17]),
+        ("01:00UTC-02:00 02:00UTC-03:00 03:00UTC-04:00", [3, 5, 7]),
+    ],
+)
+def test_offsets_are_not_taken_for_spans(read, times, hours):
+    days = np.datetime64("2024-01-15") + np.arange(2)
+    expected = np.add.outer(days, np.array(hours, "timedelta64[h]")).ravel()
+    np.testing.assert_array_equal(read(table(on_days(times))).columns["x"], expected)
+
+
 def test_a_region_with_the_newest_row_first(read):
     series = read(table(NIGHT[::-1], "time (America/New_York)\ty"))
     np.testing.assert_array_equal(series.columns["x"], IN_UTC[::-1])

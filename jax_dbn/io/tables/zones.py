@@ -76,6 +76,7 @@ _MOST_HOURS = 14
 _QUARTER = "datetime64[15m]"
 _ZONES_SHOWN = 4
 _HOUR = np.timedelta64(1, "h")
+_MINUTES_A_DAY = 24 * 60
 # Clocks are changed in these months, early on a Sunday.
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
 _LATEST_CHANGE_HOUR = 4
@@ -221,6 +222,22 @@ def to_utc(moments: np.ndarray, zones: list[str], by_row: np.ndarray) -> ZonedDa
     return ZonedDates(moments - np.rint(seconds).astype("timedelta64[s]"), "UTC", [note, *notes])
 
 
+def _refuse_spans(moments: np.ndarray, zones: list[str], by_row: np.ndarray) -> None:
+    """The end of a span such as 08:00-09:00 is written as an offset is, but follows the clock."""
+    matches = [_SIGNED.fullmatch(zone) if zone.startswith("-") else None for zone in zones]
+    minutes = [60 * int(match[2]) + int(match[3] or 0) for match in matches if match]
+    if len(minutes) < len(zones) or len(set(minutes)) < 2:
+        return
+    ends = np.array([minute or _MINUTES_A_DAY for minute in minutes])[by_row]
+    starts = moments.astype("datetime64[m]").astype(np.int64) % _MINUTES_A_DAY
+    are_equally_long = np.ptp((ends - starts) % _MINUTES_A_DAY) == 0
+    # One place has two offsets, and its rows may all be from the small hours.
+    are_many = min(len(set(minutes)), np.unique(starts).size) > 2
+    if are_equally_long or (are_many and np.all(ends > starts)):
+        advice = "Keep only its start or its end, or write an offset as in UTC-05:00"
+        raise Unreadable(0, f"looks like a span of time. {advice}")
+
+
 def apply_zones(
     moments: np.ndarray, in_cells: CellColumn, in_column: CellColumn | None, heading: str
 ) -> ZonedDates:
@@ -228,6 +245,7 @@ def apply_zones(
     stated = zone_in(heading)
     if in_cells.spellings:
         zones, by_row = in_cells.labels()
+        _refuse_spans(moments, zones, by_row)
     elif in_column is not None and _hours_ahead(stated, set()) != 0:
         zones, by_row = in_column.labels()
     else:
