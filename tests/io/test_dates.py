@@ -130,7 +130,7 @@ def test_zones_are_used(read, content):
 
 def on_days(times, days=2):
     """These times on each of so many days."""
-    dates = np.datetime64("2024-01-15") + np.arange(days)
+    dates = np.datetime64("2024-01-15") + np.arange(days, dtype="timedelta64[D]")
     return [f"{date} {time}" for date in dates for time in times.split()]
 
 
@@ -168,7 +168,7 @@ def test_the_end_of_a_span_is_no_offset(read, cells):
     ],
 )
 def test_offsets_are_not_taken_for_spans(read, times, hours):
-    days = np.datetime64("2024-01-15") + np.arange(2)
+    days = np.datetime64("2024-01-15") + np.arange(2, dtype="timedelta64[D]")
     expected = np.add.outer(days, np.array(hours, "timedelta64[h]")).ravel()
     np.testing.assert_array_equal(read(table(on_days(times))).columns["x"], expected)
 

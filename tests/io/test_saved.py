@@ -8,7 +8,7 @@ from helpers import ROOT
 import jax_dbn as dbn
 
 SAMPLES = ROOT / "tests" / "samples"
-DAYS = np.datetime64("2020-01-01") + np.arange(20)
+DAYS = np.datetime64("2020-01-01") + np.arange(20, dtype="timedelta64[D]")
 RESULTS = {
     "network": lambda: dbn.solve(dbn.DiffusionReaction(1e-3, 1.0, 1.0), 4),
     "failure": lambda: dbn.solve(dbn.DiffusionReaction(np.nan), 4, throw=False),

@@ -225,7 +225,7 @@ class TestKindsOfInput:
             )
 
     def test_dates(self):
-        days = np.datetime64("2020-01-01") + np.arange(40)
+        days = np.datetime64("2020-01-01") + np.arange(40, dtype="timedelta64[D]")
         y = abs(np.arange(40) - 12.5)
         zoned = pd.Series(days).dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
         for x in (
