@@ -141,10 +141,15 @@ def clock_change(moments: np.ndarray) -> int | None:
     return None
 
 
+def _minutes_of(offset: re.Match[str]) -> int:
+    """The size of a match of `_SIGNED`, without its sign."""
+    return 60 * int(offset[2]) + int(offset[3] or 0)
+
+
 def _hours_ahead(zone: str, others: set[str]) -> float | None:
     """The offset of a fixed zone, or `None` if it is unknown or may be one of several."""
     if match := _SIGNED.fullmatch(zone):
-        hours = int(match[2]) + int(match[3] or 0) / 60
+        hours = _minutes_of(match) / 60
         signed = -hours if match[1] == "-" else hours
         return signed if hours <= _MOST_HOURS and int(match[3] or 0) < 60 else None
     if re.fullmatch(r"[+-]?\d\d?(\.\d+)?", zone) and abs(float(zone)) <= _MOST_HOURS:
@@ -225,14 +230,14 @@ def to_utc(moments: np.ndarray, zones: list[str], by_row: np.ndarray) -> ZonedDa
 def _refuse_spans(moments: np.ndarray, zones: list[str], by_row: np.ndarray) -> None:
     """The end of a span such as 08:00-09:00 is written as an offset is, but follows the clock."""
     matches = [_SIGNED.fullmatch(zone) if zone.startswith("-") else None for zone in zones]
-    minutes = [60 * int(match[2]) + int(match[3] or 0) for match in matches if match]
+    minutes = [_minutes_of(match) for match in matches if match]
     if len(minutes) < len(zones) or len(set(minutes)) < 2:
         return
     ends = np.array([minute or _MINUTES_A_DAY for minute in minutes])[by_row]
     starts = moments.astype("datetime64[m]").astype(np.int64) % _MINUTES_A_DAY
     are_equally_long = np.ptp((ends - starts) % _MINUTES_A_DAY) == 0
     # One place has two offsets, and its rows may all be from the small hours.
-    are_many = min(len(set(minutes)), np.unique(starts).size) > 2
+    are_many = len(set(minutes)) > 2 and np.unique(starts).size > 2
     if are_equally_long or (are_many and np.all(ends > starts)):
         advice = "Keep only its start or its end, or write an offset as in UTC-05:00"
         raise Unreadable(0, f"looks like a span of time. {advice}")
